@@ -1,0 +1,43 @@
+"""The records of money at risk that every venue shares with the ledger."""
+
+from decimal import Decimal
+
+from msgspec import Struct
+
+# Stored amounts and times must fit a signed 64-bit column, with room to add them up.
+MAX_STORED = 2**60
+
+
+class Commitment(Struct, frozen=True, kw_only=True, gc=False):
+    """A quote that may still fill, or a fill.
+
+    For a parlay, `size` is the taker's stake in USDC, `price` the decimal odds and the liability
+    what we lose if the taker wins. For options, `size` is contracts over all legs, `price` the
+    premium we receive (negative if we pay) and the liability the legs' gross premium.
+    """
+
+    id: str
+    at_ms: int
+    liability_micros: int
+    size: Decimal = Decimal(0)
+    price: Decimal = Decimal(0)
+    request_id: str = ""
+    quote_id: str = ""
+    side: str = ""
+    legs: tuple[str, ...] = ()
+    assets: tuple[str, ...] = ()
+    taker: str = ""
+    expires_at_ms: int = 0
+    ends_at_ms: int | None = None  # when the last leg is decided, if that is known
+    estimated: bool = False  # the venue's report was unreadable; this is the worst case
+
+
+class Snapshot(Struct, frozen=True, kw_only=True):
+    """What an engine needs to carry on where an earlier one stopped."""
+
+    quotes: tuple[Commitment, ...] = ()
+    fills: tuple[Commitment, ...] = ()
+    lapsed_fills: tuple[Commitment, ...] = ()  # released by time, outcome still to be read
+    booked_ids: tuple[str, ...] = ()  # fill and quote ids of recent fills, oldest first
+    profit_today_micros: int = 0
+    unexplained_micros: int = 0

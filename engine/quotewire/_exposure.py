@@ -1,0 +1,117 @@
+"""Liability, summed in every way that a limit can bind."""
+
+from collections.abc import Iterable, Iterator
+
+from msgspec import Struct, structs
+
+from quotewire._commitment import MAX_STORED, Commitment
+from quotewire._errors import UsageError
+
+MAX_COMMITMENTS = 20_000
+HIDDEN_TAKER = "hidden"
+
+Bucket = tuple[str, str]  # a limit's name, and the market, asset or taker that it binds
+
+
+class Limits(Struct, frozen=True, kw_only=True):
+    """Caps on liability, in micros of USDC, and bounds on odds, in 1/10,000. None: no limit.
+
+    A parlay's whole liability counts against each market, asset and taker that it names.
+    """
+
+    total: int | None = None
+    per_quote: int | None = None
+    per_market: int | None = None
+    per_asset: int | None = None
+    per_taker: int | None = None
+    daily_loss: int | None = None
+    min_odds: int | None = None
+    max_odds: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in structs.asdict(self).items():
+            if value is not None and (type(value) is not int or not 0 <= value <= MAX_STORED):
+                raise UsageError(f"{name} must be a whole number from 0 to 2**60, not {value!r}")
+        if self.max_odds is not None and (self.min_odds or 0) > self.max_odds:
+            raise UsageError("min_odds is above max_odds")
+
+
+class Exposure:
+    """`safe` is an amount sure to fit under every limit, so most quotes need one comparison."""
+
+    def __init__(self, limits: Limits) -> None:
+        caps = {
+            "per_market": limits.per_market,
+            "per_asset": limits.per_asset,
+            "per_taker": limits.per_taker,
+        }
+        self._caps = {name: cap for name, cap in caps.items() if cap is not None}
+        self._total_cap = MAX_STORED if limits.total is None else limits.total
+        self._quote_cap = MAX_STORED if limits.per_quote is None else limits.per_quote
+        self.buckets: dict[Bucket, int] = {}
+        self.unplaced = 0  # liability with unknown legs; it counts against every bucket
+        self.unfiled = 0  # signed, but not yet passed to `add`
+        self._filed = 0
+        self._count = 0
+        self.safe = 0
+        self.refresh()
+
+    @property
+    def total(self) -> int:
+        return self._filed + self.unfiled
+
+    def add(self, item: Commitment) -> None:
+        self._count += 1
+        self._apply(item, item.liability_micros)
+
+    def remove(self, item: Commitment) -> None:
+        self._count -= 1
+        self._apply(item, -item.liability_micros)
+
+    def add_unplaced(self, micros: int) -> None:
+        self._filed += micros
+        self.unplaced += micros
+        self._update_safe()
+
+    def room(self, item: Commitment) -> tuple[int, str]:
+        """The most liability that a quote like `item` may add, and the limit that binds."""
+        if self._count >= MAX_COMMITMENTS:
+            return 0, "open_quotes"
+        rooms = [(self._total_cap - self.total, "total"), (self._quote_cap, "per_quote")]
+        for bucket in self._buckets_of(item):
+            used = self.buckets.get(bucket, 0) + self.unplaced + self.unfiled
+            rooms.append((self._caps[bucket[0]] - used, bucket[0]))
+        return min(rooms, key=lambda room: room[0])
+
+    def refresh(self) -> None:
+        """Find the tightest bucket again. Between calls its room is only ever understated."""
+        rooms = (self._caps[name] - used for (name, _), used in self.buckets.items())
+        self._tightest = min([*self._caps.values(), *rooms], default=MAX_STORED)
+        self._update_safe()
+
+    def _apply(self, item: Commitment, change: int) -> None:
+        self._filed += change
+        if not item.legs:
+            self.unplaced += change
+        elif self._caps:
+            for bucket in self._buckets_of(item):
+                used = self.buckets.pop(bucket, 0) + change
+                if used:
+                    self.buckets[bucket] = used
+                    self._tightest = min(self._tightest, self._caps[bucket[0]] - used)
+        self._update_safe()
+
+    def _update_safe(self) -> None:
+        shared = min(self._total_cap - self._filed, self._tightest - self.unplaced) - self.unfiled
+        self.safe = min(shared, self._quote_cap) if self._count < MAX_COMMITMENTS else 0
+
+    def _buckets_of(self, item: Commitment) -> Iterator[Bucket]:
+        members: tuple[tuple[str, Iterable[str]], ...] = (
+            ("per_market", dict.fromkeys(item.legs)),
+            ("per_asset", item.assets),
+            ("per_taker", (item.taker or HIDDEN_TAKER,)),
+        )
+        for name, values in members:
+            if name in self._caps:
+                for value in values:
+                    yield name, value

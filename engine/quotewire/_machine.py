@@ -1,0 +1,90 @@
+import math
+
+from quotewire._actions import Action, HttpReply, Now
+from quotewire._errors import UsageError
+from quotewire._scheduler import Scheduler
+from quotewire.events import Stopped
+
+MAX_VENUE_TEXT = 300
+MIN_SECRET_LENGTH = 6
+
+
+class Machine:
+    """The contract between any engine and its driver.
+
+    Every input carries the time and returns the actions to take, in order. Call `tick` at
+    `deadline`; calling it early is harmless. The last action is `Stopped`.
+    """
+
+    def __init__(self) -> None:
+        self._scheduler = Scheduler()
+        self._emit = self._scheduler.emit
+        self._secrets: list[str] = []
+        self._started = False
+        self.stopped = False
+
+    @property
+    def now(self) -> Now:
+        """The time given with the latest input."""
+        return self._scheduler.now
+
+    @property
+    def deadline(self) -> float | None:
+        """The monotonic time at which to call `tick`."""
+        deadline = self._scheduler.deadline
+        return None if deadline == math.inf else deadline
+
+    def start(self, now: Now) -> list[Action]:
+        if self._started or self.stopped:
+            raise UsageError("an engine starts only once; make a new one")
+        self._started = True
+        self._scheduler.now = now
+        self._on_start()
+        return self._scheduler.take_actions()
+
+    def tick(self, now: Now) -> list[Action]:
+        self._scheduler.now = now
+        self._scheduler.run_due()
+        return self._scheduler.take_actions()
+
+    def http_reply(self, reply: HttpReply, now: Now) -> list[Action]:
+        self._scheduler.now = now
+        self._scheduler.wake(("http", reply.id), reply)
+        return self._scheduler.take_actions()
+
+    def stop(self, now: Now) -> list[Action]:
+        """Wind down. Keep driving until `Stopped`, which comes within two seconds."""
+        self._scheduler.now = now
+        if not self.stopped:
+            self._on_stop()
+        return self._scheduler.take_actions()
+
+    def idle(self) -> bool:
+        """Do one small piece of work ahead of time. True if there is more."""
+        return False
+
+    def redact(self, text: str) -> str:
+        """Blank out the credentials that this engine knows."""
+        for secret in self._secrets:
+            text = text.replace(secret, "[redacted]")
+        return text
+
+    def _keep_secret(self, secret: str) -> None:
+        if len(secret) >= MIN_SECRET_LENGTH:  # a shorter one would match ordinary text
+            self._secrets = [*self._secrets[-7:], secret]
+
+    def _quote_text(self, text: object) -> str:
+        """Make a peer's words fit for an event."""
+        return self.redact(str(text))[:MAX_VENUE_TEXT]
+
+    def _finish(self, error: str | None = None) -> None:
+        if not self.stopped:
+            self.stopped = True
+            self._scheduler.cancel_everything()
+            self._emit(Stopped(error))
+
+    def _on_start(self) -> None:
+        raise NotImplementedError
+
+    def _on_stop(self) -> None:
+        self._finish()

@@ -1,0 +1,118 @@
+from collections.abc import Iterable
+from random import Random
+
+from quotewire._actions import Action, Now
+from quotewire._book import Book
+from quotewire._commitment import Snapshot
+from quotewire._exposure import Limits
+from quotewire._session import Session, State
+from quotewire._strategy import Decline, describe_failure
+from quotewire.events import Halted, Notice, Resumed, Skipped, SkipReason
+
+HOUSEKEEPING_EVERY = 1.0
+QUIET_FEED_AFTER = 300.0
+
+
+class Maker(Session):
+    """A session that puts money at risk: it has a book, limits and a kill switch."""
+
+    def __init__(
+        self,
+        url: str,
+        subscriptions: Iterable[str],
+        rng: Random | None,
+        limits: Limits,
+        snapshot: Snapshot | None,
+    ) -> None:
+        super().__init__(url, subscriptions, rng)
+        self.halted: str | None = None
+        self.rfqs_seen = 0
+        self._book = Book(limits, snapshot or Snapshot(), self._emit)
+        self._blocked: SkipReason | None = SkipReason.NOT_READY
+        self._quiet = (0, 0.0)  # an RFQ count, and since when it has stood
+
+    @property
+    def liability_micros(self) -> int:
+        """Everything that counts against the total limit."""
+        return self._book.exposure.total
+
+    @property
+    def why_not_quoting(self) -> str | None:
+        if self.halted is not None:
+            return f"halted: {self.halted}"
+        if self._stopping:
+            return "stopping"
+        if self.state is not State.READY:
+            return f"not connected ({self.state})"
+        return self._own_obstacle()
+
+    def halt(self, reason: str, now: Now) -> list[Action]:
+        """Sign nothing until `resume`, and withdraw what the venue lets us withdraw."""
+        self._scheduler.now = now
+        self._halt(reason)
+        return self._scheduler.take_actions()
+
+    def resume(self, now: Now) -> list[Action]:
+        self._scheduler.now = now
+        if self.halted is not None:
+            self.halted = None
+            self._on_change()
+            self._emit(Resumed())
+        return self._scheduler.take_actions()
+
+    def release(self, commitment_id: str, now: Now) -> list[Action]:
+        """Stop counting a quote or a fill, on an operator's word."""
+        self._scheduler.now = now
+        self._book.release(commitment_id)
+        return self._scheduler.take_actions()
+
+    def _halt(self, reason: str) -> None:
+        if self.halted is None:
+            self.halted = reason
+            self._on_change()
+            self._emit(Halted(reason))
+            self._on_halt()
+
+    def _skip(self, request_id: object, reason: SkipReason, detail: object = "") -> None:
+        self._emit(Skipped(str(request_id), reason, self._quote_text(detail)))
+
+    def _skip_unpriced(self, request_id: object, answer: object, expected: str) -> None:
+        """Account for a strategy's answer that is not a price."""
+        if answer is None or isinstance(answer, Decline):
+            self._skip(request_id, SkipReason.DECLINED, answer.reason if answer else "")
+        elif isinstance(answer, BaseException):
+            self._skip(request_id, SkipReason.STRATEGY_ERROR, describe_failure(answer))
+        else:
+            detail = f"the strategy returned a {type(answer).__name__}, not {expected}"
+            self._skip(request_id, SkipReason.INVALID_QUOTE, detail)
+
+    def _on_change(self) -> None:
+        if self.halted is not None:
+            self._blocked = SkipReason.HALTED
+        else:
+            self._blocked = SkipReason.NOT_READY if self.why_not_quoting else None
+
+    def _on_start(self) -> None:
+        super()._on_start()
+        self._scheduler.after("housekeeping", HOUSEKEEPING_EVERY, self._keep_house)
+
+    def _keep_house(self) -> None:
+        self._scheduler.after("housekeeping", HOUSEKEEPING_EVERY, self._keep_house)
+        count, since = self._quiet
+        if count != self.rfqs_seen or self.state is not State.READY:
+            self._quiet = (self.rfqs_seen, self.now.monotonic)
+        elif self.now.monotonic - since >= QUIET_FEED_AFTER:
+            self._quiet = (count, self.now.monotonic)
+            detail = f"the venue is alive but sent no RFQ for {QUIET_FEED_AFTER:g} s"
+            self._emit(Notice("quiet_feed", detail))
+        self._on_housekeeping()
+
+    def _own_obstacle(self) -> str | None:
+        """Why this venue cannot quote although it is connected. Changes need `_on_change`."""
+        raise NotImplementedError
+
+    def _on_housekeeping(self) -> None:
+        raise NotImplementedError
+
+    def _on_halt(self) -> None:
+        """Quoting has just been halted."""

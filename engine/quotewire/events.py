@@ -1,0 +1,165 @@
+"""Events that every venue shares. Each venue's package adds its own."""
+
+from enum import StrEnum
+
+from quotewire._actions import Event
+from quotewire._commitment import Commitment
+
+__all__ = [
+    "ClockSkew",
+    "Disconnected",
+    "FillAmended",
+    "FillReleased",
+    "Filled",
+    "Halted",
+    "Ignored",
+    "Notice",
+    "QuoteAccepted",
+    "QuoteClosed",
+    "QuoteRejected",
+    "QuoteUnknown",
+    "Ready",
+    "Reconciled",
+    "Resumed",
+    "Settled",
+    "SkipReason",
+    "Skipped",
+    "Stopped",
+    "VenueError",
+]
+
+
+class Ready(Event, frozen=True):
+    """Logged in and subscribed."""
+
+    subscriptions: tuple[str, ...]
+
+
+class Disconnected(Event, frozen=True):
+    reason: str
+    retry_in: float
+
+
+class Stopped(Event, frozen=True):
+    """The engine's last action. `error` is set if it gave up, and says what to do."""
+
+    error: str | None = None
+
+
+class Ignored(Event, frozen=True):
+    """A message, or one item of it, was dropped: `malformed`, `unknown` or `unexpected`."""
+
+    kind: str
+    detail: str
+
+
+class VenueError(Event, frozen=True):
+    code: str
+    message: str
+
+
+class Notice(Event, frozen=True):
+    """Something an operator should look at."""
+
+    kind: str
+    detail: str
+
+
+class ClockSkew(Event, frozen=True):
+    """Our wall clock less the venue's, network delay included."""
+
+    skew_ms: int
+
+
+class SkipReason(StrEnum):
+    UNREADABLE = "unreadable"
+    NOT_READY = "not_ready"
+    HALTED = "halted"
+    EXPIRED = "expired"
+    REPEATED = "repeated"
+    DECLINED = "declined"
+    STRATEGY_ERROR = "strategy_error"
+    INVALID_QUOTE = "invalid_quote"
+    LIMIT = "limit"
+    RATE_LIMITED = "rate_limited"
+    DRY_RUN = "dry_run"
+
+
+class Skipped(Event, frozen=True):
+    """An RFQ got no quote. For `LIMIT`, `detail` is the limit's name."""
+
+    request_id: str
+    reason: SkipReason
+    detail: str = ""
+
+
+class QuoteAccepted(Event, frozen=True):
+    id: str
+    quote_id: str
+
+
+class QuoteRejected(Event, frozen=True):
+    """The venue refused the quote, so it no longer counts."""
+
+    id: str
+    reason: str
+
+
+class QuoteClosed(Event, frozen=True):
+    """The quote can no longer fill, so it no longer counts."""
+
+    id: str
+    reason: str
+
+
+class QuoteUnknown(Event, frozen=True):
+    """No word has come on this quote. It keeps counting."""
+
+    quote: Commitment
+
+
+class Filled(Event, frozen=True):
+    """Emitted once per fill. `closes` is the quote it replaces, if we could tell."""
+
+    fill: Commitment
+    closes: str | None = None
+
+
+class FillAmended(Event, frozen=True):
+    """The venue's books supplied what the first report of a fill lacked."""
+
+    id: str
+    fill: Commitment
+
+
+class FillReleased(Event, frozen=True):
+    """The fill no longer counts, although its outcome has not been read."""
+
+    id: str
+    reason: str
+
+
+class Settled(Event, frozen=True):
+    """`outcome` is ours: `won`, `lost` or `voided`."""
+
+    id: str
+    outcome: str
+    profit_micros: int
+    at_ms: int
+
+
+class Reconciled(Event, frozen=True):
+    """A read of the venue's books ended. With a `problem`, it released no quote."""
+
+    problem: str | None = None
+    available_micros: int | None = None
+    reserved_micros: int | None = None
+    unexplained_micros: int = 0
+
+
+class Halted(Event, frozen=True):
+    reason: str
+
+
+class Resumed(Event, frozen=True):
+    pass

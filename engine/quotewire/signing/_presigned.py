@@ -1,0 +1,130 @@
+"""ECDSA with the expensive half done before the message is known.
+
+While idle, draw a nonce `k` and keep `r`, the parity of `R = kG`, `a = 1/k` and `c = a*r*d`.
+Signing a hash `z` is then `s = a*z + c`. All arithmetic on secrets is libsecp256k1's, which runs
+in constant time.
+
+**An entry used twice reveals the key.** Every guard in this file exists to prevent that.
+"""
+
+import os
+import weakref
+from typing import Any, NoReturn
+
+from coincurve import PublicKey
+from coincurve._libsecp256k1 import ffi, lib
+from coincurve.context import GLOBAL_CONTEXT
+
+from quotewire._errors import UsageError
+from quotewire.signing._deterministic import CURVE_ORDER, Signer
+from quotewire.signing._hashing import keccak
+
+DEFAULT_POOL_SIZE = 2048  # more than the largest burst that any Longshot tier allows
+
+_CONTEXT = GLOBAL_CONTEXT.ctx
+_multiply = lib.secp256k1_ec_seckey_tweak_mul
+_add = lib.secp256k1_ec_seckey_tweak_add
+_negate = lib.secp256k1_ec_seckey_negate
+_HALF_ORDER = (CURVE_ORDER // 2).to_bytes(32)
+
+# The signature in the making (r, a, v), a C pointer to its middle, and c. Each entry is its own
+# scratch space, so threads share nothing.
+_Entry = tuple[bytearray, Any, bytes]
+
+
+class _Pool(list[_Entry]):
+    def __repr__(self) -> str:
+        return f"<{len(self)} presignatures>"
+
+    def __reduce_ex__(self, protocol: object) -> NoReturn:
+        raise UsageError("presignatures cannot be pickled or copied")
+
+
+class PresignedSigner(Signer):
+    """Signs from a pool that `refill` tops up, and with RFC 6979 when the pool is empty."""
+
+    def __init__(self, key: str | bytes, pool_size: int = DEFAULT_POOL_SIZE) -> None:
+        super().__init__(key)
+        self._pool = _Pool()
+        self._pid = os.getpid()
+        self._pool_size = pool_size
+        _signers.add(self)
+        self.self_check_passed = self._trial_recovers()
+        if not self.self_check_passed:
+            self._pool_size = 0
+
+    def sign(self, digest: bytes) -> bytes:
+        if self._pid != os.getpid():  # a fork made from C runs no Python hook
+            self.discard()
+        try:
+            signature, s, c = self._pool.pop()  # atomic, and gone before it is used
+        except IndexError:
+            return super().sign(digest)
+        if len(digest) != 32 or not (_multiply(_CONTEXT, s, digest) and _add(_CONTEXT, s, c)):
+            return super().sign(digest)
+        if signature[32:64] > _HALF_ORDER:
+            _negate(_CONTEXT, s)
+            signature[64] = 55 - signature[64]  # 27 and 28 swap
+        return bytes(signature)
+
+    @property
+    def pool_depth(self) -> int:
+        return len(self._pool)
+
+    def refill(self) -> bool:
+        if len(self._pool) < self._pool_size and (entry := self._prepare()):
+            self._pool.append(entry)
+        return len(self._pool) < self._pool_size
+
+    def discard(self) -> None:
+        self._pool.clear()
+        self._pid = os.getpid()
+
+    def _prepare(self) -> _Entry | None:
+        """None if a value falls out of range, which happens about once in 2**128 draws."""
+        entropy = os.urandom(64)
+        k, blind = entropy[:32], entropy[32:]
+        # Python's inversion is not constant-time, so it sees only k times a random number.
+        blinded = _product(k, blind)
+        if blinded is None:
+            return None
+        a = _product(blind, pow(int.from_bytes(blinded), -1, CURVE_ORDER).to_bytes(32))
+        point = PublicKey.from_valid_secret(k).format()
+        r = point[1:]
+        c = a and _product(a, r, self._key.secret)
+        if a is None or c is None:
+            return None
+        signature = bytearray(r + a + bytes([27 + (point[0] & 1)]))
+        return signature, ffi.from_buffer("unsigned char[]", signature) + 32, c
+
+    def _trial_recovers(self) -> bool:
+        digest = keccak(b"quotewire presigning self-check")
+        try:
+            entry = self._prepare()
+            if entry is None:
+                return False
+            self._pool.append(entry)
+            signature = self.sign(digest)
+            recoverable = signature[:64] + bytes([signature[64] - 27])
+            signer = PublicKey.from_signature_and_message(recoverable, digest, hasher=None)
+        except Exception:  # the bindings are private; whatever broke, RFC 6979 still works
+            return False
+        return signature == entry[0] and signer.format() == self._key.public_key.format()
+
+
+def _product(first: bytes, *factors: bytes) -> bytes | None:
+    result = ffi.new("unsigned char[32]", first)
+    for factor in factors:
+        if not _multiply(_CONTEXT, result, factor):
+            return None
+    return bytes(ffi.buffer(result))
+
+
+def _discard_all() -> None:
+    for signer in _signers:
+        signer.discard()
+
+
+_signers: weakref.WeakSet[PresignedSigner] = weakref.WeakSet()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_discard_all)
