@@ -30,6 +30,7 @@ class Book:
         self.lapsed = {fill.id: fill for fill in snapshot.lapsed_fills}
         self.unexplained = 0
         self.on_quote_gone: Callable[[str], None] = lambda _: None
+        self.on_settled: Callable[[], None] = lambda: None
         self._emit = emit
         self._booked = RecentIds(REMEMBERED_FILL_IDS, snapshot.booked_ids)
         self._next_end_ms = 0
@@ -85,6 +86,7 @@ class Book:
             if at_ms // DAY_MS == self._day:
                 self._profit_today += profit_micros
             self._emit(Settled(fill_id, outcome, profit_micros, at_ms))
+            self.on_settled()
 
     def release(self, any_id: str) -> None:
         """An operator vouches that this quote or fill is no longer at risk."""

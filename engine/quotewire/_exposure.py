@@ -1,11 +1,13 @@
 """Liability, summed in every way that a limit can bind."""
 
 from collections.abc import Iterable, Iterator
+from decimal import Decimal
 
 from msgspec import Struct, structs
 
 from quotewire._commitment import MAX_STORED, Commitment
 from quotewire._errors import UsageError
+from quotewire._money import EXACT
 
 MAX_COMMITMENTS = 20_000
 HIDDEN_TAKER = "hidden"
@@ -37,7 +39,7 @@ class Limits(Struct, frozen=True, kw_only=True):
 
 
 class Exposure:
-    """`safe` is an amount sure to fit under every limit, so most quotes need one comparison."""
+    """`safe` is an amount sure to fit under every sum, so most quotes need no look-ups."""
 
     def __init__(self, limits: Limits) -> None:
         caps = {
@@ -47,10 +49,11 @@ class Exposure:
         }
         self._caps = {name: cap for name, cap in caps.items() if cap is not None}
         self._total_cap = MAX_STORED if limits.total is None else limits.total
-        self._quote_cap = MAX_STORED if limits.per_quote is None else limits.per_quote
+        self.quote_cap = MAX_STORED if limits.per_quote is None else limits.per_quote
         self.buckets: dict[Bucket, int] = {}
         self.unplaced = 0  # liability with unknown legs; it counts against every bucket
         self.unfiled = 0  # signed, but not yet passed to `add`
+        self.size = Decimal(0)
         self._filed = 0
         self._count = 0
         self.safe = 0
@@ -62,10 +65,12 @@ class Exposure:
 
     def add(self, item: Commitment) -> None:
         self._count += 1
+        self.size = EXACT.add(self.size, item.size)
         self._apply(item, item.liability_micros)
 
     def remove(self, item: Commitment) -> None:
         self._count -= 1
+        self.size = EXACT.subtract(self.size, item.size)
         self._apply(item, -item.liability_micros)
 
     def add_unplaced(self, micros: int) -> None:
@@ -77,7 +82,7 @@ class Exposure:
         """The most liability that a quote like `item` may add, and the limit that binds."""
         if self._count >= MAX_COMMITMENTS:
             return 0, "open_quotes"
-        rooms = [(self._total_cap - self.total, "total"), (self._quote_cap, "per_quote")]
+        rooms = [(self._total_cap - self.total, "total"), (self.quote_cap, "per_quote")]
         for bucket in self._buckets_of(item):
             used = self.buckets.get(bucket, 0) + self.unplaced + self.unfiled
             rooms.append((self._caps[bucket[0]] - used, bucket[0]))
@@ -103,7 +108,7 @@ class Exposure:
 
     def _update_safe(self) -> None:
         shared = min(self._total_cap - self._filed, self._tightest - self.unplaced) - self.unfiled
-        self.safe = min(shared, self._quote_cap) if self._count < MAX_COMMITMENTS else 0
+        self.safe = shared if self._count < MAX_COMMITMENTS else 0
 
     def _buckets_of(self, item: Commitment) -> Iterator[Bucket]:
         members: tuple[tuple[str, Iterable[str]], ...] = (

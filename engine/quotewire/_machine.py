@@ -1,12 +1,20 @@
 import math
+from typing import Any
 
 from quotewire._actions import Action, HttpReply, Now
 from quotewire._errors import UsageError
-from quotewire._scheduler import Scheduler
-from quotewire.events import Stopped
+from quotewire._scheduler import Flow, Scheduler
+from quotewire.events import OrderUnknown, Stopped, TakerDone, TakerFailed
 
 MAX_VENUE_TEXT = 300
 MIN_SECRET_LENGTH = 6
+
+
+JobResult = dict[str, Any] | OrderUnknown
+
+
+class JobFailed(Exception):
+    """Ends a taker's job that made no trade."""
 
 
 class Machine:
@@ -77,11 +85,28 @@ class Machine:
         """Make a peer's words fit for an event."""
         return self.redact(str(text))[:MAX_VENUE_TEXT]
 
+    def _begin_job(self, job: str, flow: Flow[JobResult], now: Now) -> list[Action]:
+        """Run a taker's flow, so that it ends in exactly one event."""
+
+        def run() -> Flow[None]:
+            try:
+                outcome = yield from flow
+            except (JobFailed, UsageError) as error:
+                self._emit(TakerFailed(job, self._quote_text(error)))
+            else:
+                self._emit(TakerDone(job, outcome) if isinstance(outcome, dict) else outcome)
+
+        if self.stopped:
+            raise UsageError("this taker has stopped; make a new one")
+        self._scheduler.now = now
+        self._scheduler.spawn(run())
+        return self._scheduler.take_actions()
+
     def _finish(self, error: str | None = None) -> None:
         if not self.stopped:
             self.stopped = True
-            self._scheduler.cancel_everything()
             self._emit(Stopped(error))
+            self._scheduler.close()
 
     def _on_start(self) -> None:
         raise NotImplementedError

@@ -26,9 +26,11 @@ class Scheduler:
         self._parked: dict[Hashable, Flow[Any]] = {}
         self._earliest: float | None = None  # None: work it out again
         self._request_ids = itertools.count(1)
+        self._closed = False
 
     def emit(self, action: Action) -> None:
-        self.actions.append(action)
+        if not self._closed:
+            self.actions.append(action)
 
     def take_actions(self) -> list[Action]:
         actions, self.actions = self.actions, []
@@ -42,15 +44,18 @@ class Scheduler:
 
     def after(self, key: Hashable, seconds: float, callback: Callable[[], object]) -> None:
         """Set the timer called `key`, replacing any earlier setting."""
-        self._timers[key] = (self.now.monotonic + seconds, callback)
-        self._earliest = None
+        if not self._closed:
+            self._timers[key] = (self.now.monotonic + seconds, callback)
+            self._earliest = None
 
     def cancel(self, *keys: Hashable) -> None:
         for key in keys:
             self._timers.pop(key, None)
         self._earliest = None
 
-    def cancel_everything(self) -> None:
+    def close(self) -> None:
+        """No action or timer after this, even from code that is part way through a step."""
+        self._closed = True
         self._parked.clear()
         self.cancel(*self._timers)
 

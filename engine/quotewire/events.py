@@ -1,6 +1,7 @@
 """Events that every venue shares. Each venue's package adds its own."""
 
 from enum import StrEnum
+from typing import Any
 
 from quotewire._actions import Event
 from quotewire._commitment import Commitment
@@ -14,6 +15,7 @@ __all__ = [
     "Halted",
     "Ignored",
     "Notice",
+    "OrderUnknown",
     "QuoteAccepted",
     "QuoteClosed",
     "QuoteRejected",
@@ -25,6 +27,8 @@ __all__ = [
     "SkipReason",
     "Skipped",
     "Stopped",
+    "TakerDone",
+    "TakerFailed",
     "VenueError",
 ]
 
@@ -163,3 +167,27 @@ class Halted(Event, frozen=True):
 
 class Resumed(Event, frozen=True):
     pass
+
+
+class TakerDone(Event, frozen=True):
+    """Ends the job named by `job` (the method's name) with the venue's final reply."""
+
+    job: str
+    reply: dict[str, Any]
+
+
+class TakerFailed(Event, frozen=True):
+    """Ends a job. No trade was made."""
+
+    job: str
+    error: str
+
+
+class OrderUnknown(Event, frozen=True):
+    """Ends a job. The order may have traded: look it up before you send another."""
+
+    reason: str
+    request_id: str | None
+    user: str
+    nonce: int | None
+    expires_at_ms: int | None

@@ -1,0 +1,434 @@
+"""The Longshot maker: log in, subscribe, and answer RFQs with signed quotes."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterable
+from random import Random
+from typing import Any
+from uuid import UUID
+
+from pybase64 import b64decode, b64encode_as_string
+
+from quotewire import _maker
+from quotewire._actions import Action, Now, Send
+from quotewire._bucket import TokenBucket
+from quotewire._commitment import Snapshot
+from quotewire._errors import DecodeError, UsageError
+from quotewire._exposure import Limits
+from quotewire._json import UNREADABLE, dump
+from quotewire._money import from_micros, plain
+from quotewire._recent import RecentIds
+from quotewire._scheduler import Flow
+from quotewire._session import State
+from quotewire._strategy import DEFER, Decline
+from quotewire.events import Notice, SkipReason, VenueError
+from quotewire.longshot import _frames as frames
+from quotewire.longshot import _login as login
+from quotewire.longshot._codec import layout_of
+from quotewire.longshot._events import Deferred, Quoted, RfqSeen
+from quotewire.longshot._frames import RfqFrame, decode_frame
+from quotewire.longshot._model import (
+    EVEN_ODDS,
+    MAX_ODDS,
+    MAX_U64,
+    MIN_ODDS,
+    OrderType,
+    Quote,
+    Rfq,
+    Strategy,
+    Tier,
+    why_refused,
+)
+from quotewire.longshot._quotes import QuoteTracker, commitment_of, odds_as_decimal
+from quotewire.longshot._reconcile import Reconciler
+from quotewire.longshot._recovery import RECOVERIES, UNKNOWN_CODE, Step
+from quotewire.signing import Signer
+from quotewire.signing._hashing import keccak
+
+QUOTES_PER_SECOND = dict(zip(Tier, (100, 200, 400, 800, 800), strict=True))  # bursts: twice that
+REMEMBERED_RFQS = 32_768
+MAX_DEFERRED = 4096
+MAX_UNFILED = 512
+LONGEST_PAUSE = 300.0
+# A login lasts an hour. Renew it at the first quiet moment after 55 minutes. If none comes,
+# stop quoting to make one, and in the end renew regardless.
+RENEW_FROM, DRAIN_FROM, RENEW_BY = 3300.0, 3480.0, 3540.0
+
+
+class Maker(_maker.Maker):
+    """Longshot's maker protocol, in either wire version.
+
+    Without a `strategy` it only watches. With `live=False` it prices and checks, but signs no
+    quote. With an `api_url` it reconciles, and its driver must serve `HttpRequest`.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        signer: Signer,
+        strategy: Strategy | None = None,
+        *,
+        limits: Limits = Limits(),  # noqa: B008 (immutable)
+        live: bool = True,
+        subscribe: Iterable[str] = ("all",),
+        version: int | None = None,
+        tier: Tier = Tier.STANDARD,
+        quotes_per_second: float | None = None,
+        api_url: str | None = None,
+        snapshot: Snapshot | None = None,
+        rng: Random | None = None,
+    ) -> None:
+        if strategy is not None and live and limits.total is None:
+            raise UsageError("live quoting needs a cap: pass limits=Limits(total=...)")
+        super().__init__(url, subscribe, rng, limits, snapshot)
+        self._signer = signer
+        self._strategy = strategy
+        self._limits = limits
+        self._live = live
+        self._pinned = None if version is None else layout_of(version).version
+        self._version = login.V1
+        self._layout = self._version.layout
+        self._exposure = self._book.exposure
+        self._min_odds = limits.min_odds or MIN_ODDS
+        self._max_odds = MAX_ODDS if limits.max_odds is None else limits.max_odds
+        self._max_payout = MAX_U64
+        self._accepted_loss = 0
+        rate = quotes_per_second or QUOTES_PER_SECOND[tier]
+        self._bucket = TokenBucket(rate, max(2 * rate, 1))
+        self._quotes = QuoteTracker(self._book, self._scheduler, self._quote_text)
+        filled = [fill.request_id for fill in self._book.fills.values()]
+        self._seen = RecentIds(REMEMBERED_RFQS, filter(None, map(_uuid_bytes, filled)))
+        self._deferred: dict[UUID, tuple[Rfq, bytes, float]] = {}
+        # Random above, a counter below: unique, and still the shape of a UUIDv4.
+        self._client_id = UUID(int=self._rng.getrandbits(80) << 48, version=4).int
+        self._reconciler = api_url and Reconciler(
+            api_url, self._book, self._scheduler, self._certain_time_ms, self._quote_text
+        )
+        self._unconfirmed: deque[list[str]] = deque()
+        self._challenged = self._owes_pong = self._draining = self._was_unlisted = False
+        self._logged_in_at = math.inf
+        self._handlers: dict[type, Callable[[Any], object]] = {
+            frames.Challenge: self._on_challenge,
+            frames.AuthResult: self._on_auth_result,
+            frames.Subscribed: self._on_subscribed,
+            frames.Ack: self._on_ack,
+            frames.Result: self._on_result,
+            frames.Ping: self._on_ping,
+            frames.RateLimit: self._on_rate_limit,
+            frames.Error: self._on_error,
+            frames.FairValues: lambda _: None,
+        }
+
+    def answer(
+        self, request_id: UUID, quote: Quote | Decline | Exception | None, now: Now
+    ) -> list[Action]:
+        """Answer an RFQ that the strategy deferred. Every check is made afresh.
+
+        An RFQ that has already lapsed, or been answered, has had its event and gives no action.
+        """
+        self._scheduler.now = now
+        if deferred := self._deferred.pop(request_id, None):
+            rfq, raw, lapses_at = deferred
+            if now.wall_ms >= rfq.expires_at_ms or now.monotonic >= lapses_at:
+                self._skip(request_id, SkipReason.EXPIRED, "the answer came too late")
+            elif type(quote) is Quote:
+                self._quote(rfq, raw, quote)
+            else:
+                self._skip_unpriced(request_id, quote, "a Quote")
+        return self._scheduler.take_actions()
+
+    def release(self, commitment_id: str, now: Now) -> list[Action]:
+        self._quotes.file()
+        return super().release(commitment_id, now)
+
+    def resume(self, now: Now) -> list[Action]:
+        """Lift a halt. Past `daily_loss`, any further loss halts again."""
+        if self.halted is not None:
+            self._accepted_loss = self._loss_today()
+        return super().resume(now)
+
+    def idle(self) -> bool:
+        if self._quotes.fresh:
+            self._quotes.file()
+            return True
+        return self._open and self._live and self._strategy is not None and self._signer.refill()
+
+    # The fast path: from here to the end of `_quote`.
+
+    def _on_message(self, text: str) -> None:
+        try:
+            frame = decode_frame(text)
+        except UNREADABLE as error:
+            self._ignore("unknown" if "$.type" in str(error) else "malformed", error)
+            return
+        if type(frame) is not RfqFrame:
+            self._quotes.file()
+            self._handlers[type(frame)](frame)
+            return
+
+        self.rfqs_seen += 1
+        try:
+            raw = b64decode(frame.data + "==", None, True)  # both sizes lack two pad characters
+            rfq = self._layout.unpack_rfq(raw)
+        except ValueError as error:
+            self._ignore("malformed", f"unreadable RFQ: {error}")
+            self._skip("", SkipReason.UNREADABLE, error)
+            return
+        if self._strategy is None:
+            self._emit(RfqSeen(rfq))
+        elif self._blocked:
+            self._skip(rfq.request_id, self._blocked, self.why_not_quoting)
+        elif self._scheduler.now.wall_ms >= rfq.expires_at_ms:
+            self._skip(rfq.request_id, SkipReason.EXPIRED)
+        elif not self._seen.add(key := raw[:16]) or key in self._quotes.open_keys:
+            self._skip(rfq.request_id, SkipReason.REPEATED)
+        else:
+            answer: object
+            try:
+                answer = self._strategy(rfq)
+            except (Exception, SystemExit) as error:
+                answer = error
+            if type(answer) is Quote:
+                self._quote(rfq, raw, answer)
+            elif answer is DEFER:
+                self._defer(rfq, raw)
+            else:
+                self._skip_unpriced(rfq.request_id, answer, "a Quote")
+
+    def _quote(self, rfq: Rfq, raw: bytes, quote: Quote) -> None:
+        """The gate between every strategy and the signer."""
+        if self._blocked:
+            return self._skip(rfq.request_id, self._blocked, self.why_not_quoting)
+        if problem := why_refused(quote, rfq.wager_micros):
+            return self._skip(rfq.request_id, SkipReason.INVALID_QUOTE, problem)
+        odds, fill = quote.odds, quote.max_fill_micros
+        if not self._min_odds <= odds <= self._max_odds:
+            limit = "min_odds" if odds < self._min_odds else "max_odds"
+            return self._skip(rfq.request_id, SkipReason.LIMIT, limit)
+        exposure = self._exposure
+        payout = fill * odds // EVEN_ODDS
+        liability = payout - fill
+        if liability > exposure.safe or liability > exposure.quote_cap or payout > self._max_payout:
+            fill, liability = self._fit(rfq, odds, fill)
+            if not liability:
+                return None
+        now = self._scheduler.now
+        if not self._bucket.take(now.monotonic):
+            return self._skip(rfq.request_id, SkipReason.RATE_LIMITED)
+        if not self._live:
+            detail = f"would take {plain(from_micros(fill))} at {plain(odds_as_decimal(odds))}x"
+            return self._skip(rfq.request_id, SkipReason.DRY_RUN, detail)
+
+        exposure.safe -= liability
+        exposure.unfiled += liability
+        layout = self._layout
+        self._client_id += 1
+        terms = layout.pack_terms(raw, odds, fill, self._client_id.to_bytes(16))  # raw: its id
+        signed = terms + self._signer.sign(keccak(layout.signed_prefix + terms))
+        quoted = Quoted(rfq, odds, fill, liability, now.wall_ms, raw)
+        data = b64encode_as_string(signed).rstrip("=")
+        self._scheduler.actions += quoted, Send(f'{{"type":"quote","data":"{data}"}}')
+        fresh = self._quotes.fresh
+        fresh.append((quoted, signed, layout.token, now.monotonic))
+        if len(fresh) >= MAX_UNFILED:
+            self._quotes.file()
+        return None
+
+    def _fit(self, rfq: Rfq, odds: int, fill: int) -> tuple[int, int]:
+        """Check each limit, shrinking an IOC quote. Returns fill and liability, or zeros."""
+        self._quotes.file()
+        wanted = commitment_of(rfq, odds, fill, 0)
+        room, limit = self._exposure.room(wanted)
+        under_cap = Quote(odds, self._max_payout * EVEN_ODDS // odds).liability_micros
+        if Quote(odds, fill).payout_micros > self._max_payout and under_cap < room:
+            room, limit = min(under_cap, wanted.liability_micros - 1), "venue_cap"
+        if wanted.liability_micros <= room:
+            return fill, wanted.liability_micros
+        if rfq.order_type is OrderType.IOC and room > 0:
+            largest = ((room + 1) * EVEN_ODDS - 1) // (odds - EVEN_ODDS)
+            largest = min(largest, self._max_payout * EVEN_ODDS // odds)
+            if liability := Quote(odds, largest).liability_micros:
+                return largest, liability
+        self._skip(rfq.request_id, SkipReason.LIMIT, limit)
+        return 0, 0
+
+    def _defer(self, rfq: Rfq, raw: bytes) -> None:
+        if len(self._deferred) >= MAX_DEFERRED:
+            self._drop_deferred(next(iter(self._deferred)), SkipReason.EXPIRED, "too many deferred")
+        window = (rfq.expires_at_ms - self.now.wall_ms) / 1000
+        self._deferred[rfq.request_id] = (rfq, raw, self.now.monotonic + window)
+        self._emit(Deferred(rfq.request_id))
+
+    def _drop_deferred(self, request_id: UUID, reason: SkipReason, detail: str) -> None:
+        del self._deferred[request_id]
+        self._skip(request_id, reason, detail)
+
+    # Login and subscriptions.
+
+    def _topic(self, name: str) -> str:
+        return login.topic(name)
+
+    def _on_open(self) -> None:
+        self._emit(Send(frames.AUTH))
+
+    def _on_challenge(self, challenge: frames.Challenge) -> None:
+        if self.state is not State.LOGGING_IN or self._challenged:
+            return self._ignore("unexpected", "a second login challenge")
+        version = login.V1 if challenge.challenge_id is None else login.V2
+        try:
+            message, venue_ms = version.read_challenge(challenge, self._signer.address)
+        except DecodeError as error:
+            return self._ignore("malformed", error)
+        spoken = version.layout.version
+        if self._pinned not in (None, spoken):
+            return self._give_up(
+                f"the venue speaks wire version {spoken}, but version is set to {self._pinned}; "
+                f'set it to {spoken} or "auto"'
+            )
+        self._version, self._layout, self._challenged = version, version.layout, True
+        signature = self._signer.sign_message(message).hex()
+        reply = {"wallet_address": self._signer.address, "signature": signature}
+        self._emit(Send(dump({"type": "auth_response", **reply})))
+        return self._note_venue_time(venue_ms, version.clock_resolution_ms)
+
+    def _on_auth_result(self, result: frames.AuthResult) -> None:
+        self._keep_secret(result.session_token or "")
+        if self.state is not State.LOGGING_IN or (result.success and not self._challenged):
+            self._ignore("unexpected", "a login result that we did not ask for")
+        elif result.success:
+            self._logged_in_at = self.now.monotonic
+            self._login_done()
+            if self._owes_pong:
+                self._emit(Send(frames.PONG))
+            if self._reconciler:
+                self._reconciler.logged_in(result.session_token, self._layout.version)
+        elif result.error in RECOVERIES and RECOVERIES[result.error].wait:
+            self._on_error(frames.Error(result.error, "login refused"))
+        else:  # trying again would only earn a ban
+            self._give_up(
+                f"the venue refused wallet {self._signer.address} "
+                f"({self._quote_text(result.error or 'no reason given')}). Check the key, and ask "
+                "the venue to allow-list the user_id that `quotewire login --maker` shows"
+            )
+
+    def _request_topics(self, topics: list[str]) -> None:
+        self._unconfirmed.append(topics)
+        self._emit(Send(self._version.subscribe_frame(topics)))
+
+    def _on_subscribed(self, frame: frames.Subscribed) -> None:
+        confirmed = frame.protocol_version or 1
+        if not self._unconfirmed:
+            self._ignore("unexpected", "a subscription that we did not ask for")
+        elif confirmed == self._layout.version:
+            self._confirm_topics(self._unconfirmed.popleft())
+        else:
+            mismatch = (
+                f"the venue logged us in with wire version {self._layout.version} "
+                f"but subscribed us with version {self._quote_text(confirmed)}"
+            )
+            (self._give_up if self._pinned else self._reconnect)(mismatch)
+
+    def _on_ping(self, _: frames.Ping) -> None:
+        if self._logged_in:
+            self._emit(Send(frames.PONG))
+        else:
+            self._owes_pong = True  # any other frame before login is an error
+
+    # News of our quotes, and errors.
+
+    def _on_ack(self, ack: frames.Ack) -> None:
+        if not self._quotes.on_ack(ack):
+            self._ignore("unexpected", "an ack for no open quote")
+
+    def _on_result(self, result: frames.Result) -> None:
+        if not self._quotes.on_result(result):
+            self._ignore("unexpected", "a result for no open quote")
+
+    def _on_rate_limit(self, frame: frames.RateLimit) -> None:
+        millis = min(max(frame.retry_after_ms, 0), int(LONGEST_PAUSE * 1000))
+        self._bucket.pause(self.now.monotonic, millis / 1000)
+        self._emit(Notice("rate_limit", f"the venue paused us for {millis} ms; is tier right?"))
+
+    def _on_error(self, frame: frames.Error) -> None:
+        code = self._quote_text(frame.code)
+        recovery = RECOVERIES.get(code, UNKNOWN_CODE)
+        self._emit(VenueError(code, self._quote_text(frame.message or "")))
+        reason = f"{code}: {recovery.advice}" if recovery.advice else code
+        match recovery.step:
+            case Step.CARRY_ON:
+                pass
+            case Step.LOG_IN_FIRST if self.state is State.LOGGING_IN:
+                pass
+            case Step.SLOW_DOWN if self.state is State.READY:
+                self._bucket.pause(self.now.monotonic, recovery.wait)
+            case Step.RECONNECT_ONCE if self._was_unlisted:
+                self._give_up(reason)
+            case step:
+                self._was_unlisted |= step is Step.RECONNECT_ONCE
+                self._reconnect(reason, recovery.wait)
+
+    # Upkeep.
+
+    def _own_obstacle(self) -> str | None:
+        return "renewing the login" if self._draining else None
+
+    def _on_stable(self) -> None:
+        super()._on_stable()
+        self._was_unlisted = False
+
+    def _on_housekeeping(self) -> None:
+        now = self.now
+        self._quotes.doubt_overdue(now.monotonic)
+        for request_id in [key for key, item in self._deferred.items() if item[2] <= now.monotonic]:
+            self._drop_deferred(request_id, SkipReason.EXPIRED, "no answer came")
+        # After a long stop, first give the venue a chance to say what became of old quotes.
+        if not self._reconciler or self._reconciler.attempted:
+            self._book.release_ended(self._certain_time_ms())
+        if self._reconciler:
+            self._max_payout = self._reconciler.max_payout
+        self._exposure.refresh()
+        self._check_daily_loss()
+        self._renew_login(now.monotonic - self._logged_in_at)
+
+    def _on_start(self) -> None:
+        super()._on_start()
+        self._book.on_settled = self._check_daily_loss
+        self._check_daily_loss()
+
+    def _loss_today(self) -> int:
+        return self._book.loss_today(self._certain_time_ms() or self.now.wall_ms)
+
+    def _check_daily_loss(self) -> None:
+        if self._limits.daily_loss is not None:
+            loss = self._loss_today()
+            self._accepted_loss = max(min(self._accepted_loss, loss), 0)
+            if loss >= self._limits.daily_loss and loss > self._accepted_loss:
+                self._halt(f"daily_loss: {plain(from_micros(loss))} USDC lost today (UTC)")
+
+    def _renew_login(self, age: float) -> None:
+        if age >= RENEW_BY or (age >= RENEW_FROM and not self._quotes.awaited):
+            self._reconnect("renewing the login", at_once=True)
+        elif age >= DRAIN_FROM:
+            self._draining = True
+            self._on_change()
+
+    def _wind_down(self) -> Flow[None]:
+        self._quotes.file()
+        while self._open and self._quotes.awaited:
+            yield from self._scheduler.sleep(0.05)
+
+    def _on_lost(self) -> None:
+        self._signer.discard()
+        self._quotes.doubt_overdue(math.inf)
+        for request_id in list(self._deferred):
+            self._drop_deferred(request_id, SkipReason.NOT_READY, "the connection closed")
+        self._unconfirmed.clear()
+        self._challenged = self._owes_pong = self._draining = False
+        self._logged_in_at = math.inf
+
+
+def _uuid_bytes(text: str) -> bytes | None:
+    try:
+        return UUID(text).bytes
+    except ValueError:
+        return None

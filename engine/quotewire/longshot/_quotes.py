@@ -1,0 +1,204 @@
+"""Follows each signed quote through its ack and result."""
+
+from collections.abc import Callable
+from decimal import Decimal
+from hashlib import sha256
+
+from msgspec import Struct, structs
+
+from quotewire._book import Book
+from quotewire._commitment import MAX_STORED, Commitment
+from quotewire._money import EXACT, from_micros
+from quotewire._scheduler import Scheduler
+from quotewire.events import Notice, QuoteAccepted
+from quotewire.longshot._events import Quoted
+from quotewire.longshot._frames import Ack, Result
+from quotewire.longshot._model import EVEN_ODDS, MAX_ODDS, MIN_ODDS, Asset, MarketKind, Rfq
+
+RESULT_PATIENCE = 10.0  # seconds after an RFQ's expiry; then its quote is unknown
+MAX_ID_LENGTH = 128
+NIL_UUID = "00000000-0000-0000-0000-000000000000"
+UNNAMED = "unnamed:"  # starts the id of a fill that came without a position id
+_NOT_FILLED = ("not_filled", "rejected", "selected_failed")
+_DIRECTIONS = ("up", "down")
+_ASSETS = tuple(Asset.__members__)
+
+
+def odds_as_decimal(odds: int) -> Decimal:
+    return Decimal(odds).scaleb(-4, EXACT)
+
+
+def commitment_of(rfq: Rfq, odds: int, fill_micros: int, at_ms: int) -> Commitment:
+    request_id = str(rfq.request_id)
+    priced = [leg for leg in rfq.legs if leg.market_kind is MarketKind.PRICE]
+    ends = [leg.start_at_ms + 1000 * leg.price_duration_secs for leg in priced]
+    return Commitment(
+        id=request_id,
+        request_id=request_id,
+        at_ms=at_ms,
+        liability_micros=fill_micros * odds // EVEN_ODDS - fill_micros,
+        size=from_micros(fill_micros),
+        price=odds_as_decimal(odds),
+        legs=tuple([f"{leg.market_id}:{_DIRECTIONS[leg.direction]}" for leg in rfq.legs]),
+        assets=tuple({_ASSETS[leg.price_asset]: None for leg in priced}),
+        taker=rfq.taker_metadata.address if rfq.taker_metadata else "",
+        expires_at_ms=min(rfq.expires_at_ms, MAX_STORED),
+        ends_at_ms=min(max(ends), MAX_STORED) if len(priced) == len(rfq.legs) else None,
+    )
+
+
+class _Trail(Struct, gc=False):
+    """The names by which the venue knows one quote."""
+
+    token: str  # v1: the fingerprint; v2: the client_quote_id
+    quote_id: str = ""
+    accepted: bool = False
+    early_result: Result | None = None
+
+
+class QuoteTracker:
+    def __init__(self, book: Book, scheduler: Scheduler, clean: Callable[[object], str]) -> None:
+        # The fast path only appends here. Hashing and bookkeeping wait for `file`.
+        self.fresh: list[tuple[Quoted, bytes, Callable[[bytes], str], float]] = []
+        self.awaited: dict[str, float] = {}  # id: when its result becomes overdue
+        self.open_keys = {_key(quote_id) for quote_id in book.quotes}
+        self._book = book
+        self._scheduler = scheduler
+        self._clean = clean
+        self._trails: dict[str, _Trail] = {}
+        self._by_name: dict[str, str] = {}
+        self._largest_liability = 0
+        for quote in book.quotes.values():
+            self._trails[quote.id] = _Trail("")
+            if quote.quote_id:
+                self._name(quote.id, quote.quote_id)
+        book.on_quote_gone = self._forget
+
+    def file(self) -> None:
+        for quoted, signed, token_of, signed_at in self.fresh:
+            quote = commitment_of(quoted.rfq, quoted.odds, quoted.max_fill_micros, quoted.at_ms)
+            self._book.exposure.unfiled -= quote.liability_micros
+            self._book.put_quote(quote)
+            self._trails[quote.id] = trail = _Trail(token_of(signed))
+            self._by_name[trail.token] = quote.id
+            self.open_keys.add(quoted.raw_rfq[:16])
+            window = (quote.expires_at_ms - quote.at_ms) / 1000
+            self.awaited[quote.id] = signed_at + window + RESULT_PATIENCE
+            self._largest_liability = max(self._largest_liability, quote.liability_micros)
+        self.fresh.clear()
+
+    def doubt_overdue(self, monotonic: float) -> None:
+        self.file()
+        for quote_id in [key for key, due in self.awaited.items() if due <= monotonic]:
+            self._doubt(quote_id)
+
+    def on_ack(self, ack: Ack) -> bool:
+        """False if the ack is not about a quote of ours."""
+        token = ack.quote_fingerprint or ack.client_quote_id
+        ours = self._by_name.get(token.lower()) if token else _text(ack.request_id).lower()
+        if ours is None or ours not in self._trails:
+            return False
+        trail = self._trails[ours]
+        if trail.accepted or ack.error == "duplicate_quote":
+            return True  # refusing a copy says nothing about the original
+        if not ack.accepted:
+            self._book.reject(ours, self._clean(ack.error or "no reason given"))
+            return True
+        self._name(ours, _text(ack.quote_id))
+        self._scheduler.emit(QuoteAccepted(ours, self._clean(trail.quote_id)))
+        if early := trail.early_result:
+            trail.early_result = None
+            self.on_result(early)
+        return True
+
+    def on_result(self, result: Result) -> bool:
+        """False if the result changed nothing."""
+        ours = self._by_name.get(_text(result.client_quote_id).lower()) or self._by_name.get(
+            _text(result.quote_id).lower()
+        )
+        same_rfq = _text(result.request_id).lower()
+        unacked = self._trails.get(same_rfq) if ours is None else None
+        if unacked is not None and unacked.accepted and unacked.quote_id:
+            unacked = None  # about some other quote for the same RFQ
+
+        status = _text(result.status).lower()
+        if status == "filled" or (status not in _NOT_FILLED and _text(result.position_id)):
+            self._book_fill(result, same_rfq if unacked else ours, same_rfq)
+        elif ours is None:
+            if unacked is None:
+                return False
+            # Only the ack can show that this is about our quote and not another bot's.
+            unacked.early_result = result
+        elif status in _NOT_FILLED:
+            self._book.close(ours, self._clean(_text(result.reason) or status))
+        else:
+            self._doubt(ours)
+            self._scheduler.emit(Notice("unknown_status", self._clean(result.status)))
+        return True
+
+    def _book_fill(self, result: Result, ours: str | None, request_id: str) -> None:
+        now_ms = self._scheduler.now.wall_ms
+        quote_id = self._clean(_text(result.quote_id))
+        fallback = quote_id or request_id or sha256(repr(result).encode()).hexdigest()[:32]
+        fill_id = self._clean(_text(result.position_id) or UNNAMED + fallback)
+        # With nothing to go on, assume that it was as large as any quote we have signed.
+        basis = self._book.quotes.get(ours or request_id) or Commitment(
+            id="",
+            at_ms=0,
+            request_id=self._clean(request_id),
+            liability_micros=self._largest_liability,
+        )
+        fill = structs.replace(basis, id=fill_id, quote_id=quote_id, at_ms=now_ms, estimated=True)
+        stake, odds = _whole(result.fill_amount), _whole(result.fill_odds)
+        if stake and MIN_ODDS <= odds <= MAX_ODDS:
+            fill = structs.replace(
+                fill,
+                liability_micros=min(stake * odds // EVEN_ODDS - stake, MAX_STORED),
+                size=from_micros(stake),
+                price=odds_as_decimal(odds),
+                estimated=False,
+            )
+        is_news = not (self._book.is_booked(fill_id) or self._book.is_booked(quote_id))
+        self._book.fill(fill, ours)
+        if is_news and (ours is None or fill.estimated):
+            kind = "unreadable_fill" if fill.estimated else "unmatched_fill"
+            self._scheduler.emit(Notice(kind, f"{fill_id} is booked; check it at the venue"))
+
+    def _name(self, ours: str, quote_id: str) -> None:
+        trail = self._trails[ours]
+        trail.accepted = True
+        if quote_id and quote_id.lower() not in self._by_name:
+            trail.quote_id = quote_id
+            self._by_name[quote_id.lower()] = ours
+
+    def _doubt(self, ours: str) -> None:
+        self.awaited.pop(ours, None)
+        if ours not in self._book.unknown:
+            # The venue's id goes into the ledger, so a late result still matches after a restart.
+            quote_id = self._clean(self._trails[ours].quote_id)
+            self._book.quotes[ours] = structs.replace(self._book.quotes[ours], quote_id=quote_id)
+            self._book.doubt(ours)
+
+    def _forget(self, ours: str) -> None:
+        trail = self._trails.pop(ours)
+        self._by_name.pop(trail.token, None)
+        self._by_name.pop(trail.quote_id.lower(), None)
+        self.awaited.pop(ours, None)
+        self.open_keys.discard(_key(ours))
+
+
+def _key(request_id: str) -> bytes:
+    return bytes.fromhex(request_id.replace("-", ""))
+
+
+def _text(value: object) -> str:
+    """An id or a word from the venue, or "" if there is none."""
+    if type(value) is int:
+        value = str(value)
+    return value[:MAX_ID_LENGTH] if isinstance(value, str) and value != NIL_UUID else ""
+
+
+def _whole(value: object) -> int:
+    """A positive amount sent as a number or as digits, or 0 if it is anything else."""
+    digits = _text(value)
+    return int(digits) if digits.isascii() and digits.isdigit() and len(digits) <= 18 else 0
