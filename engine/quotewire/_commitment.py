@@ -6,6 +6,7 @@ from msgspec import Struct
 
 # Stored amounts and times must fit a signed 64-bit column, with room to add them up.
 MAX_STORED = 2**60
+MAX_ID_LENGTH = 128
 
 
 class Commitment(Struct, frozen=True, kw_only=True, gc=False):

@@ -137,7 +137,7 @@ class Session(Machine):
 
     def _confirm_topics(self, topics: Iterable[str]) -> None:
         self._confirmed.update(topic for topic in topics if topic in self._wanted)
-        if not self._logged_in or len(self._confirmed) < len(self._wanted):
+        if not self._logged_in or not self._confirmed.issuperset(self._wanted):
             return
         self._scheduler.cancel("step")
         if self.state is State.SUBSCRIBING:
@@ -171,6 +171,10 @@ class Session(Machine):
         if abs(skew_ms) > MAX_SKEW_MS + resolution_ms // 2:
             detail = f"our clock is {skew_ms / 1000:+.1f} s from the venue's; check NTP"
             self._emit(Notice("clock_skew", detail))
+
+    def _note_reported_time(self, venue_ms: object) -> None:
+        if type(venue_ms) is int and 0 < venue_ms < 2**63:
+            self._note_venue_time(venue_ms)
 
     def _certain_time_ms(self) -> int:
         """A time that has surely passed, so that one clock jumping ahead frees no exposure."""

@@ -7,7 +7,7 @@ from hashlib import sha256
 from msgspec import Struct, structs
 
 from quotewire._book import Book
-from quotewire._commitment import MAX_STORED, Commitment
+from quotewire._commitment import MAX_ID_LENGTH, MAX_STORED, Commitment
 from quotewire._money import EXACT, from_micros
 from quotewire._scheduler import Scheduler
 from quotewire.events import Notice, QuoteAccepted
@@ -16,7 +16,6 @@ from quotewire.longshot._frames import Ack, Result
 from quotewire.longshot._model import EVEN_ODDS, MAX_ODDS, MIN_ODDS, Asset, MarketKind, Rfq
 
 RESULT_PATIENCE = 10.0  # seconds after an RFQ's expiry; then its quote is unknown
-MAX_ID_LENGTH = 128
 NIL_UUID = "00000000-0000-0000-0000-000000000000"
 UNNAMED = "unnamed:"  # starts the id of a fill that came without a position id
 _NOT_FILLED = ("not_filled", "rejected", "selected_failed")

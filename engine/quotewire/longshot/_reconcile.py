@@ -15,14 +15,14 @@ from msgspec import Meta, Struct, structs
 
 from quotewire._backoff import retry_after_seconds
 from quotewire._book import Book
-from quotewire._commitment import MAX_STORED, Commitment
+from quotewire._commitment import MAX_ID_LENGTH, MAX_STORED, Commitment
 from quotewire._errors import DecodeError
 from quotewire._json import read
 from quotewire._money import from_micros, to_micros
 from quotewire._scheduler import Flow, Scheduler
 from quotewire.events import Reconciled
 from quotewire.longshot._model import EVEN_ODDS, MAX_U64, Asset
-from quotewire.longshot._quotes import MAX_ID_LENGTH, UNNAMED, odds_as_decimal
+from quotewire.longshot._quotes import UNNAMED, odds_as_decimal
 
 INTERVAL = 30.0
 INTERVAL_IN_DOUBT = 5.0

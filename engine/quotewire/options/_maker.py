@@ -1,0 +1,411 @@
+"""Making markets in option RFQs: when to price, place, renew and withdraw. Venues say how."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from random import Random
+from typing import Any
+
+from msgspec import Struct, structs
+
+from quotewire._actions import Action, Now
+from quotewire._backoff import Backoff
+from quotewire._commitment import MAX_ID_LENGTH, MAX_STORED, Commitment, Snapshot
+from quotewire._errors import DecodeError, UsageError
+from quotewire._exposure import Limits
+from quotewire._maker import Maker
+from quotewire._money import EXACT, plain, to_micros
+from quotewire._nonce import Nonces
+from quotewire._recent import RecentIds
+from quotewire._scheduler import Flow
+from quotewire._session import State
+from quotewire._strategy import DEFER, Decline
+from quotewire.events import Reconciled, SkipReason
+from quotewire.options._desk import REMEMBERED_FINAL_IDS, Desk, Report, Resting, Status
+from quotewire.options._model import OptionLimits, OptionRfq, Price, Side, Strategy
+from quotewire.options._terms import (
+    Instrument,
+    Term,
+    check_prices,
+    commitment_of,
+    shape_of,
+    terms_for,
+)
+
+DEFAULT_LIFETIME = 30.0
+RESYNC_EVERY = 30.0
+RETRY_AFTER = 2.0
+READ_LAG = 120.0  # reads trail writes, so absence proves nothing for this long
+MAX_OPEN_RFQS = 2000
+MAX_INSTRUMENTS = 50_000
+
+
+class ReadFailed(Exception):
+    """A read of the venue's state failed, or came back in part."""
+
+
+class _Auction(Struct):
+    rfq: OptionRfq
+    due_at: float = -math.inf
+    busy: bool = False
+    deferred: bool = False
+
+
+class OptionMaker(Maker):
+    _can_replace = False
+
+    def __init__(
+        self,
+        url: str,
+        subscriptions: Iterable[str],
+        strategy: Strategy | None,
+        limits: OptionLimits,
+        live: bool,
+        quote_lifetime: float,
+        snapshot: Snapshot | None,
+        rng: Random | None,
+    ) -> None:
+        self._live = live and strategy is not None
+        if self._live and None in structs.astuple(limits):
+            raise UsageError(f"live quoting needs all of {', '.join(limits.__struct_fields__)}")
+        if not quote_lifetime >= 2:
+            raise UsageError("quote_lifetime must be at least 2 seconds")
+        premium = Limits(
+            total=None if limits.premium_total is None else to_micros(limits.premium_total),
+            per_quote=None
+            if limits.premium_per_quote is None
+            else to_micros(limits.premium_per_quote),
+        )
+        super().__init__(url, subscriptions, rng, premium, snapshot)
+        self._strategy = strategy
+        self._limits = limits
+        self._lifetime = quote_lifetime
+        self._desk = Desk(self._book, self._scheduler, self._quote_text)
+        self._nonces = Nonces(self._rng)
+        self._auctions: dict[str, _Auction] = {}
+        self._ended_rfqs = RecentIds(REMEMBERED_FINAL_IDS)
+        self._instruments: dict[str, Instrument] = {}
+        self._synced = False
+        self._connection = 0
+        self._sync_backoff = Backoff(self._rng)
+
+    def answer(
+        self, request_id: str, prices: Sequence[Price] | Decline | Exception | None, now: Now
+    ) -> list[Action]:
+        """Answer an RFQ that the strategy deferred. Every check is made afresh."""
+        self._scheduler.now = now
+        auction = self._auctions.get(request_id)
+        if auction is not None and auction.deferred:
+            auction.deferred = False
+            self._offer(auction, prices)
+        return self._scheduler.take_actions()
+
+    # What the venue tells us about RFQs.
+
+    def _rfq_opened(self, rfq: OptionRfq) -> None:
+        known = rfq.request_id in self._auctions or rfq.request_id in self._ended_rfqs
+        if known or self._strategy is None:
+            return
+        self.rfqs_seen += 1
+        if len(self._auctions) >= MAX_OPEN_RFQS:
+            self._skip(rfq.request_id, SkipReason.LIMIT, "open_rfqs")
+        elif not rfq.legs or any(leg.quantity <= 0 for leg in rfq.legs):
+            self._rfq_unreadable(rfq.request_id, "it has no legs, or a leg has no size")
+        elif self.now.wall_ms >= rfq.expires_at_ms:
+            self._skip(rfq.request_id, SkipReason.EXPIRED)
+            self._rfq_ended(rfq.request_id)
+        else:
+            auction = self._auctions[rfq.request_id] = _Auction(rfq)
+            if self._blocked:
+                self._skip(rfq.request_id, self._blocked, self.why_not_quoting)
+            self._review_auction(auction)
+
+    def _rfq_unreadable(self, request_id: str, detail: str) -> None:
+        if self._strategy is not None and request_id not in self._ended_rfqs:
+            self._skip(request_id, SkipReason.UNREADABLE, detail)
+            self._rfq_ended(request_id)
+
+    def _rfq_ended(self, request_id: str) -> None:
+        self._ended_rfqs.add(request_id)
+        self._auctions.pop(request_id, None)
+        for quote in self._desk.of_rfq(request_id):
+            self._review_quote(quote)
+
+    def _note(self, report: Report, ours: Resting | None = None) -> None:
+        if not 0 < len(report.quote_id) <= MAX_ID_LENGTH:
+            raise DecodeError("a quote's id is empty or absurdly long")
+        if self._strategy is not None:
+            self._desk.apply(report, ours)
+        elif report.status is not Status.OPEN:
+            self._desk.finished.add(report.quote_id)
+
+    def _each(
+        self, rows: list[Any], take: Callable[[Any], None], *, must_be_whole: bool = True
+    ) -> None:
+        """One bad row loses no other, but it may make the read as a whole a failure."""
+        whole = True
+        for row in rows:
+            try:
+                take(row)
+            except DecodeError as error:
+                self._ignore("malformed", error)
+                whole = False
+        if must_be_whole and not whole:
+            raise ReadFailed("a listing held a row that we cannot read")
+
+    # Pricing and placing.
+
+    def _review_auction(self, auction: _Auction) -> None:
+        if self.now.wall_ms >= auction.rfq.expires_at_ms:
+            self._rfq_ended(auction.rfq.request_id)
+        elif (
+            not (self._blocked or auction.busy)
+            and self.now.monotonic >= auction.due_at
+            and (self._can_replace or not self._desk.of_rfq(auction.rfq.request_id))
+        ):
+            self._scheduler.spawn(self._price(auction))
+
+    def _price(self, auction: _Auction) -> Flow[None]:
+        rfq = auction.rfq
+        auction.busy = True
+        try:
+            if len(self._instruments) > MAX_INSTRUMENTS:
+                self._instruments.clear()
+            for leg in rfq.legs:
+                if leg.instrument not in self._instruments:
+                    yield from self._load_instrument(leg.instrument)
+        except ReadFailed as error:
+            auction.due_at = self.now.monotonic + 5 * RETRY_AFTER
+            return self._skip(rfq.request_id, SkipReason.NOT_READY, error)
+        finally:
+            auction.busy = False
+        # Where quotes can be replaced, do it just before their lifetime ends.
+        auction.due_at = self.now.monotonic + self._lifetime - self._can_replace
+        answer: object
+        try:
+            answer = self._strategy(rfq) if self._strategy else None
+        except (Exception, SystemExit) as error:
+            answer = error
+        auction.deferred = answer is DEFER
+        return None if auction.deferred else self._offer(auction, answer)
+
+    def _offer(self, auction: _Auction, answer: object) -> None:
+        """The gate between every strategy and the venue."""
+        rfq = auction.rfq
+        if not isinstance(answer, list | tuple):
+            return self._skip_unpriced(rfq.request_id, answer, "a list of Price")
+        try:
+            for leg in rfq.legs:
+                instrument = self._instruments.get(leg.instrument)
+                if not (instrument and instrument.active) or leg.quantity < instrument.min_quantity:
+                    raise UsageError(f"{leg.instrument} is not tradable in this size")
+            prices = check_prices(rfq, answer)
+        except UsageError as error:
+            return self._skip(rfq.request_id, SkipReason.INVALID_QUOTE, error)
+        priced = False
+        for side in (Side.SELL, Side.BUY):
+            try:
+                if terms := terms_for(rfq, side, prices, self._instruments):
+                    priced = True
+                    self._offer_side(auction, side, terms)
+            except UsageError as error:
+                priced = True
+                self._skip(rfq.request_id, SkipReason.INVALID_QUOTE, error)
+        return None if priced else self._skip(rfq.request_id, SkipReason.DECLINED, "no side priced")
+
+    def _offer_side(self, auction: _Auction, side: Side, terms: tuple[Term, ...]) -> None:
+        rfq, now = auction.rfq, self.now
+        if self._blocked:
+            return self._skip(rfq.request_id, self._blocked, self.why_not_quoting)
+        if now.wall_ms >= rfq.expires_at_ms or rfq.request_id not in self._auctions:
+            return self._skip(rfq.request_id, SkipReason.EXPIRED)
+        self._check_terms(rfq, terms)
+        shape = shape_of(terms)
+        old = next((q for q in self._desk.of_rfq(rfq.request_id) if q.shape == shape), None)
+        if old is not None and (old.busy or not old.quote_id or not self._can_replace):
+            return self._skip(rfq.request_id, SkipReason.REPEATED, "an earlier quote may be open")
+        key = str(self._nonces.next(now.wall_ms))
+        quote = commitment_of(key, rfq.request_id, "", terms, now.wall_ms)
+        quote = structs.replace(
+            quote, side=side.value, expires_at_ms=min(rfq.expires_at_ms, MAX_STORED)
+        )
+        if limit := self._binding_limit(quote):
+            if old is not None:  # it may fit once the old one is gone
+                auction.due_at = now.monotonic + RETRY_AFTER
+            return self._skip(rfq.request_id, SkipReason.LIMIT, limit)
+        if not self._live:
+            detail = f"would {side} for a premium of {plain(quote.price.copy_abs())}"
+            return self._skip(rfq.request_id, SkipReason.DRY_RUN, detail)
+        if not self._take_request_slot():
+            auction.due_at = now.monotonic + 1
+            return self._skip(rfq.request_id, SkipReason.RATE_LIMITED)
+        return self._scheduler.spawn(self._place(self._desk.add(quote), rfq, side, terms, old))
+
+    def _binding_limit(self, quote: Commitment) -> str | None:
+        limits, exposure = self._limits, self._book.exposure
+        if limits.size_per_quote is not None and quote.size > limits.size_per_quote:
+            return "size_per_quote"
+        size = EXACT.add(exposure.size, quote.size)
+        if limits.size_total is not None and size > limits.size_total:
+            return "size_total"
+        room, limit = exposure.room(quote)
+        if quote.liability_micros <= room:
+            return None
+        return limit if limit == "open_quotes" else f"premium_{limit}"
+
+    def _place(
+        self,
+        quote: Resting,
+        rfq: OptionRfq,
+        side: Side,
+        terms: tuple[Term, ...],
+        old: Resting | None,
+    ) -> Flow[None]:
+        involved = [quote, old] if old else [quote]
+        for each in involved:
+            each.busy = True
+        try:
+            yield from self._create(quote, rfq, side, terms, old)
+        except (DecodeError, ReadFailed) as error:
+            self._ignore("malformed", error)
+        if not quote.quote_id:
+            self._book.doubt(quote.id)
+        for each in involved:
+            each.busy = False
+            self._review_quote(each)
+
+    def _retry_rfq_soon(self, request_id: str) -> None:
+        if auction := self._auctions.get(request_id):
+            auction.due_at = self.now.monotonic + RETRY_AFTER
+
+    # Withdrawing.
+
+    def _review_quote(self, quote: Resting) -> None:
+        now = self.now.monotonic
+        if quote.busy or now < quote.retry_at or quote.id not in self._desk.resting:
+            return
+        stale = now - quote.placed_at >= self._lifetime
+        unwanted = stale or self._blocked is not None or quote.request_id not in self._auctions
+        withdraw = self._live and unwanted and bool(quote.quote_id)
+        if withdraw or quote.id in self._book.unknown:
+            self._scheduler.spawn(self._chase(quote, withdraw))
+
+    def _chase(self, quote: Resting, withdraw: bool) -> Flow[None]:
+        """Cancel a quote, or failing that find out what became of it."""
+        quote.busy = True
+        if withdraw:
+            with suppress(DecodeError):
+                yield from self._cancel(quote)
+        if quote.id in self._desk.resting:
+            self._book.doubt(quote.id)
+            quote.heard_at = min(quote.heard_at, self.now.monotonic)
+            asked_at = self.now.monotonic
+            try:
+                yield from self._read_quotes_of(quote.request_id)
+                if asked_at - quote.heard_at > READ_LAG:
+                    self._book.close(quote.id, "not at the venue")
+            except ReadFailed:
+                pass  # it stays unknown, and we ask again
+        quote.busy = False
+        just_found = quote.quote_id and not withdraw and quote.id not in self._book.unknown
+        quote.retry_at = self.now.monotonic + (0 if just_found else RETRY_AFTER)
+        if just_found:
+            self._review_quote(quote)
+        if auction := self._auctions.get(quote.request_id):
+            self._review_auction(auction)
+
+    def _on_halt(self) -> None:
+        if self._live and self._desk.resting:
+            self._scheduler.spawn(self._withdraw_all())
+
+    def _withdraw_all(self) -> Flow[None]:
+        for quote in self._desk.resting.values():
+            quote.retry_at = self.now.monotonic + RETRY_AFTER
+        yield from self._cancel_all()
+        for quote in list(self._desk.resting.values()):
+            quote.retry_at = -math.inf
+            self._review_quote(quote)
+
+    def _wind_down(self) -> Flow[None]:
+        if self._live and self._desk.resting:
+            yield from self._withdraw_all()
+            while self._desk.resting:
+                yield from self._scheduler.sleep(0.05)
+
+    # Staying in step.
+
+    def _own_obstacle(self) -> str | None:
+        return None if self._synced or self._strategy is None else "reading the venue's state"
+
+    def _on_ready(self) -> None:
+        if self._strategy is not None:
+            self._scheduler.spawn(self._keep_in_step(self._connection))
+
+    def _keep_in_step(self, connection: int) -> Flow[None]:
+        while connection == self._connection and self.state is State.READY:
+            known = set(self._auctions)
+            try:
+                listed = yield from self._resync()
+            except ReadFailed as error:
+                self._emit(Reconciled(self._quote_text(error)))
+                yield from self._scheduler.sleep(self._sync_backoff.next_wait(1))
+                continue
+            if connection != self._connection:
+                return
+            # Not marked as ended: reads lag, and the next one may list it again.
+            for request_id in sorted(known - listed):
+                self._auctions.pop(request_id, None)
+            self._sync_backoff.reset()
+            self._synced = True
+            self._on_change()
+            self._emit(Reconciled())
+            self._on_housekeeping()
+            yield from self._scheduler.sleep(RESYNC_EVERY)
+
+    def _on_lost(self) -> None:
+        self._connection += 1
+        self._synced = False
+        for quote in list(self._desk.resting.values()):
+            self._book.doubt(quote.id)
+
+    def _on_housekeeping(self) -> None:
+        for auction in list(self._auctions.values()):
+            self._review_auction(auction)
+        for quote in list(self._desk.resting.values()):
+            self._review_quote(quote)
+        self._book.release_ended(self._certain_time_ms())
+
+    # Hooks. Each passes what it learns to the desk.
+
+    def _take_request_slot(self) -> bool:
+        raise NotImplementedError
+
+    def _check_terms(self, rfq: OptionRfq, terms: tuple[Term, ...]) -> None:
+        """Raise UsageError if the venue would refuse them."""
+
+    def _load_instrument(self, name: str) -> Flow[None]:
+        raise NotImplementedError
+
+    def _create(
+        self,
+        quote: Resting,
+        rfq: OptionRfq,
+        side: Side,
+        terms: tuple[Term, ...],
+        old: Resting | None,
+    ) -> Flow[None]:
+        """A quote that is neither confirmed nor rejected by the end of this is unknown."""
+        raise NotImplementedError
+
+    def _cancel(self, quote: Resting) -> Flow[None]:
+        raise NotImplementedError
+
+    def _cancel_all(self) -> Flow[None]:
+        raise NotImplementedError
+
+    def _read_quotes_of(self, request_id: str) -> Flow[None]:
+        raise NotImplementedError
+
+    def _resync(self) -> Flow[set[str]]:
+        """Read open quotes, fills and open RFQs. Returns the ids of the last."""
+        raise NotImplementedError
