@@ -98,4 +98,4 @@ def _near_the_medians(
     for h, a, b, c in ((h1, r12, r13, r23), (h2, r12, r23, r13), (h3, r13, r23, r12)):
         partial = (c - a * b) / sqrt((1 - a * a) * (1 - b * b))
         total += h * _DENSITY_AT_ZERO * (1 / 4 + asin(partial) / _TWO_PI)
-    return total, 1e-6 + h1 * h1 + h2 * h2 + h3 * h3
+    return total, PAIR_ERROR + h1 * h1 + h2 * h2 + h3 * h3

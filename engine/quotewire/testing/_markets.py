@@ -1,0 +1,114 @@
+"""Longshot's simulated markets: one correlated price path, from which everything settles."""
+
+import math
+from dataclasses import dataclass
+from random import Random
+from statistics import NormalDist
+
+ASSETS = ("BTC", "ETH", "SOL", "XRP", "HYPE")
+DURATIONS = (60, 300, 900, 3600, 14_400, 86_400)
+VOLATILITY = dict(zip(ASSETS, (0.5, 0.65, 0.8, 0.8, 1.1), strict=True))
+CORRELATION = 0.8
+EVENT_IDS = range(900_001, 900_121)
+STEP_MS = 1000
+
+_FIRST_WINDOW_ID = 1_000_000
+_YEAR_MS = 365 * 86_400_000
+_NORMAL = NormalDist()
+_COMMON_FACTOR = [(z / 4, _NORMAL.pdf(z / 4) / 4) for z in range(-20, 21)]
+
+
+@dataclass(frozen=True)
+class Market:
+    id: int
+    start_ms: int
+    duration_secs: int = 0
+    asset: str | None = None  # None for a mention or event market
+
+    @property
+    def end_ms(self) -> int:
+        return self.start_ms + 1000 * (self.duration_secs or 60)
+
+
+Leg = tuple[Market, str]  # and "up" or "down"
+
+
+class Markets:
+    def __init__(self, rng: Random) -> None:
+        self._rng = rng
+        self._spot = dict(zip(ASSETS, (100_000.0, 3000.0, 150.0, 2.0, 40.0), strict=True))
+        self._first = self._spot
+        self._at_ms: int | None = None
+        self._by_minute: dict[int, dict[str, float]] = {}
+        self._event_seed = rng.getrandbits(32)
+
+    def prices(self, now_ms: int) -> dict[str, float]:
+        if self._at_ms is None:
+            self._at_ms = now_ms - now_ms % STEP_MS
+        while self._at_ms + STEP_MS <= now_ms:
+            self._at_ms += STEP_MS
+            common = self._rng.gauss() * math.sqrt(CORRELATION)
+            self._spot = {asset: self._step(asset, common) for asset in ASSETS}
+            if self._at_ms % 60_000 == 0:
+                self._by_minute[self._at_ms] = self._spot
+                self._by_minute.pop(self._at_ms - 2 * 86_400_000, None)
+        return self._spot
+
+    def _step(self, asset: str, common: float) -> float:
+        deviation = VOLATILITY[asset] * math.sqrt(STEP_MS / _YEAR_MS)
+        shock = common + self._rng.gauss() * math.sqrt(1 - CORRELATION)
+        return self._spot[asset] * math.exp(deviation * shock - deviation**2 / 2)
+
+    def window(self, asset: str, duration_secs: int, at_ms: int) -> Market:
+        slot = at_ms // (1000 * duration_secs)
+        code = (slot * len(DURATIONS) + DURATIONS.index(duration_secs)) * len(ASSETS)
+        market_id = _FIRST_WINDOW_ID + code + ASSETS.index(asset)
+        return Market(market_id, slot * 1000 * duration_secs, duration_secs, asset)
+
+    def by_id(self, market_id: int, now_ms: int) -> Market:
+        if market_id in EVENT_IDS:
+            return Market(market_id, now_ms)
+        if market_id < _FIRST_WINDOW_ID:  # so that any small id, as in the manual, can be traded
+            upcoming = self.window(ASSETS[market_id % len(ASSETS)], 300, now_ms + 300_000)
+            return Market(market_id, upcoming.start_ms, 300, upcoming.asset)
+        code, asset = divmod(market_id - _FIRST_WINDOW_ID, len(ASSETS))
+        slot, length = divmod(code, len(DURATIONS))
+        return self.window(ASSETS[asset], DURATIONS[length], slot * 1000 * DURATIONS[length])
+
+    def strike(self, market: Market, now_ms: int) -> float | None:
+        self.prices(now_ms)
+        if market.asset is None or now_ms < market.start_ms:
+            return None
+        return self._by_minute.get(market.start_ms, self._first)[market.asset]
+
+    def result(self, market: Market, now_ms: int) -> str | None:
+        if now_ms < market.end_ms:
+            return None
+        if market.asset is None:
+            return Random(self._event_seed + market.id).choice(("up", "down"))
+        strike = self.strike(market, now_ms) or 0.0
+        return "up" if self._by_minute[market.end_ms][market.asset] > strike else "down"
+
+    def chance(self, legs: list[Leg], now_ms: int) -> float:
+        """The taker's true chance. Exact unless windows of different lengths overlap."""
+        total = 1.0
+        windows: dict[tuple[int, int], list[tuple[float, int]]] = {}
+        for market, direction in dict.fromkeys(legs):
+            if market.asset is None or now_ms >= market.end_ms:
+                result = self.result(market, now_ms)
+                total *= 0.5 if result is None else result == direction
+                continue
+            left_ms = market.end_ms - max(now_ms - now_ms % STEP_MS, market.start_ms)
+            deviation = VOLATILITY[market.asset] * math.sqrt(left_ms / _YEAR_MS)
+            strike = self.strike(market, now_ms)
+            lead = math.log(self._spot[market.asset] / strike) if strike else 0.0
+            group = windows.setdefault((market.start_ms, market.end_ms), [])
+            group.append((lead / deviation - deviation / 2, 1 if direction == "up" else -1))
+        loading, rest = math.sqrt(CORRELATION), math.sqrt(1 - CORRELATION)
+        for group in windows.values():  # given the common factor, the legs are independent
+            total *= sum(
+                weight
+                * math.prod(_NORMAL.cdf(sign * (d + loading * z) / rest) for d, sign in group)
+                for z, weight in _COMMON_FACTOR
+            )
+        return total

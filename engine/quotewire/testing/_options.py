@@ -1,0 +1,153 @@
+"""What the two option simulators share: a listing, mark prices, and takers who come and go."""
+
+import math
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from decimal import Decimal
+from statistics import NormalDist
+from typing import Any
+
+from quotewire.testing._venue import Venue
+
+SPOT = {"BTC": 100_000, "ETH": 3000}
+VOLATILITY = 0.5
+TICK = Decimal("0.1")
+DAYS_TO_EXPIRY = 30
+TAKER_PATIENCE = (0.3, 1.5)  # seconds before a simulated taker decides
+TAKER_TOLERANCE = Decimal("0.05")  # how far from the marks, as a share of gross premium
+
+
+@dataclass
+class SimRfq:
+    id: str
+    legs: list[tuple[str, str, Decimal]]  # instrument, side in lower case, quantity
+    created_ms: int
+    expires_ms: int
+    owner: Any = None  # None for a simulated taker
+    status: str = "open"
+    params: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass
+class SimQuote:
+    id: str
+    rfq: SimRfq
+    owner: Any  # None for a rival
+    side: str
+    prices: list[Decimal]
+    created_ms: int
+    status: str = "open"
+    reason: str = ""
+    params: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def cost(self) -> Decimal:
+        return package_cost(self.rfq, self.prices)
+
+    @property
+    def gross_premium(self) -> Decimal:
+        pairs = zip(self.rfq.legs, self.prices, strict=True)
+        return sum((quantity * price for (_, _, quantity), price in pairs), Decimal(0))
+
+
+def package_cost(rfq: SimRfq, prices: list[Decimal]) -> Decimal:
+    pairs = zip(rfq.legs, prices, strict=True)
+    return sum((q * p * (1 if side == "buy" else -1) for (_, side, q), p in pairs), Decimal(0))
+
+
+class OptionVenue(Venue):
+    rfq_lifetime_ms = 0
+
+    def __init__(self, seed: int | None, rfqs_per_second: float) -> None:
+        super().__init__(seed)
+        self.rfqs_per_second = rfqs_per_second
+        self.marks: dict[str, Decimal] = {}
+        self.rfqs: dict[str, SimRfq] = {}
+        self.quotes: dict[str, SimQuote] = {}
+        self.trades: list[SimQuote] = []
+
+    def open_quotes(self) -> list[SimQuote]:
+        return [quote for quote in self.quotes.values() if quote.status == "open"]
+
+    def invent_rfq(self) -> SimRfq:
+        """Open an RFQ that stays open until `decide`."""
+        base = self.rng.choice(list(SPOT))
+        listed = [name for name in self.marks if name.startswith(base)]
+        names = sorted(self.rng.sample(listed, self.rng.choice((1, 1, 2, 3))))
+        quantity = Decimal(self.rng.choice(("0.1", "0.5", "1")))
+        sides = ["buy", *(self.rng.choice(("buy", "sell")) for _ in names[1:])]
+        return self._open_rfq([(n, s, quantity) for n, s in zip(names, sides, strict=True)])
+
+    def decide(self, rfq: SimRfq) -> None:
+        """The simulated taker picks a direction and takes a fair quote, or leaves."""
+        best = self._best_quote(rfq, self.rng.choice(("buy", "sell")))
+        fair = package_cost(rfq, [self.marks[name] for name, _, _ in rfq.legs])
+        if best and abs(best.cost - fair) <= best.gross_premium * TAKER_TOLERANCE:
+            self._trade(best)
+        else:
+            self._end_rfq(rfq, "cancelled")
+
+    def _on_start(self) -> None:
+        expiry = datetime.fromtimestamp(self.now.wall_ms / 1000 + DAYS_TO_EXPIRY * 86_400, UTC)
+        deviation, cdf = VOLATILITY * math.sqrt(DAYS_TO_EXPIRY / 365), NormalDist().cdf
+        for base, spot in SPOT.items():
+            for strike in (spot * percent // 100 for percent in (90, 100, 110)):
+                d1 = math.log(spot / strike) / deviation + deviation / 2
+                call = spot * cdf(d1) - strike * cdf(d1 - deviation)
+                for kind, value in (("C", call), ("P", call - spot + strike)):
+                    self.marks[self._name(base, expiry, strike, kind)] = Decimal(f"{value:.4f}")
+        self._at_random(lambda: self.rfqs_per_second, self._taker_arrives)
+
+    def _taker_arrives(self) -> None:
+        rfq = self.invent_rfq()
+        self.after(self.rng.uniform(*TAKER_PATIENCE), lambda: self.decide(rfq))
+
+    def _open_rfq(self, legs: list[tuple[str, str, Decimal]], owner: Any = None) -> SimRfq:
+        now_ms = self.now.wall_ms
+        rfq = SimRfq(self._new_id(), legs, now_ms, now_ms + self.rfq_lifetime_ms, owner)
+        self.rfqs[rfq.id] = rfq
+        self.after(self.rfq_lifetime_ms / 1000, lambda: self._end_rfq(rfq, "expired"))
+        self._push_rfq(rfq)
+        return rfq
+
+    def _add_quote(
+        self, rfq: SimRfq, owner: Any, side: str, prices: list[Decimal], **params: Any
+    ) -> SimQuote:
+        quote = SimQuote(self._new_id(), rfq, owner, side, prices, self.now.wall_ms, params=params)
+        self.quotes[quote.id] = quote
+        self._push_quote(quote)
+        return quote
+
+    def _best_quote(self, rfq: SimRfq, taker_side: str) -> SimQuote | None:
+        quotes = [q for q in self.open_quotes() if q.rfq is rfq and q.side != taker_side]
+        return min(quotes, key=lambda q: q.cost if taker_side == "buy" else -q.cost, default=None)
+
+    def _trade(self, quote: SimQuote) -> None:
+        self.trades.append(quote)
+        self._end_quote(quote, "filled")
+        self._end_rfq(quote.rfq, "filled")
+
+    def _end_quote(self, quote: SimQuote, status: str, reason: str = "") -> None:
+        if quote.status == "open":
+            quote.status, quote.reason = status, reason
+            self._push_quote(quote)
+
+    def _end_rfq(self, rfq: SimRfq, status: str) -> None:
+        if rfq.status == "open":
+            rfq.status = status
+            self._push_rfq(rfq)
+            for quote in self.open_quotes():
+                if quote.rfq is rfq:
+                    self._end_quote(quote, "cancelled", "rfq_no_longer_open")
+
+    def _name(self, base: str, expiry: datetime, strike: int, kind: str) -> str:
+        raise NotImplementedError
+
+    def _new_id(self) -> str:
+        raise NotImplementedError
+
+    def _push_rfq(self, rfq: SimRfq) -> None:
+        raise NotImplementedError
+
+    def _push_quote(self, quote: SimQuote) -> None:
+        raise NotImplementedError
