@@ -37,6 +37,11 @@ class Maker(Session):
         return self._book.exposure.total
 
     @property
+    def pool_depth(self) -> int:
+        """How many presignatures are ready."""
+        return 0
+
+    @property
     def why_not_quoting(self) -> str | None:
         if self.halted is not None:
             return f"halted: {self.halted}"

@@ -1,0 +1,1 @@
+"""The trio runtime behind the `quotewire` command. Its interface is that command."""

@@ -82,6 +82,10 @@ class Maker(Connection, OptionMaker):
         self._fills_since_ms = 0
         self._frozen = False
 
+    @property
+    def pool_depth(self) -> int:
+        return self._signer.pool_depth
+
     def _on_ready(self) -> None:
         super()._on_ready()
         if self._watch_all:  # one by one: only approved makers may see RFQs

@@ -119,6 +119,10 @@ class Maker(_maker.Maker):
             frames.FairValues: lambda _: None,
         }
 
+    @property
+    def pool_depth(self) -> int:
+        return self._signer.pool_depth
+
     def answer(
         self, request_id: UUID, quote: Quote | Decline | Exception | None, now: Now
     ) -> list[Action]:

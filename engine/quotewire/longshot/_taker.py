@@ -111,7 +111,7 @@ class Taker(Machine):
 
     def _wallet(self) -> Signer:
         if self._signer is None:
-            raise UsageError("this needs the taker's key")
+            raise UsageError("this needs a login, and so the taker's key (TAKER_PRIVATE_KEY)")
         return self._signer
 
     # Jobs.

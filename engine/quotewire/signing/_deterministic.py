@@ -1,6 +1,6 @@
 from typing import NoReturn
 
-from coincurve import PrivateKey
+from coincurve import PrivateKey, PublicKey
 
 from quotewire._errors import UsageError
 from quotewire.signing._hashing import checksum_address, keccak, personal_digest
@@ -15,8 +15,7 @@ class Signer:
     def __init__(self, key: str | bytes) -> None:
         """`key` is 32 bytes, or 64 hex digits with or without `0x`."""
         self._key = PrivateKey(_key_bytes(key))
-        public = self._key.public_key.format(compressed=False)
-        self.address = checksum_address(keccak(public[1:])[12:])
+        self.address = _address_of(self._key.public_key)
 
     def sign(self, digest: bytes) -> bytes:
         """65 bytes, `r || s || v`, with a low `s` and `v` 27 or 28."""
@@ -45,6 +44,19 @@ class Signer:
 
     def __reduce_ex__(self, protocol: object) -> NoReturn:
         raise UsageError("a signer cannot be pickled or copied")
+
+
+def recover(digest: bytes, signature: bytes) -> str | None:
+    """The address that made a signature, or None if it is not a valid one."""
+    try:
+        recoverable = signature[:64] + bytes([signature[64] % 27])
+        return _address_of(PublicKey.from_signature_and_message(recoverable, digest, hasher=None))
+    except ValueError:
+        return None
+
+
+def _address_of(key: PublicKey) -> str:
+    return checksum_address(keccak(key.format(compressed=False)[1:])[12:])
 
 
 def _key_bytes(key: str | bytes) -> bytes:

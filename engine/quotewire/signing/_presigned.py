@@ -16,7 +16,7 @@ from coincurve._libsecp256k1 import ffi, lib
 from coincurve.context import GLOBAL_CONTEXT
 
 from quotewire._errors import UsageError
-from quotewire.signing._deterministic import CURVE_ORDER, Signer
+from quotewire.signing._deterministic import CURVE_ORDER, Signer, recover
 from quotewire.signing._hashing import keccak
 
 DEFAULT_POOL_SIZE = 2048  # more than the largest burst that any Longshot tier allows
@@ -105,11 +105,9 @@ class PresignedSigner(Signer):
                 return False
             self._pool.append(entry)
             signature = self.sign(digest)
-            recoverable = signature[:64] + bytes([signature[64] - 27])
-            signer = PublicKey.from_signature_and_message(recoverable, digest, hasher=None)
         except Exception:  # the bindings are private; whatever broke, RFC 6979 still works
             return False
-        return signature == entry[0] and signer.format() == self._key.public_key.format()
+        return signature == entry[0] and recover(digest, signature) == self.address
 
 
 def _product(first: bytes, *factors: bytes) -> bytes | None:

@@ -1,0 +1,61 @@
+"""The `quotewire` command. Commands import what they need, so that `halt` starts quickly."""
+
+import logging
+import os
+import sys
+import traceback
+
+import typer
+
+from quotewire import UsageError
+from quotewire_runtime._cli import explore, make, operate, take
+from quotewire_runtime._errors import Exit, LedgerError
+from quotewire_runtime._logs import redact
+from quotewire_runtime._text import printable
+
+_PANELS = {
+    "Try it": (explore.demo, explore.init, explore.sim, explore.decode),
+    "Make markets": (make.run, make.watch, make.replay),
+    "Operate": (operate.status, operate.halt, operate.resume, operate.release, operate.fills),
+    "Take": (take.take, take.order, take.cancel, take.markets, take.login),
+}
+
+app = typer.Typer(
+    help="Quote request-for-quote venues from Python.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,  # they would show local variables, and so keys
+)
+for _panel, _commands in _PANELS.items():
+    for _command in _commands:
+        app.command(rich_help_panel=_panel)(_command)
+
+
+def run_cli() -> int:
+    try:
+        app(prog_name="quotewire")
+    except Exception as caught:
+        return _report(caught)
+    finally:
+        logging.shutdown()
+    return Exit.OK
+
+
+def _report(caught: Exception) -> Exit:
+    error: BaseException = caught
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    if isinstance(error, BrokenPipeError):  # as in `quotewire demo | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        return Exit.OK
+    if isinstance(error, UsageError | LedgerError):
+        print(f"quotewire: {printable(redact(str(error)))}", file=sys.stderr)
+        return Exit.USAGE if isinstance(error, UsageError) else Exit.LEDGER
+    lines = redact("".join(traceback.format_exception(caught))).splitlines()
+    print(
+        *map(printable, lines),
+        "quotewire: this is a bug; please report it",
+        sep="\n",
+        file=sys.stderr,
+    )
+    return Exit.FAILED

@@ -1,0 +1,85 @@
+import json
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from quotewire import UsageError
+from quotewire_runtime import _config, _logs
+from quotewire_runtime._cli.shared import (
+    AsJson,
+    ConfigPath,
+    FormatOption,
+    LevelOption,
+    LogFormat,
+    LogLevel,
+    OptionalVenue,
+    show_rows,
+)
+from quotewire_runtime._text import printable
+
+SHOWN_DIFFERENCES = 20
+
+
+def run(
+    config: ConfigPath,
+    live: Annotated[bool, typer.Option("--live", help="Send quotes. This risks money.")] = False,
+    record: Annotated[Path | None, typer.Option(help="Keep the inputs, for `replay`.")] = None,
+    log_level: LevelOption = LogLevel.INFO,
+    log_format: FormatOption = LogFormat.HUMAN,
+) -> None:
+    """Run the maker bot. Without --live it logs in and prices, and sends no quote."""
+    from quotewire_runtime._bot import Bot
+    from quotewire_runtime._engines import Plan
+    from quotewire_runtime._keys import Keys
+    from quotewire_runtime._signals import run_until_signalled
+
+    _logs.configure(log_level, log_format is LogFormat.JSON)
+    plan = Plan(_config.load(config), Keys(os.environ), quoting=True, live=live)
+    raise typer.Exit(run_until_signalled(Bot(plan, record).run))
+
+
+def watch(
+    config: ConfigPath,
+    log_level: LevelOption = LogLevel.INFO,
+    log_format: FormatOption = LogFormat.HUMAN,
+) -> None:
+    """Print each event as a JSON line. Read-only."""
+    from quotewire_runtime._bot import Watcher
+    from quotewire_runtime._engines import Plan
+    from quotewire_runtime._keys import Keys
+    from quotewire_runtime._signals import run_until_signalled
+
+    _logs.configure(log_level, log_format is LogFormat.JSON)
+    plan = Plan(_config.load(config), Keys(os.environ), quoting=False)
+    raise typer.Exit(run_until_signalled(Watcher(plan).run))
+
+
+def replay(
+    file: Annotated[Path, typer.Argument(help="From `run --record`.")],
+    strategy: Annotated[str | None, typer.Option(help="Default: the one that ran.")] = None,
+    venue: OptionalVenue = None,
+    as_json: AsJson = False,
+) -> None:
+    """Rerun a recording offline, and show which decisions differ."""
+    from quotewire_runtime import _replay
+    from quotewire_runtime._stats import describe_latency, percentiles_us
+
+    try:
+        with file.open("rb") as source:
+            outcome = _replay.replay(source, strategy, venue)
+    except OSError as error:
+        raise UsageError(f"cannot read {file}: {error.strerror}") from None
+    differences, latency = outcome.differences, percentiles_us(outcome.latencies)
+    counts = {"rfqs": len(outcome.recorded | outcome.replayed), "different": len(differences)}
+    if as_json:
+        rest = {"decode_to_quote_us": latency, "cut_at_line": outcome.cut_at_line}
+        return print(json.dumps(counts | rest | {"differences": differences}))
+    for item in differences[:SHOWN_DIFFERENCES]:
+        print(printable(f"{item['request_id']}: {item['recorded']} -> {item['replayed']}"))
+    if len(differences) > SHOWN_DIFFERENCES:
+        print("... --json lists them all")
+    if outcome.cut_at_line:
+        print(f"The recording is cut off at line {outcome.cut_at_line}; replayed up to there.")
+    return show_rows({**counts, "decode to quote": describe_latency(latency)})

@@ -1,0 +1,166 @@
+"""The `direct` transport: no task switch, channel or lock between a read and its answer."""
+
+import select
+import socket
+import ssl
+from contextlib import suppress
+from time import monotonic
+
+import trio
+
+from quotewire._framing import Ended, Framing, Opened
+from quotewire_runtime._link import Listener
+from quotewire_runtime._network import (
+    MAX_BACKLOG_BYTES,
+    STOPPED_READING,
+    WRITE_PATIENCE,
+    Network,
+    describe,
+)
+
+READ_SIZE = 65_536
+# The longest that we poll or refill before timers, signals and other venues get a turn.
+TIME_SLICE = 0.001
+
+
+class DirectLink:
+    def __init__(self, url: str, network: Network, listener: Listener) -> None:
+        self._network = network
+        self._listener = listener
+        self._framing = Framing(url)
+        self._tls: ssl.SSLObject | None = None
+        self._tls_in, self._tls_out = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._backlog = bytearray()
+        self._has_backlog = trio.Event()
+        self._scope = trio.CancelScope()
+        self._ended: Ended | None = None
+
+    def abandon(self) -> None:
+        self._framing.close()
+
+    async def run(self) -> Ended:
+        try:
+            self._socket = await self._network.dial_raw(self._framing.host, self._framing.port)
+        except OSError as error:
+            return Ended(f"cannot connect: {describe(error)}")
+        with self._socket, self._scope:
+            try:
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(self._drain_backlog)
+                    await self._read_until_ended()
+            finally:
+                self._framing.close()
+                self._write(self._framing.outgoing())
+        return self._ended or Ended("connection lost")
+
+    def _end(self, ended: Ended) -> None:
+        self._ended = self._ended or ended
+        self._framing.close()
+        self._scope.cancel()
+
+    async def _read_until_ended(self) -> None:
+        poller = select.poll()
+        poller.register(self._socket, select.POLLIN)
+        try:
+            if self._framing.secure:
+                await self._start_tls()
+            self._write(self._framing.outgoing())
+            while True:
+                await self._serve_one_slice(poller)
+        except OSError as error:
+            self._end(Ended(describe(error)))
+
+    async def _serve_one_slice(self, poller: "select.poll") -> None:
+        idle, readable, spin = self._listener.idle, poller.poll, self._network.busy_poll
+        until, has_idle_work = monotonic() + TIME_SLICE, True
+        while self._ended is None and monotonic() < until:
+            if readable(0):
+                self._read()
+                has_idle_work = True
+            elif has_idle_work:
+                has_idle_work = idle()
+            elif not spin:
+                await trio.lowlevel.wait_readable(self._socket)
+                self._read()
+                until, has_idle_work = monotonic() + TIME_SLICE, True
+        await trio.lowlevel.checkpoint()
+
+    def _read(self) -> None:
+        try:
+            data = self._socket.recv(READ_SIZE)
+        except BlockingIOError:
+            return
+        if (tls := self._tls) is None or not data:
+            self._take(data)
+        else:
+            self._tls_in.write(data)
+            with suppress(ssl.SSLWantReadError):
+                while self._tls_in.pending and self._ended is None:
+                    self._take(tls.read(READ_SIZE))
+        self._write(self._framing.outgoing())  # pongs, and whatever TLS itself has to say
+        self._listener.flush()
+
+    def _take(self, data: bytes) -> None:
+        for item in self._framing.feed(data):
+            if isinstance(item, (str, bytes)):
+                self._listener.receive(item)
+            elif isinstance(item, Opened):
+                self._listener.opened(self._send)
+            else:
+                self._end(item)
+        if not data:
+            self._end(Ended("connection lost"))
+
+    def _send(self, text: str) -> None:
+        self._write(self._framing.send(text))
+
+    def _write(self, data: bytes) -> None:
+        try:
+            if self._tls is not None:
+                if data:
+                    self._tls.write(data)
+                data = self._tls_out.read()
+            if data and not self._backlog:
+                data = data[self._socket.send(data) :]
+        except BlockingIOError:
+            pass
+        except OSError as error:
+            return self._end(Ended(describe(error)))
+        if data:
+            self._backlog += data
+            self._has_backlog.set()
+            if len(self._backlog) > MAX_BACKLOG_BYTES:
+                self._end(Ended(STOPPED_READING))
+        return None
+
+    async def _drain_backlog(self) -> None:
+        while True:
+            await self._has_backlog.wait()
+            try:
+                while self._backlog:
+                    with trio.fail_after(WRITE_PATIENCE):
+                        await trio.lowlevel.wait_writable(self._socket)
+                    with suppress(BlockingIOError):
+                        del self._backlog[: self._socket.send(self._backlog)]
+            except trio.TooSlowError:
+                return self._end(Ended(STOPPED_READING))
+            except OSError as error:
+                return self._end(Ended(describe(error)))
+            self._has_backlog = trio.Event()
+
+    async def _start_tls(self) -> None:
+        self._tls = self._network.tls.wrap_bio(
+            self._tls_in, self._tls_out, server_hostname=self._framing.host
+        )
+        while True:
+            try:
+                return self._tls.do_handshake()
+            except ssl.SSLWantReadError:
+                self._write(b"")
+            await trio.lowlevel.wait_readable(self._socket)
+            with suppress(BlockingIOError):
+                if not (data := self._socket.recv(READ_SIZE)):
+                    raise ConnectionError("closed during the TLS handshake")
+                self._tls_in.write(data)
+
+    _socket: socket.socket

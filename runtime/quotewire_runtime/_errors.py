@@ -1,0 +1,16 @@
+from enum import IntEnum
+
+from quotewire import QuotewireError
+
+
+class Exit(IntEnum):
+    OK = 0
+    FAILED = 1
+    USAGE = 2
+    REFUSED = 3
+    LEDGER = 4
+    UNKNOWN = 5
+
+
+class LedgerError(QuotewireError):
+    """The ledger cannot be opened, trusted or written."""

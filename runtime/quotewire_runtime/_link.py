@@ -1,0 +1,27 @@
+"""What a transport is to the driver, and the driver to a transport."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from quotewire._framing import Ended
+
+
+class Listener(Protocol):
+    def opened(self, send: Callable[[str], None]) -> None:
+        """`send` never blocks and never raises."""
+
+    def receive(self, message: str | bytes) -> None: ...
+
+    def flush(self) -> None:
+        """Call after the messages of one read, once their answers are written."""
+
+    def idle(self) -> bool:
+        """Call while nothing is waiting. True if there is more to do."""
+
+
+class Link(Protocol):
+    async def run(self) -> Ended:
+        """Connect, and serve the listener until the connection ends or is cancelled."""
+
+    def abandon(self) -> None:
+        """Pass nothing more to the listener."""

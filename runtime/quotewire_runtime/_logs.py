@@ -1,0 +1,126 @@
+"""Logs for people or for machines, on stderr. They never block, and never show a secret."""
+
+import json
+import logging
+import time
+import traceback
+from collections.abc import Callable
+from datetime import UTC, datetime
+from typing import Any
+
+from quotewire import Event, events
+from quotewire._machine import MIN_SECRET_LENGTH
+from quotewire.longshot import LoggedIn, OrderSubmitted
+from quotewire_runtime._text import event_name, jsonable, printable
+from quotewire_runtime._writer import BackgroundWriter
+
+LINES_PER_PERIOD, PERIOD = 5, 10.0  # for each kind of event that a peer could flood us with
+
+log = logging.getLogger("quotewire")
+_secrets: set[str] = set()
+
+_LEVELS: dict[type, int] = {
+    **dict.fromkeys((events.Ready, events.Filled, events.Settled, events.Resumed), logging.INFO),
+    **dict.fromkeys((events.FillAmended, events.FillReleased, events.Stopped), logging.INFO),
+    **dict.fromkeys((LoggedIn, OrderSubmitted), logging.INFO),
+    **dict.fromkeys((events.Disconnected, events.Ignored, events.VenueError), logging.WARNING),
+    **dict.fromkeys((events.Notice, events.Halted), logging.WARNING),
+    **dict.fromkeys((events.QuoteRejected, events.QuoteUnknown), logging.WARNING),
+}
+_SKIP_LEVELS = {
+    events.SkipReason.STRATEGY_ERROR: logging.ERROR,
+    events.SkipReason.INVALID_QUOTE: logging.WARNING,
+    events.SkipReason.UNREADABLE: logging.DEBUG,  # already logged as an ignored message
+}
+_NEVER_THROTTLED = (events.Filled, events.Settled, events.Halted, events.Resumed)
+
+
+def hide(secret: str) -> None:
+    if len(secret) >= MIN_SECRET_LENGTH:
+        _secrets.add(secret)
+
+
+def redact(text: str) -> str:
+    for secret in _secrets:
+        text = text.replace(secret, "[redacted]")
+    return text
+
+
+class _Handler(logging.Handler):
+    def __init__(self, as_json: bool) -> None:
+        super().__init__()
+        self._as_json = as_json
+        self._writer = BackgroundWriter(2)
+        self._dropped = 0
+
+    def emit(self, record: logging.LogRecord) -> None:
+        stamp = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
+        fields: dict[str, Any] = dict(getattr(record, "fields", {}))
+        message = record.getMessage()
+        trace = "".join(traceback.format_exception(record.exc_info[1])) if record.exc_info else ""
+        if self._dropped:
+            fields["lines_dropped_before"] = self._dropped
+        if self._as_json:
+            head = {"time": stamp, "level": record.levelname.lower(), "text": message}
+            line = json.dumps(head | fields | ({"traceback": trace} if trace else {}))
+        else:
+            line = f"{stamp} {record.levelname:<7} {message} {_as_words(fields)}".rstrip()
+            line = "\n".join(map(printable, [line, *trace.splitlines()]))
+        written = self._writer.write(f"{redact(line)}\n".encode())
+        self._dropped = 0 if written else self._dropped + 1
+
+    def flush(self) -> None:
+        self._writer.flush()
+
+
+def _as_words(fields: dict[str, Any]) -> str:
+    words = (
+        _as_words(value) if isinstance(value, dict) else f"{key}={json.dumps(value)}"
+        for key, value in fields.items()
+        if value not in (None, "", []) and key not in ("venue", "event")
+    )
+    return " ".join(words)
+
+
+def configure(level: str, as_json: bool = False) -> None:
+    # Libraries stay at WARNING whatever we are asked for: their debug lines hold credentials.
+    logging.basicConfig(level=logging.WARNING, handlers=[_Handler(as_json)], force=True)
+    log.setLevel(level.upper())
+
+
+def event_fields(venue: str, event: Event, clean: Callable[[str], str]) -> dict[str, Any]:
+    text = clean(json.dumps({"venue": venue, "event": event_name(event), **jsonable(event)}))
+    fields: dict[str, Any] = json.loads(text)
+    return fields
+
+
+class EventLog:
+    def __init__(self, venue: str, clean: Callable[[str], str]) -> None:
+        self._venue, self._clean = venue, clean
+        self._counts: dict[object, tuple[float, int]] = {}
+
+    def __call__(self, event: Event) -> None:
+        kind: object = type(event)
+        level = _LEVELS.get(type(event), logging.DEBUG)
+        if isinstance(event, events.Skipped):
+            kind, level = event.reason, _SKIP_LEVELS.get(event.reason, logging.INFO)
+        elif isinstance(event, events.Notice):
+            kind = event.kind
+        elif isinstance(event, events.Reconciled) and event.problem:
+            level = logging.WARNING
+        elif isinstance(event, events.Stopped) and event.error:
+            level = logging.ERROR
+        if not log.isEnabledFor(level):
+            return
+        extra = {}
+        if level > logging.DEBUG and not isinstance(event, _NEVER_THROTTLED):
+            since, count = self._counts.get(kind, (-PERIOD, 0))
+            if time.monotonic() - since >= PERIOD:
+                if count > LINES_PER_PERIOD:
+                    extra = {"similar_not_shown": count - LINES_PER_PERIOD}
+                since, count = time.monotonic(), 0
+            self._counts[kind] = (since, count + 1)
+            if count >= LINES_PER_PERIOD:
+                return
+        fields = event_fields(self._venue, event, self._clean) | extra
+        log.log(level, "%s %s", self._venue, fields["event"], extra={"fields": fields})

@@ -1,0 +1,107 @@
+"""How to reach one venue: TCP, an optional CONNECT proxy, and the certificates to trust."""
+
+import base64
+import functools
+import os
+import socket
+import ssl
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+from urllib.request import proxy_bypass_environment  # type: ignore[attr-defined]
+
+import h11
+import trio
+
+from quotewire import UsageError
+from quotewire_runtime._config_reader import is_loopback
+from quotewire_runtime._logs import hide
+
+# A peer that takes no bytes for this long, or lets this many pile up, is treated as gone.
+WRITE_PATIENCE = 5.0
+MAX_BACKLOG_BYTES = 1 << 20
+STOPPED_READING = "the venue stopped reading"
+
+
+@dataclass(frozen=True)
+class Network:
+    transport: str = "direct"
+    busy_poll: bool = False
+    ca_file: Path | None = None
+    proxy: str | None = None
+
+    @functools.cached_property
+    def tls(self) -> ssl.SSLContext:
+        try:
+            return ssl.create_default_context(cafile=self.ca_file)
+        except OSError as error:
+            raise UsageError(f"ca_file: cannot load {self.ca_file}: {error.strerror}") from None
+
+    def proxy_for(self, host: str) -> str | None:
+        if self.proxy or is_loopback(host) or proxy_bypass_environment(host):
+            return self.proxy
+        proxy = os.environ.get("https_proxy") or os.environ.get("HTTPS_PROXY")
+        if not proxy:
+            return None
+        proxy = proxy if "://" in proxy else f"http://{proxy}"
+        try:
+            parts = urlsplit(proxy)
+            if parts.scheme != "http" or not parts.hostname or parts.port == 0:
+                raise ValueError
+        except ValueError:
+            raise OSError("HTTPS_PROXY must look like http://host:port") from None
+        hide(parts.password or "")
+        return proxy
+
+    async def dial(self, host: str, port: int) -> trio.SocketStream:
+        proxy = urlsplit(self.proxy_for(host) or "")
+        if proxy.hostname is None:
+            return await trio.open_tcp_stream(host, port)
+        stream = await trio.open_tcp_stream(proxy.hostname, proxy.port or 80)
+        try:
+            target = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+            login = f"{unquote(proxy.username or '')}:{unquote(proxy.password or '')}"
+            await _tunnel(stream, target, login if proxy.username else None)
+        except BaseException:
+            stream.socket.close()
+            raise
+        return stream
+
+    async def dial_raw(self, host: str, port: int) -> socket.socket:
+        stream = await self.dial(host, port)
+        raw = socket.socket(fileno=stream.socket.detach())
+        raw.setblocking(False)
+        return raw
+
+
+async def _tunnel(stream: trio.SocketStream, target: str, login: str | None) -> None:
+    headers = [("Host", target)]
+    if login is not None:
+        headers.append(
+            ("Proxy-Authorization", f"Basic {base64.b64encode(login.encode()).decode()}")
+        )
+    http = h11.Connection(h11.CLIENT)
+    try:
+        await stream.send_all(
+            http.send(h11.Request(method="CONNECT", target=target, headers=headers))
+        )
+        while not isinstance(reply := http.next_event(), h11.Response):
+            if reply is h11.NEED_DATA:
+                http.receive_data(await stream.receive_some())
+    except (h11.ProtocolError, trio.BrokenResourceError):
+        raise OSError("the proxy did not answer CONNECT") from None
+    if not 200 <= reply.status_code < 300:
+        raise OSError(f"the proxy refused CONNECT with HTTP {reply.status_code}")
+
+
+def describe(error: BaseException) -> str:
+    """The root cause of a network failure, in one line."""
+    while isinstance(error, BaseExceptionGroup) or error.__cause__:
+        error = (
+            error.exceptions[0]
+            if isinstance(error, BaseExceptionGroup)
+            else error.__cause__ or error
+        )
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"TLS certificate refused: {error.verify_message} (for a private CA, set ca_file)"
+    return str(error) or type(error).__name__

@@ -1,0 +1,180 @@
+"""Reruns a recording offline, with any strategy and throwaway keys."""
+
+import copy
+import re
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+from time import perf_counter
+from typing import IO, Any
+
+import msgspec
+import trio
+
+from quotewire import (
+    Action,
+    Event,
+    HttpReply,
+    HttpRequest,
+    Machine,
+    Now,
+    Session,
+    State,
+    UsageError,
+    events,
+)
+from quotewire._maker import Maker
+from quotewire.longshot import Quoted
+from quotewire.options import OptionQuoted
+from quotewire_runtime._config import VENUES, from_table
+from quotewire_runtime._engines import Plan
+from quotewire_runtime._keys import throwaway_keys
+from quotewire_runtime._recording import Line, Reader, decision_of, route_of
+from quotewire_runtime._strategy import AnyStrategy, is_async
+
+# These name the quotes that the real key signed. Without them, acks match by RFQ.
+_QUOTE_TOKENS = re.compile(r'"(quote_fingerprint|client_quote_id)"\s*:\s*"[^"]*"')
+_ARGUMENTS: dict[str, Any] = {
+    "receive": tuple[str | None],
+    "disconnected": tuple[str, int | None, str | None],
+    "http_reply": tuple[str, int, str, str | None, str],
+    "decision": tuple[str, str],
+    **dict.fromkeys(("halt", "release"), tuple[str]),
+    **dict.fromkeys(("start", "connected", "tick", "stop", "resume"), tuple[()]),
+}
+
+Decisions = dict[tuple[str, str], list[str]]  # by venue and RFQ
+
+
+@dataclass
+class Outcome:
+    recorded: Decisions = field(default_factory=lambda: defaultdict(list))
+    replayed: Decisions = field(default_factory=lambda: defaultdict(list))
+    latencies: list[float] = field(default_factory=list)
+    cut_at_line: int | None = None
+
+    @property
+    def differences(self) -> list[dict[str, str]]:
+        # After a cut, the last inputs have no recorded decision to compare with.
+        keys = self.recorded if self.cut_at_line else self.recorded | self.replayed
+        return [
+            {"venue": key[0], "request_id": key[1], "recorded": before, "replayed": after}
+            for key in keys
+            if (before := "; ".join(self.recorded.get(key, ["nothing"])))
+            != (after := "; ".join(self.replayed.get(key, ["nothing"])))
+        ]
+
+
+def replay(file: IO[bytes], strategy: str | None = None, venue: str | None = None) -> Outcome:
+    reader = Reader(file)
+    header, outcome = reader.header, Outcome()
+    table = copy.deepcopy(header.config)
+    recorded = [name for name in VENUES if isinstance(table.get(name), dict)]
+    if strategy is not None and recorded:
+        if (venue := venue or recorded[0]) not in recorded:
+            raise UsageError(f"--venue: the recording has only {', '.join(recorded)}")
+        is_file = strategy.rpartition(":")[0].endswith(".py")
+        table[venue]["strategy"] = str(Path(strategy).absolute()) if is_file else strategy
+    config = from_table(table, Path(header.directory))
+    plan = Plan(config, throwaway_keys(), True, header.live, header.seed, header.snapshots, _inline)
+    players = {name: _Player(name, part.engine, outcome) for name, part in plan.build().items()}
+    for number, line in reader:
+        try:
+            args = msgspec.convert(line.args, _ARGUMENTS[line.kind])
+            if not (0 <= line.monotonic < 1e12 and 0 <= line.wall_ms < 2**60):
+                raise KeyError("time")
+        except (KeyError, msgspec.ValidationError):
+            reader.cut_at = number
+            break
+        if line.engine in players:  # a new strategy may have no use for the price feed
+            players[line.engine].play(line, args)
+    outcome.cut_at_line = reader.cut_at
+    return outcome
+
+
+def _inline(venue: str, strategy: AnyStrategy) -> AnyStrategy:
+    return (lambda rfq: trio.run(strategy, rfq)) if is_async(strategy) else strategy
+
+
+class _Player:
+    """The recording decides when the connection is up, whatever this engine would prefer."""
+
+    def __init__(self, name: str, engine: Machine, outcome: Outcome) -> None:
+        self._name, self._engine, self._outcome = name, engine, outcome
+        self._requests: dict[str, list[int]] = defaultdict(list)
+        self._handshake: list[str | bytes] = []
+        self._started = self._was_ready = False
+        self._unanswered: dict[str, int] = {}  # quotes of ours alone: when their RFQs expire
+
+    def play(self, line: Line, args: tuple[Any, ...]) -> None:
+        engine, now = self._engine, Now(line.monotonic, line.wall_ms)
+        if not self._started:
+            self._started = True
+            self._take(engine.start(now))
+        if line.kind == "decision":
+            self._outcome.recorded[self._name, args[0]].append(args[1])
+            if args[1].startswith("quote"):
+                self._unanswered.pop(args[0], None)
+        elif line.kind == "http_reply":
+            if waiting := self._requests.get(args[0]):
+                reply = HttpReply(waiting.pop(0), args[1], args[2].encode(), args[3], args[4])
+                self._take(engine.http_reply(reply, now))
+        elif line.kind in ("tick", "stop"):
+            self._take(getattr(engine, line.kind)(now))
+        elif line.kind in ("halt", "resume", "release") and isinstance(engine, Maker):
+            self._take(getattr(engine, line.kind)(*args, now))
+        elif isinstance(engine, Session):
+            self._play_socket(engine, line.kind, args, now)
+        # The venue never saw a quote that only this strategy makes, so it cannot have filled.
+        while isinstance(engine, Maker) and self._unanswered:
+            request_id, expires_at_ms = next(iter(self._unanswered.items()))
+            if now.wall_ms <= expires_at_ms:
+                break
+            del self._unanswered[request_id]
+            self._take(engine.release(request_id, now))
+
+    def _play_socket(self, engine: Session, kind: str, args: tuple[Any, ...], now: Now) -> None:
+        if kind == "disconnected":
+            self._take(engine.disconnected(now, args[0], status=args[1], retry_after=args[2]))
+            self._was_ready = False
+        elif kind == "connected":
+            self._handshake, self._was_ready = [], False
+            self._connect(engine, now)
+        elif kind == "receive":
+            message = b"" if args[0] is None else _QUOTE_TOKENS.sub(r'"\1":null', args[0])
+            if engine.state is State.CONNECTING:  # it renewed its login sooner than the original
+                self._connect(engine, now)
+                for earlier in self._handshake:
+                    self._take(engine.receive(earlier, now))
+            if not self._was_ready and len(self._handshake) < 100:
+                self._handshake.append(message)
+            started = perf_counter()
+            actions = engine.receive(message, now)
+            elapsed = perf_counter() - started
+            if any(isinstance(action, Quoted | OptionQuoted) for action in actions):
+                self._outcome.latencies.append(elapsed)
+            self._take(actions)
+            while engine.idle():
+                pass
+
+    def _connect(self, engine: Session, now: Now) -> None:
+        if engine.state is not State.CONNECTING:
+            actions = engine.disconnected(now)
+            self._take(actions)
+            while engine.state is State.WAITING and (due := engine.deadline) is not None:
+                self._take(engine.tick(Now(max(due, now.monotonic), now.wall_ms)))
+        self._take(engine.connected(now))
+
+    def _take(self, actions: list[Action]) -> None:
+        for action in actions:
+            if isinstance(action, HttpRequest):
+                self._requests[route_of(action)] = [
+                    *self._requests[route_of(action)][-63:],
+                    action.id,
+                ]
+            elif isinstance(action, events.Ready):
+                self._was_ready = True
+            elif isinstance(action, Event) and (decision := decision_of(action)):
+                self._outcome.replayed[self._name, decision[0]].append(decision[1])
+                if isinstance(action, Quoted):
+                    self._unanswered[decision[0]] = action.rfq.expires_at_ms

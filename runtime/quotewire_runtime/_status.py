@@ -1,0 +1,206 @@
+"""What the ledger says, whether or not the bot is running."""
+
+import csv
+import dataclasses
+import os
+from collections import Counter
+from datetime import UTC, datetime
+from typing import IO, Any
+
+from quotewire import Commitment, UsageError
+from quotewire._book import Book
+from quotewire._exposure import Limits
+from quotewire._money import from_micros, plain, to_micros
+from quotewire_runtime import _config as cfg
+from quotewire_runtime._bookkeeper import Bookkeeper
+from quotewire_runtime._driver import now
+from quotewire_runtime._engines import longshot_limits
+from quotewire_runtime._errors import LedgerError
+from quotewire_runtime._ledger import Ledger, try_lock
+from quotewire_runtime._switch import KillSwitch
+from quotewire_runtime._text import printable
+
+LAST_PRINTABLE_MS = 253_402_300_799_000
+_CSV_COLUMNS = (
+    *("venue", "time", "fill_id", "request_id", "quote_id", "legs", "taker"),
+    *("size", "price", "liability", "estimated", "outcome", "profit"),
+)
+
+
+def is_running(ledger: Ledger) -> bool:
+    if not ledger.path.exists():
+        return False
+    if (lock := try_lock(ledger.path, patience=0.05)) is not None:
+        os.close(lock)
+    return lock is None
+
+
+def read_status(config: cfg.Config) -> dict[str, dict[str, Any]]:
+    with Ledger(config.path(config.ledger)) as ledger:
+        running = is_running(ledger)
+        halt = KillSwitch(ledger.path).reason() or ledger.halt_reason()
+        return {
+            name: _venue_status(ledger, name, venue, running, halt)
+            for name, venue in config.venues.items()
+        }
+
+
+def _venue_status(
+    ledger: Ledger,
+    name: str,
+    venue: cfg.Longshot | cfg.Coincall | cfg.Derive,
+    running: bool,
+    halt: str | None,
+) -> dict[str, Any]:
+    now_ms = now().wall_ms
+    # The journal first: a quote moves from it to the database, so none can slip between reads.
+    in_flight = _read_journal(ledger) if name == "longshot" else []
+    snapshot = ledger.snapshot(name, now_ms)
+    limits = longshot_limits(venue) if isinstance(venue, cfg.Longshot) else Limits()
+    book = Book(limits, snapshot, lambda _: None)
+    filled = {fill.request_id for fill in snapshot.fills}
+    for quote in in_flight:
+        if quote.id not in filled and quote.id not in book.quotes:
+            book.put_quote(quote)
+            if not running:
+                book.doubt(quote.id)
+    if not running:
+        book.release_ended(now_ms)
+    unknown = [] if running and name != "longshot" else list(book.unknown)  # else they just rest
+
+    outcomes: Counter[str | None] = Counter()
+    profit = 0
+    for _, outcome, amount in ledger.fills(name):
+        outcomes[outcome] += 1
+        profit += amount or 0
+    decided, notes = outcomes["won"] + outcomes["lost"], ledger.notes(name)
+    why = notes.get("why_not_quoting", "starting") if running else "the bot is not running"
+    available = notes.get("available_micros")
+    return {
+        "running": running,
+        "halted": halt is not None,
+        "why_not_quoting": why if halt is None else f"halted: {halt}",
+        "liability_micros": book.exposure.total,
+        "limits": _limits_in_use(book, venue, now_ms),
+        "open_quotes": len(book.quotes) - len(unknown),
+        "unknown_quotes": len(unknown),
+        "unknown_quote_ids": unknown,
+        "unexplained_micros": book.unexplained,
+        "fills": outcomes.total(),
+        "open_fills": len(book.fills),
+        "realised_profit_micros": profit,
+        "win_rate": outcomes["won"] / decided if decided else None,
+        "available_micros": None if available is None else int(available),
+        "reconcile_problem": notes.get("reconcile_problem"),
+    }
+
+
+def _read_journal(ledger: Ledger) -> list[Commitment]:
+    try:
+        return ledger.journalled()
+    except LedgerError:  # a running bot may have been rewriting a slot as we read it
+        return ledger.journalled()
+
+
+def _limits_in_use(
+    book: Book, venue: cfg.Longshot | cfg.Coincall | cfg.Derive, now_ms: int
+) -> dict[str, dict[str, str]]:
+    """Each limit that is set, and the worst case against it, in the config's units."""
+    exposure, quotes = book.exposure, book.quotes.values()
+    largest = max((quote.liability_micros for quote in quotes), default=0)
+    used = {
+        "total": exposure.total,
+        "per_quote": largest,
+        "daily_loss": max(book.loss_today(now_ms), 0),
+        "premium_total": exposure.total,
+        "premium_per_quote": largest,
+        "size_total": to_micros(exposure.size),
+        "size_per_quote": max((to_micros(quote.size) for quote in quotes), default=0),
+    }
+    for (name, _), amount in exposure.buckets.items():
+        used[name] = max(used.get(name, 0), amount + exposure.unplaced)
+    return {
+        name: {
+            "used": plain(from_micros(used.get(name, exposure.unplaced))),
+            "limit": plain(from_micros(limit) if isinstance(limit, int) else limit),
+        }
+        for name, limit in dataclasses.asdict(venue.limits).items()
+        if limit is not None and not name.endswith("_odds")
+    }
+
+
+def release_exposure(config: cfg.Config, ids: list[str], all_unknown: bool) -> int:
+    with Ledger(config.path(config.ledger), write=True) as ledger:
+        running = is_running(ledger)
+    if not running:
+        Bookkeeper(ledger.path).close()  # moves what a crash left in the journal to the database
+    status = read_status(config)
+    with Ledger(ledger.path, write=True, verify=False) as ledger:
+        chosen = []
+        for name in config.venues:
+            unknown = set(status[name]["unknown_quote_ids"])
+            open_fills = {fill.id for fill in ledger.snapshot(name, 0).fills}
+            keys = (unknown | open_fills) & set(ids) | (unknown if all_unknown else set())
+            chosen += [(name, key) for key in keys]
+        if missing := set(ids) - {key for _, key in chosen}:
+            raise UsageError(
+                f"{min(missing)} is no unknown quote or open fill; nothing was released"
+            )
+        for name, key in chosen:
+            ledger.ask_release(name, key)
+    return len(chosen)
+
+
+def describe_status(name: str, status: dict[str, Any]) -> str:
+    def usd(key: str) -> str | None:
+        return None if status[key] is None else f"{from_micros(status[key]):,.2f}"
+
+    unknown = status["unknown_quote_ids"]
+    rows = {
+        "liability": usd("liability_micros"),
+        **{
+            f"limit {key}": f"{it['used']} of {it['limit']}" for key, it in status["limits"].items()
+        },
+        "open quotes": status["open_quotes"],
+        "unknown quotes": " ".join([str(len(unknown)), *unknown[:3], "..." * (len(unknown) > 3)]),
+        "unexplained": usd("unexplained_micros") if status["unexplained_micros"] else None,
+        "fills": f"{status['fills']} ({status['open_fills']} open)",
+        "realised profit": usd("realised_profit_micros") if name == "longshot" else None,
+        "win rate": None if status["win_rate"] is None else f"{status['win_rate']:.0%}",
+        "available": usd("available_micros"),
+        "last reconcile": status["reconcile_problem"],
+    }
+    why = status["why_not_quoting"]
+    lines = [f"{name}: {f'not quoting: {why}' if why else 'quoting'}"]
+    lines += [
+        f"  {label:<24}{value}".rstrip() for label, value in rows.items() if value is not None
+    ]
+    return "\n".join(map(printable, lines))
+
+
+def export_fills(config: cfg.Config, out: IO[str]) -> None:
+    with Ledger(config.path(config.ledger)) as ledger:
+        writer = csv.writer(out)
+        writer.writerow(_CSV_COLUMNS)
+        for name in config.venues:
+            for fill, outcome, profit in ledger.fills(name):
+                when = datetime.fromtimestamp(min(fill.at_ms, LAST_PRINTABLE_MS) / 1000, UTC)
+                words = (fill.id, fill.request_id, fill.quote_id, "; ".join(fill.legs), fill.taker)
+                amounts = (fill.size, fill.price, from_micros(fill.liability_micros))
+                writer.writerow(
+                    [
+                        name,
+                        when.isoformat(timespec="milliseconds"),
+                        *map(_as_text_cell, words),
+                        *map(plain, amounts),
+                        str(fill.estimated).lower(),
+                        outcome,
+                        None if profit is None else plain(from_micros(profit)),
+                    ]
+                )
+
+
+def _as_text_cell(text: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    text = printable(text)
+    return f"'{text}" if text.lstrip()[:1] in ("=", "+", "-", "@") else text
