@@ -1,0 +1,1 @@
+"""Benchmarks, run from a checkout with `python -m bench`. docs/performance.md has the method."""
