@@ -31,7 +31,7 @@ STATELESS, FLOOR, V2 = "stateless, coincurve", "floor: stateless, presigned", "e
 
 
 class Contender:
-    version = 1
+    version, markets = 1, 90
 
     def __init__(self, answer: Callable[[str], Any], refill: Callable[[], bool] = lambda: False):
         self.answer, self._refill = answer, refill
@@ -108,7 +108,10 @@ def _race(
     for number in range(-1, rounds):  # the first round warms up
         for name in rng.sample(list(contenders), len(contenders)):
             contender, expiry = contenders[name], now().wall_ms + 60_000
-            rfqs = [workload.rfq_frame(rng, legs, expiry, contender.version) for _ in range(BLOCK)]
+            rfqs = [
+                workload.rfq_frame(rng, legs, expiry, contender.version, contender.markets)
+                for _ in range(BLOCK)
+            ]
             times, outputs = time_each(contender.answer, rfqs)
             for rfq, quote in zip(rfqs, contender.finish_block(outputs), strict=True):
                 workload.verify(workload.payload(rfq), workload.payload(quote))
@@ -140,7 +143,9 @@ def _stages(legs: int, books: Bookkeeper) -> dict[str, float]:
     digests = stage("pack and Keccak", lambda raw: keccak(prefix + pack(raw, 1, 1, b"")), raws)
     signatures = stage("sign", lambda digest: signer.sign(digest), digests)
     stage("encode", lambda sig: f'"{b64encode_as_string(sig + sig[:32]).rstrip("=")}"', signatures)
-    quotes = [Quoted(rfq, 25_000, 1, 1, 0, raw) for rfq, raw in zip(decoded, raws, strict=True)]
+    quotes = [
+        Quoted(rfq, 25_000, 1, 1, now(), raw, b"") for rfq, raw in zip(decoded, raws, strict=True)
+    ]
     stage("journal", lambda quoted: books.write_ahead(quoted), quotes)
     return medians
 
@@ -151,12 +156,14 @@ def run(scale: float, progress: Progress) -> Result:
         directory = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
         books = Bookkeeper(directory / "stages.db")
         cleanup.callback(books.close)
-        floor = PresignedSigner(workload.KEY)
+        floor, novel = PresignedSigner(workload.KEY), Engine(PresignedSigner(workload.KEY))
+        novel.markets = 10**12  # so that remembering decoded legs is no help
         contenders = {
             BOT: WholeBot(directory, cleanup),
             ENGINE: Engine(PresignedSigner(workload.KEY)),
             V2: Engine(PresignedSigner(workload.KEY), version=2),
             "engine, one market full": Engine(PresignedSigner(workload.KEY), at_a_limit=True),
+            "engine, no market or taker twice": novel,
             "engine, deterministic signer": Engine(Signer(workload.KEY)),
             DOCS: Contender(peers.docs_style()),
             STATELESS: Contender(peers.stateless(peers.coincurve_signer())),

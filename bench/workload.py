@@ -27,14 +27,18 @@ def compact(frame: object) -> str:
     return json.dumps(frame, separators=(",", ":"))
 
 
-def rfq_frame(rng: Random, legs: int, expires_at_ms: int, version: int = 1) -> str:
+def rfq_frame(
+    rng: Random, legs: int, expires_at_ms: int, version: int = 1, markets: int = 90
+) -> str:
     """Every field that can vary does: id, wager, taker, order type, markets and directions."""
     raw = rng.randbytes(16) + struct.pack("<QQ", rng.randrange(10**6, 10**7), expires_at_ms)
     raw += (
-        bytes([1, 0, 0, 0]) + rng.randrange(200).to_bytes(20) if rng.random() < 0.7 else bytes(24)
+        bytes([1, 0, 0, 0]) + rng.randrange(2 * markets).to_bytes(20)
+        if rng.random() < 0.7
+        else bytes(24)
     )
     raw += bytes([rng.choice((1, 2)), legs, 2 if version == 2 else 0]) + bytes(5)
-    for index, market in enumerate(rng.sample(range(1000, 1090), legs)):
+    for index, market in enumerate(rng.sample(range(1000, 1000 + markets), legs)):
         start = expires_at_ms - expires_at_ms % 60_000 + 60_000
         raw += struct.pack("<QQBBBBI", market, start, 0, rng.randrange(2), index, market % 5, 60)
     data = base64.b64encode(raw.ljust(280 if version == 2 else 256, b"\0")).decode().rstrip("=")

@@ -1,6 +1,6 @@
 """Liability, summed in every way that a limit can bind."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Sequence
 from decimal import Decimal
 
 from msgspec import Struct, structs
@@ -78,15 +78,19 @@ class Exposure:
         self.unplaced += micros
         self._update_safe()
 
-    def room(self, item: Commitment) -> tuple[int, str]:
-        """The most liability that a quote like `item` may add, and the limit that binds."""
+    def room(self, legs: Sequence[str], assets: Sequence[str], taker: str) -> tuple[int, str]:
+        """The most liability that such a quote may add, and the limit that binds."""
         if self._count >= MAX_COMMITMENTS:
             return 0, "open_quotes"
-        rooms = [(self._total_cap - self.total, "total"), (self.quote_cap, "per_quote")]
-        for bucket in self._buckets_of(item):
-            used = self.buckets.get(bucket, 0) + self.unplaced + self.unfiled
-            rooms.append((self._caps[bucket[0]] - used, bucket[0]))
-        return min(rooms, key=lambda room: room[0])
+        room, limit = self._total_cap - self.total, "total"
+        if self.quote_cap < room:
+            room, limit = self.quote_cap, "per_quote"
+        everywhere = self.unplaced + self.unfiled
+        for bucket in self._buckets_of(legs, assets, taker):
+            left = self._caps[bucket[0]] - self.buckets.get(bucket, 0) - everywhere
+            if left < room:
+                room, limit = left, bucket[0]
+        return room, limit
 
     def refresh(self) -> None:
         """Find the tightest bucket again. Between calls its room is only ever understated."""
@@ -99,7 +103,7 @@ class Exposure:
         if not item.legs:
             self.unplaced += change
         elif self._caps:
-            for bucket in self._buckets_of(item):
+            for bucket in self._buckets_of(item.legs, item.assets, item.taker):
                 used = self.buckets.pop(bucket, 0) + change
                 if used:
                     self.buckets[bucket] = used
@@ -110,13 +114,12 @@ class Exposure:
         shared = min(self._total_cap - self._filed, self._tightest - self.unplaced) - self.unfiled
         self.safe = shared if self._count < MAX_COMMITMENTS else 0
 
-    def _buckets_of(self, item: Commitment) -> Iterator[Bucket]:
-        members: tuple[tuple[str, Iterable[str]], ...] = (
-            ("per_market", dict.fromkeys(item.legs)),
-            ("per_asset", item.assets),
-            ("per_taker", (item.taker or HIDDEN_TAKER,)),
-        )
-        for name, values in members:
-            if name in self._caps:
-                for value in values:
-                    yield name, value
+    def _buckets_of(self, legs: Sequence[str], assets: Sequence[str], taker: str) -> list[Bucket]:
+        buckets = []
+        if "per_market" in self._caps:
+            buckets += [("per_market", leg) for leg in set(legs)]
+        if "per_asset" in self._caps:
+            buckets += [("per_asset", asset) for asset in assets]
+        if "per_taker" in self._caps:
+            buckets.append(("per_taker", taker or HIDDEN_TAKER))
+        return buckets

@@ -6,8 +6,7 @@ from quotewire._book import Book
 from quotewire._commitment import Snapshot
 from quotewire._exposure import Limits
 from quotewire._session import Session, State
-from quotewire._strategy import Decline, describe_failure
-from quotewire.events import Halted, Notice, Resumed, Skipped, SkipReason
+from quotewire.events import Halted, Notice, Resumed, SkipReason
 
 HOUSEKEEPING_EVERY = 1.0
 QUIET_FEED_AFTER = 300.0
@@ -77,19 +76,6 @@ class Maker(Session):
             self._on_change()
             self._emit(Halted(reason))
             self._on_halt()
-
-    def _skip(self, request_id: object, reason: SkipReason, detail: object = "") -> None:
-        self._emit(Skipped(str(request_id), reason, self._quote_text(detail)))
-
-    def _skip_unpriced(self, request_id: object, answer: object, expected: str) -> None:
-        """Account for a strategy's answer that is not a price."""
-        if answer is None or isinstance(answer, Decline):
-            self._skip(request_id, SkipReason.DECLINED, answer.reason if answer else "")
-        elif isinstance(answer, BaseException):
-            self._skip(request_id, SkipReason.STRATEGY_ERROR, describe_failure(answer))
-        else:
-            detail = f"the strategy returned a {type(answer).__name__}, not {expected}"
-            self._skip(request_id, SkipReason.INVALID_QUOTE, detail)
 
     def _on_change(self) -> None:
         if self.halted is not None:

@@ -5,6 +5,8 @@ from typing import Final
 
 from msgspec import Struct
 
+from quotewire.events import SkipReason
+
 
 class Decline(Struct, frozen=True, gc=False):
     """Stay silent, and say why in the `Skipped` event."""
@@ -18,6 +20,15 @@ class Defer(Enum):
 
 DEFER: Final = Defer.DEFER
 """The answer will come later, through the engine's `answer` method."""
+
+
+def unpriced(answer: object, expected: str) -> tuple[SkipReason, object]:
+    """Why an answer that is not a price means no quote."""
+    if answer is None or isinstance(answer, Decline):
+        return SkipReason.DECLINED, answer.reason if answer else ""
+    if isinstance(answer, BaseException):
+        return SkipReason.STRATEGY_ERROR, describe_failure(answer)
+    return SkipReason.INVALID_QUOTE, f"expected {expected}, not a {type(answer).__name__}"
 
 
 def describe_failure(error: BaseException) -> str:

@@ -4,7 +4,7 @@ from typing import Any
 
 from quotewire import DecodeError, UsageError
 from quotewire._json import load
-from quotewire.longshot._codec import LAYOUTS, SIGNATURE_SIZE, from_base64
+from quotewire.longshot._codec import LAYOUTS, SIGNATURE_SIZE, from_base64, token_of
 from quotewire.signing._deterministic import recover
 from quotewire.signing._hashing import personal_digest
 from quotewire_runtime._text import jsonable
@@ -56,7 +56,7 @@ def _explain_payload(data: str) -> dict[str, Any]:
                 "request_id": str(signed.request_id),
                 **jsonable(signed.quote),
                 "liability_micros": signed.quote.liability_micros,
-                "quote_fingerprint" if version == 1 else "client_quote_id": layout.token(raw),
+                "quote_fingerprint" if version == 1 else "client_quote_id": token_of(raw),
                 "signer": recover(personal_digest(raw[:-SIGNATURE_SIZE]), signed.signature),
             }
     raise DecodeError(

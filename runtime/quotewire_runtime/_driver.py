@@ -56,7 +56,8 @@ class Driver:
         self._network = network
         network.tls  # noqa: B018 (a bad ca_file should fail now, and loading would stall the loop)
         self._http = HttpClient(network, api_url) if api_url else None
-        self._receive = engine.receive if isinstance(engine, Session) else None
+        self._session = cast(Session, engine)  # only a session asks to connect
+        self._unstored = False
         self._send: Callable[[str], None] = _discard
         self._link: tuple[Link, trio.CancelScope] | None = None
         self._events: list[Event] = []
@@ -106,14 +107,14 @@ class Driver:
 
     def opened(self, send: Callable[[str], None]) -> None:
         self._send = send
-        self.call(cast(Session, self.engine).connected)
+        self.call(self._session.connected)
 
     def receive(self, message: str | bytes) -> None:
-        at = Now(started := monotonic(), time_ns() // 1_000_000)
-        self.input_at = started
+        self.input_at = started = monotonic()
+        at = Now(started, time_ns() // 1_000_000)
+        self._perform(self._session.receive(message, at))
         if self.inputs is not None:
             self.inputs.append((self, "receive", at, (message,)))
-        self._perform(self._receive(message, at))  # type: ignore[misc]
         if started >= self._check_in_at:
             self._catch_up()
 
@@ -137,17 +138,17 @@ class Driver:
     # Carrying out actions.
 
     def _perform(self, actions: list[Action]) -> None:
-        stored = True
         for action in actions:
             if type(action) is Quoted:
-                stored = self.write_ahead(action)
-                self._latencies.append(monotonic() - self.input_at)
+                self._unstored = not self.write_ahead(action)
                 self._events.append(action)
-            elif type(action) is Send:
-                if stored:
-                    self._send(action.text)
-            else:
+                self._latencies.append(monotonic() - self.input_at)
+            elif type(action) is not Send:
                 self._perform_other(action)
+            elif self._unstored:
+                self._unstored = False  # this is the quote that could not be stored
+            else:
+                self._send(action.text)
 
     def _perform_other(self, action: Action) -> None:
         if isinstance(action, Event):
@@ -185,7 +186,7 @@ class Driver:
                     "status": ended.status,
                     "retry_after": ended.retry_after,
                 }
-                self.call(cast(Session, self.engine).disconnected, **why)
+                self.call(self._session.disconnected, **why)
 
     async def _request(self, request: HttpRequest) -> None:
         if self._http is not None:

@@ -44,7 +44,13 @@ class Journal:
             self._grow()
         offset, raw = self._free.pop(), quoted.raw_rfq
         _RECORD.pack_into(
-            self._map, offset + 1, quoted.odds, quoted.max_fill_micros, quoted.at_ms, len(raw), raw
+            self._map,
+            offset + 1,
+            quoted.odds,
+            quoted.max_fill_micros,
+            quoted.at.wall_ms,
+            len(raw),
+            raw,
         )
         self._map[offset] = 1  # last, so that a slot in use is always whole
         self.slots[raw[:16]] = offset

@@ -1,9 +1,11 @@
 """The binary RFQ and quote, both ways. A `Layout` holds all that differs between versions."""
 
+import itertools
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from hashlib import sha256
-from typing import NoReturn
+from random import Random
+from typing import TypeVar
 from uuid import UUID
 
 import msgspec
@@ -29,19 +31,37 @@ from quotewire.signing._hashing import personal_prefix
 
 SIGNATURE_SIZE = 65
 
-_HEADER = struct.Struct("<16sQQBB2x20sBBB5x")
-# A leg's last eight bytes are its *shape*. Few shapes are legal, so one look-up in a table of
-# them both checks and converts five fields.
-_LEG = struct.Struct("<QQ8s")
-_SHAPE = struct.Struct("<BBBBI")
-_LEGS_START, _LEG_SIZE = _HEADER.size, _LEG.size
+MAX_REMEMBERED = 8192
+
+T = TypeVar("T")
+
+_HEADER = struct.Struct("<16sQQ24sBBB5x")
+_TAKER = struct.Struct("<BB2x20s")
+_LEG = struct.Struct("<QQBBBBI")
 _ORDER_TYPES = {int(member): member for member in OrderType}
 _TIERS = {int(member): member for member in Tier}
+_DIRECTIONS = tuple(Direction)
 # msgspec builds a UUID in C, five times faster than uuid.UUID does.
 _read_uuid = msgspec.msgpack.Decoder(UUID).decode
 _MSGPACK_16_BYTES = b"\xc4\x10"
 
-_Shape = tuple[MarketKind, Direction, int, Asset, int]
+
+class _Decoded(dict[bytes, T]):
+    """Few markets are open at a time, so the same 24 bytes recur. Check and convert them once."""
+
+    def __init__(self, decode: Callable[[bytes], T]) -> None:
+        self._decode = decode
+
+    def __missing__(self, raw: bytes) -> T:
+        if len(self) >= MAX_REMEMBERED:
+            self.clear()
+        value = self[raw] = self._decode(raw)
+        return value
+
+
+def _unpack_taker(raw: bytes) -> TakerMetadata | None:
+    shown, tier, address = _TAKER.unpack(raw)
+    return TakerMetadata(_TIERS.get(tier, tier), "0x" + address.hex()) if shown else None
 
 
 class Layout:
@@ -53,51 +73,64 @@ class Layout:
         version_byte: int,
         event_kind: MarketKind,
         client_id_size: int,
-        token: Callable[[bytes], str],
     ) -> None:
         self.version = version
         self.max_legs = max_legs
-        self.rfq_size = _LEGS_START + _LEG_SIZE * max_legs
-        self.token = token  # how the venue's ack refers to a signed quote
+        self.rfq_size = _HEADER.size + _LEG.size * max_legs
         self._version_byte = version_byte
         # Where the size is 0, `pack` drops the client id it is given, so callers need no branch.
         self._terms = struct.Struct(f"<16sIQ{client_id_size}s4x")
+        self._has_client_ids = client_id_size > 0
         self.pack_terms = self._terms.pack
         self.quote_size = self._terms.size + SIGNATURE_SIZE
         self.signed_prefix = personal_prefix(self._terms.size)
         self._event_kind = event_kind
         markets = [(MarketKind.PRICE, asset, secs) for asset in Asset for secs in WINDOWS.values()]
-        self._shapes: dict[bytes, _Shape] = {
-            _SHAPE.pack(kind, direction, index, asset, secs): (kind, direction, index, asset, secs)
-            for kind, asset, secs in [*markets, (event_kind, Asset(0), 0)]
-            for direction in Direction
-            for index in range(max_legs)
+        self._markets = {market: market for market in (*markets, (event_kind, Asset(0), 0))}
+        self._split_legs = {
+            count: struct.Struct(f"{_HEADER.size}x" + f"{_LEG.size}s" * count).unpack_from
+            for count in range(1, max_legs + 1)
         }
+        self._leg = _Decoded(self._unpack_leg).__getitem__
+        self._takers = _Decoded(_unpack_taker)
+
+    def client_ids(self, rng: Random) -> Iterator[bytes]:
+        """Random above and a counter below: unique, and still the shape of a UUIDv4."""
+        if not self._has_client_ids:
+            return itertools.repeat(b"")
+        first = UUID(int=rng.getrandbits(80) << 48, version=4).int
+        return map(int.to_bytes, itertools.count(first), itertools.repeat(16))
 
     def unpack_rfq(self, raw: bytes) -> Rfq:
         if len(raw) != self.rfq_size:
             raise DecodeError(f"a v{self.version} RFQ has {self.rfq_size} bytes, not {len(raw)}")
-        request_id, wager, expires, shown, tier, address, order_type, count, version_byte = (
-            _HEADER.unpack_from(raw)
-        )
-        if not (
-            version_byte == self._version_byte
-            and 0 < count <= self.max_legs
-            and order_type in _ORDER_TYPES
-        ):
-            self._refuse_header(order_type, count, version_byte)
-        legs = []
-        slots = memoryview(raw)[_LEGS_START : _LEGS_START + _LEG_SIZE * count]
-        for market_id, start, shape in _LEG.iter_unpack(slots):
-            kind, direction, index, asset, secs = self._shapes.get(shape) or self._odd_shape(shape)
-            legs.append(Leg(market_id, start, kind, direction, index, asset, secs))
+        request_id, wager, expires, taker, order_type, count, version = _HEADER.unpack_from(raw)
+        if version != self._version_byte:
+            raise DecodeError(f"the version byte is {version} in a v{self.version} RFQ")
+        if order_type not in _ORDER_TYPES:
+            raise DecodeError(f"unknown order_type {order_type}")
+        if not 0 < count <= self.max_legs:
+            raise DecodeError(f"leg_count is {count}, not from 1 to {self.max_legs}")
         return Rfq(
             _read_uuid(_MSGPACK_16_BYTES + request_id),
             wager,
             expires,
-            TakerMetadata(_TIERS.get(tier, tier), "0x" + address.hex()) if shown else None,
+            self._takers[taker],
             _ORDER_TYPES[order_type],
-            tuple(legs),
+            tuple(map(self._leg, self._split_legs[count](raw))),
+        )
+
+    def _unpack_leg(self, raw: bytes) -> Leg:
+        """Like the venue's own decoder, this does not check `leg_index`."""
+        market_id, start, kind, direction, index, asset, secs = _LEG.unpack(raw)
+        if direction >= len(_DIRECTIONS):
+            raise DecodeError(f"unknown direction {direction}")
+        if market := self._markets.get((kind, asset, secs)):
+            return Leg(market_id, start, market[0], _DIRECTIONS[direction], index, market[1], secs)
+        if kind not in (MarketKind.PRICE, self._event_kind):
+            raise DecodeError(f"unknown market_kind {kind} in v{self.version}")
+        raise DecodeError(
+            f"market_kind {kind} has no price_asset {asset} with price_duration_secs {secs}"
         )
 
     def pack_rfq(self, rfq: Rfq) -> bytes:
@@ -107,12 +140,10 @@ class Layout:
             raise ValueError("a taker's address has 20 bytes")
         raw = _HEADER.pack(
             *(rfq.request_id.bytes, rfq.wager_micros, rfq.expires_at_ms),
-            *(taker is not None, taker.tier if taker else 0, address),
+            _TAKER.pack(taker is not None, taker.tier if taker else 0, address),
             *(rfq.order_type, len(rfq.legs), self._version_byte),
         )
-        for leg in rfq.legs:
-            market_id, start, *shape = msgspec.structs.astuple(leg)
-            raw += _LEG.pack(market_id, start, _SHAPE.pack(*shape))
+        raw += b"".join(_LEG.pack(*msgspec.structs.astuple(leg)) for leg in rfq.legs)
         return raw.ljust(self.rfq_size, b"\0")
 
     def unpack_quote(self, raw: bytes) -> "SignedQuote":
@@ -124,26 +155,6 @@ class Layout:
             Quote(odds, fill),
             UUID(bytes=client_id) if any(client_id) else None,
             raw[self._terms.size :],
-        )
-
-    def _refuse_header(self, order_type: int, count: int, version_byte: int) -> NoReturn:
-        if version_byte != self._version_byte:
-            raise DecodeError(f"the version byte is {version_byte} in a v{self.version} RFQ")
-        if order_type not in _ORDER_TYPES:
-            raise DecodeError(f"unknown order_type {order_type}")
-        raise DecodeError(f"leg_count is {count}, not from 1 to {self.max_legs}")
-
-    def _odd_shape(self, shape: bytes) -> _Shape:
-        """Any leg_index passes, as it does at the venue. Anything else is named and refused."""
-        kind, direction, index, asset, secs = _SHAPE.unpack(shape)
-        if known := self._shapes.get(_SHAPE.pack(kind, direction, 0, asset, secs)):
-            return known[0], known[1], index, known[3], known[4]
-        if kind not in (MarketKind.PRICE, self._event_kind):
-            raise DecodeError(f"unknown market_kind {kind} in v{self.version}")
-        if direction > Direction.DOWN:
-            raise DecodeError(f"unknown direction {direction}")
-        raise DecodeError(
-            f"market_kind {kind} has no price_asset {asset} with price_duration_secs {secs}"
         )
 
 
@@ -160,7 +171,6 @@ V1_LAYOUT = Layout(
     version_byte=0,
     event_kind=MarketKind.MENTION,
     client_id_size=0,
-    token=lambda signed: sha256(signed).hexdigest(),
 )
 V2_LAYOUT = Layout(
     2,
@@ -168,9 +178,15 @@ V2_LAYOUT = Layout(
     version_byte=2,
     event_kind=MarketKind.BINARY_EVENT,
     client_id_size=16,
-    token=lambda signed: str(UUID(bytes=signed[28:44])),
 )
 LAYOUTS = {1: V1_LAYOUT, 2: V2_LAYOUT}
+
+
+def token_of(signed_quote: bytes) -> str:
+    """How the venue's ack names a quote: by fingerprint in v1, by client_quote_id in v2."""
+    if len(signed_quote) == V1_LAYOUT.quote_size:
+        return sha256(signed_quote).hexdigest()
+    return str(UUID(bytes=signed_quote[28:44]))
 
 
 def from_base64(data: str) -> bytes:

@@ -1,6 +1,6 @@
 from uuid import UUID
 
-from quotewire._actions import Event
+from quotewire._actions import Event, Now
 from quotewire.longshot._model import Rfq
 
 
@@ -20,8 +20,9 @@ class Quoted(Event, frozen=True):
     odds: int
     max_fill_micros: int
     liability_micros: int
-    at_ms: int
+    at: Now
     raw_rfq: bytes
+    raw_quote: bytes
 
 
 class Deferred(Event, frozen=True):

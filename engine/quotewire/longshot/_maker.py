@@ -3,11 +3,10 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from random import Random
 from typing import Any
 from uuid import UUID
-
-from pybase64 import b64decode, b64encode_as_string
 
 from quotewire import _maker
 from quotewire._actions import Action, Now, Send
@@ -17,38 +16,26 @@ from quotewire._errors import DecodeError, UsageError
 from quotewire._exposure import Limits
 from quotewire._json import UNREADABLE, dump
 from quotewire._money import from_micros, plain
-from quotewire._recent import RecentIds
 from quotewire._scheduler import Flow
 from quotewire._session import State
-from quotewire._strategy import DEFER, Decline
-from quotewire.events import Notice, SkipReason, VenueError
+from quotewire._strategy import Decline
+from quotewire.events import Notice, VenueError
 from quotewire.longshot import _frames as frames
 from quotewire.longshot import _login as login
 from quotewire.longshot._codec import layout_of
-from quotewire.longshot._events import Deferred, Quoted, RfqSeen
 from quotewire.longshot._frames import RfqFrame, decode_frame
 from quotewire.longshot._model import (
-    EVEN_ODDS,
-    MAX_ODDS,
-    MAX_U64,
-    MIN_ODDS,
-    OrderType,
     Quote,
-    Rfq,
     Strategy,
     Tier,
-    why_refused,
 )
-from quotewire.longshot._quotes import QuoteTracker, commitment_of, odds_as_decimal
+from quotewire.longshot._quoter import Quoter
+from quotewire.longshot._quotes import QuoteTracker
 from quotewire.longshot._reconcile import Reconciler
 from quotewire.longshot._recovery import RECOVERIES, UNKNOWN_CODE, Step
 from quotewire.signing import Signer
-from quotewire.signing._hashing import keccak
 
 QUOTES_PER_SECOND = dict(zip(Tier, (100, 200, 400, 800, 800), strict=True))  # bursts: twice that
-REMEMBERED_RFQS = 32_768
-MAX_DEFERRED = 4096
-MAX_UNFILED = 512
 LONGEST_PAUSE = 300.0
 # A login lasts an hour. Renew it at the first quiet moment after 55 minutes. If none comes,
 # stop quoting to make one, and in the end renew regardless.
@@ -82,25 +69,22 @@ class Maker(_maker.Maker):
             raise UsageError("live quoting needs a cap: pass limits=Limits(total=...)")
         super().__init__(url, subscribe, rng, limits, snapshot)
         self._signer = signer
-        self._strategy = strategy
-        self._limits = limits
-        self._live = live
+        self._daily_loss = limits.daily_loss
+        self._accepted_loss = 0
+        self._signs_quotes = live and strategy is not None
         self._pinned = None if version is None else layout_of(version).version
         self._version = login.V1
-        self._layout = self._version.layout
-        self._exposure = self._book.exposure
-        self._min_odds = limits.min_odds or MIN_ODDS
-        self._max_odds = MAX_ODDS if limits.max_odds is None else limits.max_odds
-        self._max_payout = MAX_U64
-        self._accepted_loss = 0
         rate = quotes_per_second or QUOTES_PER_SECOND[tier]
         self._bucket = TokenBucket(rate, max(2 * rate, 1))
         self._quotes = QuoteTracker(self._book, self._scheduler, self._quote_text)
-        filled = [fill.request_id for fill in self._book.fills.values()]
-        self._seen = RecentIds(REMEMBERED_RFQS, filter(None, map(_uuid_bytes, filled)))
-        self._deferred: dict[UUID, tuple[Rfq, bytes, float]] = {}
-        # Random above, a counter below: unique, and still the shape of a UUIDv4.
-        self._client_id = UUID(int=self._rng.getrandbits(80) << 48, version=4).int
+        self._quoter = Quoter(
+            *(self._scheduler, signer, strategy, limits, self._book.exposure),
+            *(self._quotes, self._bucket, self._quote_text),
+            live=live,
+        )
+        for item in (*self._book.fills.values(), *self._book.quotes.values()):
+            with suppress(ValueError):  # a fill found by reconciliation names no RFQ
+                self._quoter.seen[UUID(item.request_id).bytes] = None
         self._reconciler = api_url and Reconciler(
             api_url, self._book, self._scheduler, self._certain_time_ms, self._quote_text
         )
@@ -131,14 +115,7 @@ class Maker(_maker.Maker):
         An RFQ that has already lapsed, or been answered, has had its event and gives no action.
         """
         self._scheduler.now = now
-        if deferred := self._deferred.pop(request_id, None):
-            rfq, raw, lapses_at = deferred
-            if now.wall_ms >= rfq.expires_at_ms or now.monotonic >= lapses_at:
-                self._skip(request_id, SkipReason.EXPIRED, "the answer came too late")
-            elif type(quote) is Quote:
-                self._quote(rfq, raw, quote)
-            else:
-                self._skip_unpriced(request_id, quote, "a Quote")
+        self._quoter.answer(request_id, quote)
         return self._scheduler.take_actions()
 
     def release(self, commitment_id: str, now: Now) -> list[Action]:
@@ -155,9 +132,7 @@ class Maker(_maker.Maker):
         if self._quotes.fresh:
             self._quotes.file()
             return True
-        return self._open and self._live and self._strategy is not None and self._signer.refill()
-
-    # The fast path: from here to the end of `_quote`.
+        return self._open and self._signs_quotes and self._signer.refill()
 
     def _on_message(self, text: str) -> None:
         try:
@@ -165,107 +140,13 @@ class Maker(_maker.Maker):
         except UNREADABLE as error:
             self._ignore("unknown" if "$.type" in str(error) else "malformed", error)
             return
-        if type(frame) is not RfqFrame:
+        if type(frame) is RfqFrame:
+            self.rfqs_seen += 1
+            if not self._quoter.on_rfq(frame.data):
+                self.ignored += 1
+        else:
             self._quotes.file()
             self._handlers[type(frame)](frame)
-            return
-
-        self.rfqs_seen += 1
-        try:
-            raw = b64decode(frame.data + "==", None, True)  # both sizes lack two pad characters
-            rfq = self._layout.unpack_rfq(raw)
-        except ValueError as error:
-            self._ignore("malformed", f"unreadable RFQ: {error}")
-            self._skip("", SkipReason.UNREADABLE, error)
-            return
-        if self._strategy is None:
-            self._emit(RfqSeen(rfq))
-        elif self._blocked:
-            self._skip(rfq.request_id, self._blocked, self.why_not_quoting)
-        elif self._scheduler.now.wall_ms >= rfq.expires_at_ms:
-            self._skip(rfq.request_id, SkipReason.EXPIRED)
-        elif not self._seen.add(key := raw[:16]) or key in self._quotes.open_keys:
-            self._skip(rfq.request_id, SkipReason.REPEATED)
-        else:
-            answer: object
-            try:
-                answer = self._strategy(rfq)
-            except (Exception, SystemExit) as error:
-                answer = error
-            if type(answer) is Quote:
-                self._quote(rfq, raw, answer)
-            elif answer is DEFER:
-                self._defer(rfq, raw)
-            else:
-                self._skip_unpriced(rfq.request_id, answer, "a Quote")
-
-    def _quote(self, rfq: Rfq, raw: bytes, quote: Quote) -> None:
-        """The gate between every strategy and the signer."""
-        if self._blocked:
-            return self._skip(rfq.request_id, self._blocked, self.why_not_quoting)
-        if problem := why_refused(quote, rfq.wager_micros):
-            return self._skip(rfq.request_id, SkipReason.INVALID_QUOTE, problem)
-        odds, fill = quote.odds, quote.max_fill_micros
-        if not self._min_odds <= odds <= self._max_odds:
-            limit = "min_odds" if odds < self._min_odds else "max_odds"
-            return self._skip(rfq.request_id, SkipReason.LIMIT, limit)
-        exposure = self._exposure
-        payout = fill * odds // EVEN_ODDS
-        liability = payout - fill
-        if liability > exposure.safe or liability > exposure.quote_cap or payout > self._max_payout:
-            fill, liability = self._fit(rfq, odds, fill)
-            if not liability:
-                return None
-        now = self._scheduler.now
-        if not self._bucket.take(now.monotonic):
-            return self._skip(rfq.request_id, SkipReason.RATE_LIMITED)
-        if not self._live:
-            detail = f"would take {plain(from_micros(fill))} at {plain(odds_as_decimal(odds))}x"
-            return self._skip(rfq.request_id, SkipReason.DRY_RUN, detail)
-
-        exposure.safe -= liability
-        exposure.unfiled += liability
-        layout = self._layout
-        self._client_id += 1
-        terms = layout.pack_terms(raw, odds, fill, self._client_id.to_bytes(16))  # raw: its id
-        signed = terms + self._signer.sign(keccak(layout.signed_prefix + terms))
-        quoted = Quoted(rfq, odds, fill, liability, now.wall_ms, raw)
-        data = b64encode_as_string(signed).rstrip("=")
-        self._scheduler.actions += quoted, Send(f'{{"type":"quote","data":"{data}"}}')
-        fresh = self._quotes.fresh
-        fresh.append((quoted, signed, layout.token, now.monotonic))
-        if len(fresh) >= MAX_UNFILED:
-            self._quotes.file()
-        return None
-
-    def _fit(self, rfq: Rfq, odds: int, fill: int) -> tuple[int, int]:
-        """Check each limit, shrinking an IOC quote. Returns fill and liability, or zeros."""
-        self._quotes.file()
-        wanted = commitment_of(rfq, odds, fill, 0)
-        room, limit = self._exposure.room(wanted)
-        under_cap = Quote(odds, self._max_payout * EVEN_ODDS // odds).liability_micros
-        if Quote(odds, fill).payout_micros > self._max_payout and under_cap < room:
-            room, limit = min(under_cap, wanted.liability_micros - 1), "venue_cap"
-        if wanted.liability_micros <= room:
-            return fill, wanted.liability_micros
-        if rfq.order_type is OrderType.IOC and room > 0:
-            largest = ((room + 1) * EVEN_ODDS - 1) // (odds - EVEN_ODDS)
-            largest = min(largest, self._max_payout * EVEN_ODDS // odds)
-            if liability := Quote(odds, largest).liability_micros:
-                return largest, liability
-        self._skip(rfq.request_id, SkipReason.LIMIT, limit)
-        return 0, 0
-
-    def _defer(self, rfq: Rfq, raw: bytes) -> None:
-        if len(self._deferred) >= MAX_DEFERRED:
-            self._drop_deferred(next(iter(self._deferred)), SkipReason.EXPIRED, "too many deferred")
-        window = (rfq.expires_at_ms - self.now.wall_ms) / 1000
-        self._deferred[rfq.request_id] = (rfq, raw, self.now.monotonic + window)
-        self._emit(Deferred(rfq.request_id))
-
-    def _drop_deferred(self, request_id: UUID, reason: SkipReason, detail: str) -> None:
-        del self._deferred[request_id]
-        self._skip(request_id, reason, detail)
 
     # Login and subscriptions.
 
@@ -289,7 +170,8 @@ class Maker(_maker.Maker):
                 f"the venue speaks wire version {spoken}, but version is set to {self._pinned}; "
                 f'set it to {spoken} or "auto"'
             )
-        self._version, self._layout, self._challenged = version, version.layout, True
+        self._version, self._challenged = version, True
+        self._quoter.use_layout(version.layout, self._rng)
         signature = self._signer.sign_message(message).hex()
         reply = {"wallet_address": self._signer.address, "signature": signature}
         self._emit(Send(dump({"type": "auth_response", **reply})))
@@ -305,7 +187,7 @@ class Maker(_maker.Maker):
             if self._owes_pong:
                 self._emit(Send(frames.PONG))
             if self._reconciler:
-                self._reconciler.logged_in(result.session_token, self._layout.version)
+                self._reconciler.logged_in(result.session_token, self._version.layout.version)
         elif result.error in RECOVERIES and RECOVERIES[result.error].wait:
             self._on_error(frames.Error(result.error, "login refused"))
         else:  # trying again would only earn a ban
@@ -323,11 +205,11 @@ class Maker(_maker.Maker):
         confirmed = frame.protocol_version or 1
         if not self._unconfirmed:
             self._ignore("unexpected", "a subscription that we did not ask for")
-        elif confirmed == self._layout.version:
+        elif confirmed == self._version.layout.version:
             self._confirm_topics(self._unconfirmed.popleft())
         else:
             mismatch = (
-                f"the venue logged us in with wire version {self._layout.version} "
+                f"the venue logged us in with wire version {self._version.layout.version} "
                 f"but subscribed us with version {self._quote_text(confirmed)}"
             )
             (self._give_up if self._pinned else self._reconnect)(mismatch)
@@ -376,6 +258,12 @@ class Maker(_maker.Maker):
     def _own_obstacle(self) -> str | None:
         return "renewing the login" if self._draining else None
 
+    def _on_change(self) -> None:
+        super()._on_change()
+        self._quoter.blocked = (
+            (self._blocked, self.why_not_quoting or "") if self._blocked else None
+        )
+
     def _on_stable(self) -> None:
         super()._on_stable()
         self._was_unlisted = False
@@ -383,14 +271,13 @@ class Maker(_maker.Maker):
     def _on_housekeeping(self) -> None:
         now = self.now
         self._quotes.doubt_overdue(now.monotonic)
-        for request_id in [key for key, item in self._deferred.items() if item[2] <= now.monotonic]:
-            self._drop_deferred(request_id, SkipReason.EXPIRED, "no answer came")
+        self._quoter.keep_house()
         # After a long stop, first give the venue a chance to say what became of old quotes.
         if not self._reconciler or self._reconciler.attempted:
             self._book.release_ended(self._certain_time_ms())
         if self._reconciler:
-            self._max_payout = self._reconciler.max_payout
-        self._exposure.refresh()
+            self._quoter.max_payout = self._reconciler.max_payout
+        self._book.exposure.refresh()
         self._check_daily_loss()
         self._renew_login(now.monotonic - self._logged_in_at)
 
@@ -403,10 +290,10 @@ class Maker(_maker.Maker):
         return self._book.loss_today(self._certain_time_ms() or self.now.wall_ms)
 
     def _check_daily_loss(self) -> None:
-        if self._limits.daily_loss is not None:
+        if self._daily_loss is not None:
             loss = self._loss_today()
             self._accepted_loss = max(min(self._accepted_loss, loss), 0)
-            if loss >= self._limits.daily_loss and loss > self._accepted_loss:
+            if loss >= self._daily_loss and loss > self._accepted_loss:
                 self._halt(f"daily_loss: {plain(from_micros(loss))} USDC lost today (UTC)")
 
     def _renew_login(self, age: float) -> None:
@@ -424,15 +311,7 @@ class Maker(_maker.Maker):
     def _on_lost(self) -> None:
         self._signer.discard()
         self._quotes.doubt_overdue(math.inf)
-        for request_id in list(self._deferred):
-            self._drop_deferred(request_id, SkipReason.NOT_READY, "the connection closed")
+        self._quoter.drop_deferred()
         self._unconfirmed.clear()
         self._challenged = self._owes_pong = self._draining = False
         self._logged_in_at = math.inf
-
-
-def _uuid_bytes(text: str) -> bytes | None:
-    try:
-        return UUID(text).bytes
-    except ValueError:
-        return None

@@ -11,6 +11,7 @@ from quotewire._commitment import MAX_ID_LENGTH, MAX_STORED, Commitment
 from quotewire._money import EXACT, from_micros
 from quotewire._scheduler import Scheduler
 from quotewire.events import Notice, QuoteAccepted
+from quotewire.longshot._codec import token_of
 from quotewire.longshot._events import Quoted
 from quotewire.longshot._frames import Ack, Result
 from quotewire.longshot._model import EVEN_ODDS, MAX_ODDS, MIN_ODDS, Asset, MarketKind, Rfq
@@ -20,6 +21,7 @@ NIL_UUID = "00000000-0000-0000-0000-000000000000"
 UNNAMED = "unnamed:"  # starts the id of a fill that came without a position id
 _NOT_FILLED = ("not_filled", "rejected", "selected_failed")
 _DIRECTIONS = ("up", "down")
+_PRICE = MarketKind.PRICE
 _ASSETS = tuple(Asset.__members__)
 
 
@@ -27,10 +29,23 @@ def odds_as_decimal(odds: int) -> Decimal:
     return Decimal(odds).scaleb(-4, EXACT)
 
 
+def sums_of(rfq: Rfq) -> tuple[tuple[str, ...], tuple[str, ...], str]:
+    """The markets, assets and taker that a quote on this RFQ counts against."""
+    markets, assets = [], {}
+    for leg in rfq.legs:
+        markets.append(f"{leg.market_id}:{_DIRECTIONS[leg.direction]}")
+        if leg.market_kind is _PRICE:
+            assets[_ASSETS[leg.price_asset]] = True
+    return tuple(markets), tuple(assets), rfq.taker_metadata.address if rfq.taker_metadata else ""
+
+
 def commitment_of(rfq: Rfq, odds: int, fill_micros: int, at_ms: int) -> Commitment:
-    request_id = str(rfq.request_id)
-    priced = [leg for leg in rfq.legs if leg.market_kind is MarketKind.PRICE]
-    ends = [leg.start_at_ms + 1000 * leg.price_duration_secs for leg in priced]
+    request_id, (legs, assets, taker) = str(rfq.request_id), sums_of(rfq)
+    ends = [
+        leg.start_at_ms + 1000 * leg.price_duration_secs
+        for leg in rfq.legs
+        if leg.market_kind is _PRICE
+    ]
     return Commitment(
         id=request_id,
         request_id=request_id,
@@ -38,11 +53,11 @@ def commitment_of(rfq: Rfq, odds: int, fill_micros: int, at_ms: int) -> Commitme
         liability_micros=fill_micros * odds // EVEN_ODDS - fill_micros,
         size=from_micros(fill_micros),
         price=odds_as_decimal(odds),
-        legs=tuple([f"{leg.market_id}:{_DIRECTIONS[leg.direction]}" for leg in rfq.legs]),
-        assets=tuple({_ASSETS[leg.price_asset]: None for leg in priced}),
-        taker=rfq.taker_metadata.address if rfq.taker_metadata else "",
+        legs=legs,
+        assets=assets,
+        taker=taker,
         expires_at_ms=min(rfq.expires_at_ms, MAX_STORED),
-        ends_at_ms=min(max(ends), MAX_STORED) if len(priced) == len(rfq.legs) else None,
+        ends_at_ms=min(max(ends), MAX_STORED) if len(ends) == len(rfq.legs) else None,
     )
 
 
@@ -58,7 +73,7 @@ class _Trail(Struct, gc=False):
 class QuoteTracker:
     def __init__(self, book: Book, scheduler: Scheduler, clean: Callable[[object], str]) -> None:
         # The fast path only appends here. Hashing and bookkeeping wait for `file`.
-        self.fresh: list[tuple[Quoted, bytes, Callable[[bytes], str], float]] = []
+        self.fresh: list[Quoted] = []
         self.awaited: dict[str, float] = {}  # id: when its result becomes overdue
         self.open_keys = {_key(quote_id) for quote_id in book.quotes}
         self._book = book
@@ -74,15 +89,17 @@ class QuoteTracker:
         book.on_quote_gone = self._forget
 
     def file(self) -> None:
-        for quoted, signed, token_of, signed_at in self.fresh:
-            quote = commitment_of(quoted.rfq, quoted.odds, quoted.max_fill_micros, quoted.at_ms)
+        for quoted in self.fresh:
+            quote = commitment_of(
+                quoted.rfq, quoted.odds, quoted.max_fill_micros, quoted.at.wall_ms
+            )
             self._book.exposure.unfiled -= quote.liability_micros
             self._book.put_quote(quote)
-            self._trails[quote.id] = trail = _Trail(token_of(signed))
+            self._trails[quote.id] = trail = _Trail(token_of(quoted.raw_quote))
             self._by_name[trail.token] = quote.id
             self.open_keys.add(quoted.raw_rfq[:16])
             window = (quote.expires_at_ms - quote.at_ms) / 1000
-            self.awaited[quote.id] = signed_at + window + RESULT_PATIENCE
+            self.awaited[quote.id] = quoted.at.monotonic + window + RESULT_PATIENCE
             self._largest_liability = max(self._largest_liability, quote.liability_micros)
         self.fresh.clear()
 

@@ -19,8 +19,8 @@ from quotewire._nonce import Nonces
 from quotewire._recent import RecentIds
 from quotewire._scheduler import Flow
 from quotewire._session import State
-from quotewire._strategy import DEFER, Decline
-from quotewire.events import Reconciled, SkipReason
+from quotewire._strategy import DEFER, Decline, unpriced
+from quotewire.events import Reconciled, Skipped, SkipReason
 from quotewire.options._desk import REMEMBERED_FINAL_IDS, Desk, Report, Resting, Status
 from quotewire.options._model import OptionLimits, OptionRfq, Price, Side, Strategy
 from quotewire.options._terms import (
@@ -99,6 +99,9 @@ class OptionMaker(Maker):
             auction.deferred = False
             self._offer(auction, prices)
         return self._scheduler.take_actions()
+
+    def _skip(self, request_id: str, reason: SkipReason, detail: object = "") -> None:
+        self._emit(Skipped(request_id, reason, self._quote_text(detail)))
 
     # What the venue tells us about RFQs.
 
@@ -193,7 +196,7 @@ class OptionMaker(Maker):
         """The gate between every strategy and the venue."""
         rfq = auction.rfq
         if not isinstance(answer, list | tuple):
-            return self._skip_unpriced(rfq.request_id, answer, "a list of Price")
+            return self._skip(rfq.request_id, *unpriced(answer, "a list of Price"))
         try:
             for leg in rfq.legs:
                 instrument = self._instruments.get(leg.instrument)
@@ -248,7 +251,7 @@ class OptionMaker(Maker):
         size = EXACT.add(exposure.size, quote.size)
         if limits.size_total is not None and size > limits.size_total:
             return "size_total"
-        room, limit = exposure.room(quote)
+        room, limit = exposure.room(quote.legs, quote.assets, quote.taker)
         if quote.liability_micros <= room:
             return None
         return limit if limit == "open_quotes" else f"premium_{limit}"

@@ -1,21 +1,30 @@
 """Keccak-256 and the Ethereum conventions built on it."""
 
+from collections.abc import Callable
+from typing import Protocol
+
 from Crypto.Hash import keccak as _pycryptodome
 
 
-def portable_keccak(data: bytes) -> bytes:
-    return _pycryptodome.new(digest_bits=256, data=data).digest()
+class _Hash(Protocol):
+    def digest(self) -> bytes: ...
 
 
+def portable_keccak(data: bytes) -> _Hash:
+    return _pycryptodome.new(digest_bits=256, data=data)
+
+
+new_keccak: Callable[[bytes], _Hash]
 try:
-    from sha3 import keccak_256 as _keccak_256
-except ImportError:  # several times faster, but it has wheels for few platforms
-    keccak = portable_keccak
-else:
+    from sha3 import keccak_256
 
-    def keccak(data: bytes) -> bytes:
-        digest: bytes = _keccak_256(data).digest()
-        return digest
+    new_keccak = keccak_256
+except ImportError:  # it is several times faster, but has wheels for few platforms
+    new_keccak = portable_keccak
+
+
+def keccak(data: bytes) -> bytes:
+    return new_keccak(data).digest()
 
 
 def personal_prefix(length: int) -> bytes:

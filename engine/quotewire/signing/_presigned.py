@@ -62,7 +62,7 @@ class PresignedSigner(Signer):
             return super().sign(digest)
         if len(digest) != 32 or not (_multiply(_CONTEXT, s, digest) and _add(_CONTEXT, s, c)):
             return super().sign(digest)
-        if signature[32:64] > _HALF_ORDER:
+        if signature[32] > 0x7F or (signature[32] == 0x7F and signature[32:64] > _HALF_ORDER):
             _negate(_CONTEXT, s)
             signature[64] = 55 - signature[64]  # 27 and 28 swap
         return bytes(signature)

@@ -1,0 +1,220 @@
+"""From an RFQ to a signed quote: the fast path, and the risk gate on it."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from random import Random
+from uuid import UUID
+
+from pybase64 import b64decode, b64encode_as_string
+
+from quotewire._actions import Send
+from quotewire._bucket import TokenBucket
+from quotewire._exposure import Exposure, Limits
+from quotewire._money import from_micros, plain
+from quotewire._scheduler import Scheduler
+from quotewire._strategy import DEFER, unpriced
+from quotewire.events import Ignored, Skipped, SkipReason
+from quotewire.longshot._codec import V1_LAYOUT, Layout
+from quotewire.longshot._events import Deferred, Quoted, RfqSeen
+from quotewire.longshot._model import (
+    EVEN_ODDS,
+    MAX_ODDS,
+    MAX_U64,
+    MIN_ODDS,
+    OrderType,
+    Quote,
+    Rfq,
+    Strategy,
+    why_refused,
+)
+from quotewire.longshot._quotes import QuoteTracker, odds_as_decimal, sums_of
+from quotewire.signing import Signer
+from quotewire.signing._hashing import new_keccak
+
+REMEMBERED_RFQS = 32_768
+MAX_DEFERRED = 4096
+MAX_UNFILED = 512
+
+
+class Quoter:
+    def __init__(
+        self,
+        scheduler: Scheduler,
+        signer: Signer,
+        strategy: Strategy | None,
+        limits: Limits,
+        exposure: Exposure,
+        tracker: QuoteTracker,
+        bucket: TokenBucket,
+        clean: Callable[[object], str],
+        *,
+        live: bool,
+    ) -> None:
+        self.blocked: tuple[SkipReason, str] | None = (SkipReason.NOT_READY, "")
+        self.max_payout = MAX_U64
+        self.seen: dict[bytes, None] = {}  # request ids, oldest first
+        self._scheduler = scheduler
+        self._signer = signer
+        self._strategy = strategy
+        self._min_odds = max(limits.min_odds or 0, MIN_ODDS)
+        self._max_odds = MAX_ODDS if limits.max_odds is None else min(limits.max_odds, MAX_ODDS)
+        self._exposure = exposure
+        self._tracker = tracker
+        self._fresh = tracker.fresh
+        self._bucket = bucket
+        self._clean = clean
+        self._live = live
+        self._deferred: dict[UUID, tuple[Rfq, bytes, float]] = {}
+        self._layout = V1_LAYOUT
+        self._client_ids: Iterator[bytes] = itertools.repeat(b"")
+
+    def use_layout(self, layout: Layout, rng: Random) -> None:
+        self._layout = layout
+        self._client_ids = layout.client_ids(rng)
+
+    def on_rfq(self, data: str) -> bool:
+        """False if the RFQ cannot be read."""
+        try:
+            raw = b64decode(data + "==", None, True)  # both sizes lack two pad characters
+            rfq = self._layout.unpack_rfq(raw)
+        except ValueError as error:
+            self._scheduler.emit(Ignored("malformed", f"unreadable RFQ: {error}"))
+            self._skip("", SkipReason.UNREADABLE, error)
+            return False
+        strategy, key = self._strategy, raw[:16]
+        if strategy is None:
+            self._scheduler.emit(RfqSeen(rfq))
+        elif self.blocked:
+            self._skip(rfq.request_id, *self.blocked)
+        elif self._scheduler.now.wall_ms >= rfq.expires_at_ms:
+            self._skip(rfq.request_id, SkipReason.EXPIRED)
+        elif key in self.seen:
+            self._skip(rfq.request_id, SkipReason.REPEATED)
+        else:
+            self.seen[key] = None
+            answer: object
+            try:
+                answer = strategy(rfq)
+            except (Exception, SystemExit) as error:
+                answer = error
+            if type(answer) is Quote:
+                self._quote(rfq, raw, answer)
+            else:
+                self._on_other_answer(rfq, raw, answer)
+        return True
+
+    def _quote(self, rfq: Rfq, raw: bytes, quote: Quote) -> None:
+        """Every quote passes through here, and nothing else signs one."""
+        odds, fill, exposure = quote.odds, quote.max_fill_micros, self._exposure
+        # A quick proof that the quote passes. Anything that it cannot prove goes to `_vet`.
+        if not (
+            self.blocked is None
+            and type(odds) is int
+            and type(fill) is int
+            and self._min_odds <= odds <= self._max_odds
+            and fill <= rfq.wager_micros
+            and (payout := fill * odds // EVEN_ODDS) <= self.max_payout
+            and 0 < (liability := payout - fill) <= exposure.safe
+            and liability <= exposure.quote_cap
+        ):
+            if not (fill := self._vet(rfq, quote)):
+                return
+            liability = fill * odds // EVEN_ODDS - fill
+        scheduler, layout = self._scheduler, self._layout
+        if not self._bucket.take(scheduler.now.monotonic):
+            self._skip(rfq.request_id, SkipReason.RATE_LIMITED)
+        elif not self._live:
+            terms_text = f"{plain(from_micros(fill))} at {plain(odds_as_decimal(odds))}x"
+            self._skip(rfq.request_id, SkipReason.DRY_RUN, f"would take {terms_text}")
+        else:
+            exposure.safe -= liability
+            exposure.unfiled += liability
+            terms = layout.pack_terms(
+                raw, odds, fill, next(self._client_ids)
+            )  # raw starts with the id
+            signed = terms + self._signer.sign(new_keccak(layout.signed_prefix + terms).digest())
+            quoted = Quoted(rfq, odds, fill, liability, scheduler.now, raw, signed)
+            data = b64encode_as_string(signed).rstrip("=")
+            scheduler.actions += quoted, Send(f'{{"type":"quote","data":"{data}"}}')
+            self._fresh.append(quoted)
+            if len(self._fresh) >= MAX_UNFILED:
+                self._tracker.file()
+                self._forget_old_rfqs()
+
+    def _vet(self, rfq: Rfq, quote: Quote) -> int:
+        """Check each rule and limit, shrinking an IOC quote to fit. Returns the fill, or 0."""
+        if self.blocked:
+            refusal = self.blocked
+        elif problem := why_refused(quote, rfq.wager_micros):
+            refusal = SkipReason.INVALID_QUOTE, problem
+        elif not self._min_odds <= quote.odds <= self._max_odds:
+            refusal = SkipReason.LIMIT, "min_odds" if quote.odds < self._min_odds else "max_odds"
+        else:
+            fill, limit = self._largest_fill(rfq, quote)
+            if fill >= quote.max_fill_micros:
+                return quote.max_fill_micros
+            if rfq.order_type is OrderType.IOC and Quote(quote.odds, fill).liability_micros > 0:
+                return fill
+            refusal = SkipReason.LIMIT, limit
+        self._skip(rfq.request_id, *refusal)
+        return 0
+
+    def _largest_fill(self, rfq: Rfq, quote: Quote) -> tuple[int, str]:
+        sums = sums_of(rfq)
+        room, limit = self._exposure.room(*sums)
+        if room < quote.liability_micros and self._fresh:
+            self._tracker.file()  # unfiled quotes count against every sum; place them exactly
+            room, limit = self._exposure.room(*sums)
+        within_room = ((room + 1) * EVEN_ODDS - 1) // (quote.odds - EVEN_ODDS)
+        within_cap = ((self.max_payout + 1) * EVEN_ODDS - 1) // quote.odds
+        return (within_room, limit) if within_room <= within_cap else (within_cap, "venue_cap")
+
+    def _on_other_answer(self, rfq: Rfq, raw: bytes, answer: object) -> None:
+        if answer is not DEFER:
+            return self._skip(rfq.request_id, *unpriced(answer, "a Quote"))
+        if len(self._deferred) >= MAX_DEFERRED:
+            self._drop(next(iter(self._deferred)), SkipReason.EXPIRED, "too many deferred")
+        now = self._scheduler.now
+        lapses_at = now.monotonic + (rfq.expires_at_ms - now.wall_ms) / 1000
+        self._deferred[rfq.request_id] = (rfq, raw, lapses_at)
+        return self._scheduler.emit(Deferred(rfq.request_id))
+
+    def answer(self, request_id: UUID, answer: object) -> None:
+        if deferred := self._deferred.pop(request_id, None):
+            (rfq, raw, lapses_at), now = deferred, self._scheduler.now
+            if now.wall_ms >= rfq.expires_at_ms or now.monotonic >= lapses_at:
+                self._skip(request_id, SkipReason.EXPIRED, "the answer came too late")
+            elif type(answer) is Quote:
+                self._quote(rfq, raw, answer)
+            else:
+                self._on_other_answer(rfq, raw, answer)
+
+    def keep_house(self) -> None:
+        now = self._scheduler.now.monotonic
+        for request_id in [key for key, item in self._deferred.items() if item[2] <= now]:
+            self._drop(request_id, SkipReason.EXPIRED, "no answer came")
+        self._forget_old_rfqs()
+
+    def drop_deferred(self) -> None:
+        for request_id in list(self._deferred):
+            self._drop(request_id, SkipReason.NOT_READY, "the connection closed")
+
+    def _drop(self, request_id: UUID, reason: SkipReason, detail: str) -> None:
+        del self._deferred[request_id]
+        self._skip(request_id, reason, detail)
+
+    def _forget_old_rfqs(self) -> None:
+        """An RFQ with an open quote, or one to come, is never forgotten."""
+        if (excess := len(self.seen) - REMEMBERED_RFQS) <= 0:
+            return
+        self._tracker.file()
+        deferred = {raw[:16] for _, raw, _ in self._deferred.values()}
+        for key in list(itertools.islice(self.seen, excess)):
+            del self.seen[key]
+            if key in self._tracker.open_keys or key in deferred:
+                self.seen[key] = None
+
+    def _skip(self, request_id: object, reason: SkipReason, detail: object = "") -> None:
+        self._scheduler.emit(Skipped(str(request_id), reason, self._clean(detail)))
+        if len(self.seen) >= 2 * REMEMBERED_RFQS:  # a flood between two housekeepings
+            self._forget_old_rfqs()
