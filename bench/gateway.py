@@ -28,6 +28,7 @@ from bench import workload
 FILL_SHARE = 0.02
 RESULT_DELAY = (0.1, 0.11)
 _WEBSOCKET_GUID = b"258EAFA5-E914-47DA-95CA-C5AB0DC85B11"
+_CORES = sorted(os.sched_getaffinity(0))
 _ID_CHARACTERS = 21  # of base64, all within the request id
 
 
@@ -68,8 +69,7 @@ def write_config(path: Path, table: dict[str, object]) -> None:
 @contextmanager
 def started(*arguments: object) -> Iterator["subprocess.Popen[str]"]:
     """Run a Python module on the last core, with this process on the first."""
-    cores = sorted(os.sched_getaffinity(0))
-    os.sched_setaffinity(0, cores[-1:])
+    os.sched_setaffinity(0, _CORES[-1:])
     process = subprocess.Popen(
         [sys.executable, "-m", *map(str, arguments)],
         env=os.environ | {"MM_PRIVATE_KEY": workload.KEY.hex()},
@@ -78,13 +78,13 @@ def started(*arguments: object) -> Iterator["subprocess.Popen[str]"]:
         stderr=subprocess.DEVNULL,
         text=True,
     )
-    os.sched_setaffinity(0, cores[:1])
+    os.sched_setaffinity(0, _CORES[:1])
     try:
         yield process
     finally:
         process.kill()
         process.communicate()
-        os.sched_setaffinity(0, cores)
+        os.sched_setaffinity(0, _CORES)
 
 
 class Gateway:
@@ -99,6 +99,7 @@ class Gateway:
         self.url = f"{'wss' if secure else 'ws'}://127.0.0.1:{self._listener.getsockname()[1]}/ws"
         self._inbox, self._unsent = b"", b""
         self._rng = Random(0)
+        self._results: list[tuple[float, bytes]] = []  # each with the time to send it
 
     def accept(self, pid: int) -> None:
         with self._listener:
@@ -133,6 +134,7 @@ class Gateway:
         window: int = 0,
         seconds: float = 60,
         acks: bool = True,
+        drain: bool = True,
         ping_every: float | None = None,
         interrupt: tuple[float, Callable[[], object]] | None = None,
     ) -> Run:
@@ -144,13 +146,13 @@ class Gateway:
         frames = [framed(rfq) for rfq in rfqs]
         index_of = {rfq[22 : 22 + _ID_CHARACTERS]: index for index, rfq in enumerate(rfqs)}
         run, sent_at, sent = Run(), [0.0] * len(rfqs), 0
-        results: list[tuple[float, bytes]] = []
+        results = self._results
         pings: list[float] = []
         start, cpu_at_start = perf_counter(), cpu_seconds(self._pid)
         interrupted = False
         ping_at = start + (ping_every or float("inf"))
         while (at := perf_counter()) < start + seconds and (
-            len(run.answered) < len(rfqs) or results
+            len(run.answered) < len(rfqs) or (drain and results)
         ):
             if offsets is None and at > start + seconds - 0.5 and not results:
                 break

@@ -1,11 +1,12 @@
 """RFQ out to quote in, over loopback, against the real `quotewire run` and its peers."""
 
+import signal
 import statistics
 import tempfile
 import time
-from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from random import Random
 from subprocess import Popen
@@ -16,8 +17,16 @@ from bench.measure import Progress, Result, Samples, Target
 
 TOP_TIER_RATE = 800
 BURST = 200
-VERIFIED_PER_RUN = 100  # terms are checked on every quote, signatures on this many
+VERIFIED_PER_RUN = 50  # terms are checked on every quote, signatures on this many
 DEFAULT, BUSY, TUNED = "Quotewire", "Quotewire, busy_poll", "tuned: picows, uvloop"
+TARGETS = ((DEFAULT, 50, 1), (DEFAULT, 99, 1.25), (BUSY, 50, 0.5), (BUSY, 99, 1))
+PACED, SATURATED = "paced at 800/s", "saturated"
+SCHEDULES = {
+    PACED: [n / TOP_TIER_RATE for n in range(320)],
+    "sparse at 30/s": [(n + 1) / 30 for n in range(15)],
+    "bursts of 200": [n // BURST * BURST / TOP_TIER_RATE for n in range(2 * BURST)],
+}
+ROUNDS = dict(zip((*SCHEDULES, SATURATED), (15, 4, 4, 3), strict=True))
 # A peer's name in bench.clients, or settings for `quotewire run`.
 CONTENDERS: dict[str, str | dict[str, object]] = {
     DEFAULT: {},
@@ -48,70 +57,76 @@ def connected(how: str | dict[str, object], secure: bool) -> Iterator[tuple[Gate
             gateway.close()
 
 
-def _phases(
-    how: str | dict[str, object], secure: bool, rng: Random, scale: float
-) -> dict[str, Run]:
+def _play(phase: str, gateway: Gateway, rng: Random, acks: bool) -> Run:
+    expires_at_ms = int(time.time() * 1000) + 60_000
+
     def rfqs(count: int) -> list[str]:
         return [workload.rfq_frame(rng, 3, expires_at_ms) for _ in range(count)]
 
-    def play(offsets: list[float]) -> Run:
-        run = gateway.play(rfqs(len(offsets)), offsets, acks=acks)
+    if phase == SATURATED:
+        first, rest = rfqs(2500), rfqs(12_000)
+        gateway.play(first, None, window=BURST, acks=acks, drain=False)  # empties any pool
+        run = gateway.play(rest, None, window=BURST, seconds=1.1, acks=acks)
+    else:
+        offsets = SCHEDULES[phase]
+        warm_up, timed = rfqs(40), rfqs(len(offsets))
+        gateway.play(warm_up, [n / TOP_TIER_RATE for n in range(40)], acks=acks, drain=False)
+        run = gateway.play(timed, [0.01 + offset for offset in offsets], acks=acks)
         if len(run.answered) < len(offsets):
-            raise RuntimeError(f"{how} answered {len(run.answered)} of {len(offsets)} RFQs")
-        return run
+            raise RuntimeError(f"a contender answered {len(run.answered)} of {len(offsets)} RFQs")
+    for number, (rfq, quote) in enumerate(run.answered if acks else ()):
+        sampled = number % (len(run.answered) // VERIFIED_PER_RUN + 1) == 0
+        workload.verify(workload.payload(rfq), workload.payload(quote), signature=sampled)
+    run.answered = []
+    return run
 
-    expires_at_ms, acks = int(time.time() * 1000) + 120_000, how != "echo"
-    with connected(how, secure) as (gateway, _):
-        play([n / TOP_TIER_RATE for n in range(100)])  # warm up
-        runs = {
-            "paced at 800/s": play([n / TOP_TIER_RATE for n in range(int(1200 * scale))]),
-            "bursts of 200": play([n // BURST * BURST / TOP_TIER_RATE for n in range(3 * BURST)]),
-        }
-        gateway.play(rfqs(2500), None, window=BURST, acks=acks)  # empties any pool
-        runs["saturated"] = gateway.play(rfqs(15_000), None, window=BURST, seconds=1.2, acks=acks)
-    for run in runs.values() if acks else ():
-        for number, (rfq, quote) in enumerate(run.answered):
-            sampled = number % (len(run.answered) // VERIFIED_PER_RUN + 1) == 0
-            workload.verify(workload.payload(rfq), workload.payload(quote), signature=sampled)
+
+def race(
+    names: list[str], secure: bool, rounds: dict[str, int], progress: Progress
+) -> dict[str, dict[str, list[Run]]]:
+    """All stay connected, and take short turns: only the one whose turn it is may run."""
+    rng, peers = Random(0), {}
+    runs: dict[str, dict[str, list[Run]]] = {
+        phase: {name: [] for name in names} for phase in rounds
+    }
+    turns = [phase for phase, count in rounds.items() for _ in range(count)]
+    with ExitStack() as cleanup:
+        for name in names:
+            peers[name] = cleanup.enter_context(connected(CONTENDERS[name], secure))
+            peers[name][1].send_signal(signal.SIGSTOP)
+        for done, phase in enumerate(turns, 1):
+            for name in rng.sample(names, len(names)):
+                gateway, process = peers[name]
+                process.send_signal(signal.SIGCONT)
+                runs[phase][name].append(_play(phase, gateway, rng, CONTENDERS[name] != "echo"))
+                process.send_signal(signal.SIGSTOP)
+            progress(done / len(turns))
     return runs
 
 
-def run(scale: float, progress: Progress) -> Result:
-    rng, rounds, result = Random(0), max(round(3 * scale), 1), Result()
-    runs: dict[str, dict[str, list[Run]]] = defaultdict(lambda: {name: [] for name in CONTENDERS})
-    turns = [(name, secure) for name in CONTENDERS for secure in (True, False)]
-    order = [turn for _ in range(rounds) for turn in rng.sample(turns, len(turns))]
-    for done, (name, secure) in enumerate(order, 1):
-        for phase, outcome in _phases(CONTENDERS[name], secure, rng, min(scale, 1)).items():
-            outcome.answered = []
-            runs[f"{'TLS' if secure else 'Plain'}, {phase}"][name].append(outcome)
-        progress(done / len(order))
+def _report(result: Result, title: str, runs: dict[str, list[Run]]) -> None:
+    samples = {name: Samples([run.latencies_us for run in each]) for name, each in runs.items()}
+    table = result.tables[title] = {}
+    for name, each in runs.items():
+        table[name] = samples[name].row()
+        table[name]["CPU %"] = 100 * statistics.mean(run.cpu_share for run in each)
+        if title.endswith(SATURATED):
+            table[name]["quotes/s"] = statistics.mean(len(r.latencies_us) / r.seconds for r in each)
+    if title == f"TLS, {PACED}":
+        result.curves[f"Wire to wire: {title}"] = samples
+        for name, point, bound in TARGETS:
+            ratio = samples[name].percentile(point / 100) / samples[TUNED].percentile(point / 100)
+            result.targets.append(Target(f"TLS p{point}, {name} / tuned peer", ratio, bound))
+    elif title == f"TLS, {SATURATED}":
+        rate = table[DEFAULT]["quotes/s"]
+        result.targets.append(Target("sustained quotes/s", rate, 10 * TOP_TIER_RATE, True))
 
-    for title in sorted(runs, key=lambda title: title.startswith("Plain")):
-        samples = {
-            name: Samples([r.latencies_us for r in each]) for name, each in runs[title].items()
-        }
-        table = result.tables[f"Wire to wire: {title}"] = {}
-        for name, each in runs[title].items():
-            table[name] = samples[name].row()
-            table[name]["CPU %"] = 100 * statistics.mean(r.cpu_share for r in each)
-            if "saturated" in title:
-                table[name]["quotes/s"] = statistics.mean(
-                    len(r.latencies_us) / r.seconds for r in each
-                )
-        if title == "TLS, paced at 800/s":
-            result.curves[f"Wire to wire: {title}"] = samples
-            for name, share, bound in (
-                (DEFAULT, 50, 1),
-                (DEFAULT, 99, 1.25),
-                (BUSY, 50, 0.5),
-                (BUSY, 99, 1),
-            ):
-                ratio = samples[name].percentile(share / 100) / samples[TUNED].percentile(
-                    share / 100
-                )
-                result.targets.append(Target(f"TLS p{share}, {name} / tuned peer", ratio, bound))
-        elif title == "TLS, saturated":
-            rate = table[DEFAULT]["quotes/s"]
-            result.targets.append(Target("sustained quotes/s", rate, 10 * TOP_TIER_RATE, True))
+
+def run(scale: float, progress: Progress) -> Result:
+    result = Result()
+    for index, (link, share) in enumerate((("TLS", 1), ("Plain", 0.4))):
+        rounds = {phase: max(round(count * share * scale), 1) for phase, count in ROUNDS.items()}
+        step = partial(lambda index, done: progress((index + done) / 2), index)
+        for phase, runs in race(list(CONTENDERS), link == "TLS", rounds, step).items():
+            _report(result, f"{link}, {phase}", runs)
     return result

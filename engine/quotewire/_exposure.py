@@ -10,9 +10,6 @@ from quotewire._errors import UsageError
 from quotewire._money import EXACT
 
 MAX_COMMITMENTS = 20_000
-HIDDEN_TAKER = "hidden"
-
-Bucket = tuple[str, str]  # a limit's name, and the market, asset or taker that it binds
 
 
 class Limits(Struct, frozen=True, kw_only=True):
@@ -38,20 +35,27 @@ class Limits(Struct, frozen=True, kw_only=True):
             raise UsageError("min_odds is above max_odds")
 
 
+class Sums(Struct):
+    """Liability by market, by asset or by taker."""
+
+    limit: str
+    cap: int
+    part: int  # which of (legs, assets, taker) names its members
+    used: dict[str, int] = {}
+
+
 class Exposure:
     """`safe` is an amount sure to fit under every sum, so most quotes need no look-ups."""
 
     def __init__(self, limits: Limits) -> None:
-        caps = {
-            "per_market": limits.per_market,
-            "per_asset": limits.per_asset,
-            "per_taker": limits.per_taker,
-        }
-        self._caps = {name: cap for name, cap in caps.items() if cap is not None}
+        self.sums = [
+            Sums(limit, cap, part)
+            for part, limit in enumerate(("per_market", "per_asset", "per_taker"))
+            if (cap := getattr(limits, limit)) is not None
+        ]
         self._total_cap = MAX_STORED if limits.total is None else limits.total
         self.quote_cap = MAX_STORED if limits.per_quote is None else limits.per_quote
-        self.buckets: dict[Bucket, int] = {}
-        self.unplaced = 0  # liability with unknown legs; it counts against every bucket
+        self.unplaced = 0  # liability with unknown legs; it counts against every sum
         self.unfiled = 0  # signed, but not yet passed to `add`
         self.size = Decimal(0)
         self._filed = 0
@@ -73,6 +77,11 @@ class Exposure:
         self.size = EXACT.subtract(self.size, item.size)
         self._apply(item, -item.liability_micros)
 
+    def drop_unfiled(self, micros: int) -> None:
+        self.unfiled -= micros
+        if self._count < MAX_COMMITMENTS:
+            self.safe += micros
+
     def add_unplaced(self, micros: int) -> None:
         self._filed += micros
         self.unplaced += micros
@@ -85,41 +94,35 @@ class Exposure:
         room, limit = self._total_cap - self.total, "total"
         if self.quote_cap < room:
             room, limit = self.quote_cap, "per_quote"
-        everywhere = self.unplaced + self.unfiled
-        for bucket in self._buckets_of(legs, assets, taker):
-            left = self._caps[bucket[0]] - self.buckets.get(bucket, 0) - everywhere
-            if left < room:
-                room, limit = left, bucket[0]
+        parts = (legs, assets, (taker,))  # hidden takers share the name ""
+        for sums in self.sums:
+            cap = sums.cap - self.unplaced - self.unfiled
+            for member in parts[sums.part]:
+                if (left := cap - sums.used.get(member, 0)) < room:
+                    room, limit = left, sums.limit
         return room, limit
 
     def refresh(self) -> None:
-        """Find the tightest bucket again. Between calls its room is only ever understated."""
-        rooms = (self._caps[name] - used for (name, _), used in self.buckets.items())
-        self._tightest = min([*self._caps.values(), *rooms], default=MAX_STORED)
+        """Find the tightest sum again. Between calls its room is only ever understated."""
+        rooms = (sums.cap - max(sums.used.values(), default=0) for sums in self.sums)
+        self._tightest = min(rooms, default=MAX_STORED)
         self._update_safe()
 
     def _apply(self, item: Commitment, change: int) -> None:
         self._filed += change
         if not item.legs:
             self.unplaced += change
-        elif self._caps:
-            for bucket in self._buckets_of(item.legs, item.assets, item.taker):
-                used = self.buckets.pop(bucket, 0) + change
-                if used:
-                    self.buckets[bucket] = used
-                    self._tightest = min(self._tightest, self._caps[bucket[0]] - used)
+        elif self.sums:
+            parts = (set(item.legs), item.assets, (item.taker,))
+            for sums in self.sums:
+                used, highest = sums.used, sums.cap - self._tightest
+                for member in parts[sums.part]:
+                    if amount := used.pop(member, 0) + change:
+                        used[member] = amount
+                        if amount > highest:
+                            highest, self._tightest = amount, sums.cap - amount
         self._update_safe()
 
     def _update_safe(self) -> None:
         shared = min(self._total_cap - self._filed, self._tightest - self.unplaced) - self.unfiled
         self.safe = shared if self._count < MAX_COMMITMENTS else 0
-
-    def _buckets_of(self, legs: Sequence[str], assets: Sequence[str], taker: str) -> list[Bucket]:
-        buckets = []
-        if "per_market" in self._caps:
-            buckets += [("per_market", leg) for leg in set(legs)]
-        if "per_asset" in self._caps:
-            buckets += [("per_asset", asset) for asset in assets]
-        if "per_taker" in self._caps:
-            buckets.append(("per_taker", taker or HIDDEN_TAKER))
-        return buckets

@@ -1,12 +1,19 @@
-"""Raw socket bytes in and out, as a thin layer over the `websockets` sans-IO protocol."""
+"""Raw socket bytes in and out, over the `websockets` package's sans-IO protocol.
+
+That package does the handshake, control frames, fragments, size limits and every error. Only the
+plainest frame, a whole text message under 64 KiB, is cut out and put together here: it is nearly
+all of the traffic, and the general parser costs more than pricing and signing do.
+"""
 
 import logging
+import os
+import struct
 from collections.abc import Iterator
 
 from msgspec import Struct
 from websockets.client import ClientProtocol
 from websockets.exceptions import InvalidURI, PayloadTooBig
-from websockets.frames import Frame, Opcode
+from websockets.frames import Frame, Opcode, apply_mask  # type: ignore[attr-defined]
 from websockets.http11 import Response
 from websockets.protocol import State
 from websockets.uri import parse_uri
@@ -19,7 +26,9 @@ MAX_MESSAGE_BYTES = 1 << 20
 
 # Not registered with `logging`, so nothing can turn on the debug output, which prints secrets.
 _SILENT = logging.Logger("quotewire.framing", logging.CRITICAL + 1)
-_TEXT, _BINARY, _CONTINUATION, _OPEN = Opcode.TEXT, Opcode.BINARY, Opcode.CONT, State.OPEN
+_OPEN = State.OPEN
+_WHOLE_TEXT = 0x81
+_SHORT_HEAD, _LONG_HEAD = struct.Struct("!BB").pack, struct.Struct("!BBH").pack
 
 
 class Opened:
@@ -56,64 +65,112 @@ class Framing:
         self.host, self.port, self.secure = uri.host, uri.port, uri.secure
         self._protocol = ClientProtocol(uri, max_size=MAX_MESSAGE_BYTES, logger=_SILENT)
         self._protocol.send_request(self._protocol.connect())
-        self._fragments = bytearray()
+        self._is_plain = False  # open, and not within a fragmented message
+        self._held = b""  # the start of a frame's header
+        self._owed = 0  # bytes left of the frame that the library is reading
+        self._masks: list[bytes] = []
+        self._fragments: bytearray | None = None
         self._fragments_are_text = False
         self._ended = False
 
     def outgoing(self) -> bytes:
-        return b"".join(self._protocol.data_to_send())
+        protocol = self._protocol
+        return b"".join(protocol.data_to_send()) if protocol.writes else b""
 
     def send(self, text: str) -> bytes:
         """Frame a message, and return all that is now to be written."""
-        protocol = self._protocol
-        if protocol.state is _OPEN:
-            protocol.send_text(text.encode())
-        return b"".join(protocol.data_to_send())
+        payload = text.encode()
+        if self._is_plain and (size := len(payload)) < 65_536 and not self._protocol.writes:
+            mask = self._masks.pop() if self._masks else self._draw_masks()
+            head = (
+                _SHORT_HEAD(_WHOLE_TEXT, 128 + size)
+                if size < 126
+                else _LONG_HEAD(_WHOLE_TEXT, 254, size)
+            )
+            return head + mask + apply_mask(payload, mask)
+        if self._protocol.state is _OPEN:
+            self._protocol.send_text(payload)
+        return self.outgoing()
 
     def close(self) -> None:
-        self._ended = True
+        self._ended, self._is_plain = True, False
         if self._protocol.state is _OPEN:
             self._protocol.send_close(1000)
 
     def feed(self, data: bytes) -> Iterator[str | bytes | Opened | Ended]:
         """Take bytes from the socket (`b""` at its end) and yield what they complete."""
+        if not data:
+            yield from self._parse(b"")
+        elif self._held:
+            data, self._held = self._held + data, b""
+        at, size = 0, len(data)
+        while at < size and not self._ended:
+            if self._is_plain and not self._owed and data[at] == _WHOLE_TEXT and size - at >= 4:
+                start, length = at + 2, data[at + 1]
+                if length <= 126:
+                    if length == 126:
+                        start, length = at + 4, data[at + 2] << 8 | data[at + 3]
+                    if start + length <= size:
+                        at = start + length
+                        yield _as_text(data[start:at])
+                        continue
+            # Anything else goes to the library, one frame at a time, so we know where each ends.
+            self._owed = self._owed or self._size_of_next(data, at)
+            if not self._owed:
+                self._held = data[at:]
+                return
+            piece = data[at : at + self._owed]
+            at, self._owed = at + len(piece), self._owed - len(piece)
+            yield from self._parse(piece)
+
+    def _size_of_next(self, data: bytes, at: int) -> int:
+        """How many bytes the library may take from here. 0 if we cannot tell yet."""
+        if self._protocol.state is State.CONNECTING:  # a line of the handshake
+            return (data.find(b"\n", at) + 1 or len(data)) - at
+        if len(data) - at < 2:
+            return 0
+        length = data[at + 1] & 127
+        extra = {126: 2, 127: 8}.get(length, 0)
+        if len(data) - at < 2 + extra:
+            return 0
+        return 2 + extra + (int.from_bytes(data[at + 2 : at + 2 + extra]) if extra else length)
+
+    def _draw_masks(self) -> bytes:
+        self._masks = [mask for (mask,) in struct.iter_unpack("4s", os.urandom(256))]
+        return self._masks.pop()
+
+    def _parse(self, data: bytes) -> Iterator[str | bytes | Opened | Ended]:
         if self._ended:
             return
-        protocol = self._protocol
+        protocol, response = self._protocol, None
         if data:
             protocol.receive_data(data)
         else:
             protocol.receive_eof()
-        response = None
         for event in protocol.events_received():
-            if self._ended:  # closed by the caller, part way through
-                return
-            if isinstance(event, Frame):
-                if event.opcode is _TEXT and event.fin:
-                    yield _as_text(event.data)
-                elif (message := self._assemble(event)) is not None:
-                    yield message
-            elif isinstance(event, Response):
+            if isinstance(event, Response):
                 response = event
                 if protocol.handshake_exc is None:
                     yield Opened()
-        if protocol.state is not _OPEN and not self._ended and (ended := self._end(response)):
-            self._ended = True
-            yield ended
-        elif not data and not self._ended:
-            self._ended = True
-            yield Ended("connection lost")
+            elif isinstance(event, Frame) and (message := self._assemble(event)) is not None:
+                yield message
+        self._is_plain = protocol.state is _OPEN and self._fragments is None
+        if protocol.state is not _OPEN and not self._ended:
+            ended = self._end(response) or (None if data else Ended("connection lost"))
+            if ended:
+                self._ended = True
+                yield ended
 
     def _assemble(self, frame: Frame) -> str | bytes | None:
-        if frame.opcode is _TEXT or frame.opcode is _BINARY:
-            self._fragments_are_text = frame.opcode is _TEXT
-        elif frame.opcode is not _CONTINUATION:
+        if frame.opcode in (Opcode.TEXT, Opcode.BINARY):
+            self._fragments, self._fragments_are_text = bytearray(), frame.opcode is Opcode.TEXT
+        elif frame.opcode is not Opcode.CONT or self._fragments is None:
             return None
         self._fragments += frame.data
         if not frame.fin:
             return None
-        whole, self._fragments = self._fragments, bytearray()
-        return _as_text(whole) if self._fragments_are_text else bytes(whole)
+        whole, self._fragments = bytes(self._fragments), None
+        return _as_text(whole) if self._fragments_are_text else whole
 
     def _end(self, response: Response | None) -> Ended | None:
         protocol = self._protocol
@@ -132,8 +189,8 @@ class Framing:
         return Ended(f"connection lost: {protocol.parser_exc}")
 
 
-def _as_text(data: bytes | bytearray | memoryview) -> str | bytes:
+def _as_text(data: bytes) -> str | bytes:
     try:
-        return str(data, "utf-8")
+        return data.decode()
     except UnicodeDecodeError:
-        return bytes(data)  # the engine drops it as it would a binary message
+        return data  # the engine drops it as it would a binary message

@@ -64,15 +64,17 @@ class Bookkeeper:
         return False
 
     def observe(self, venue: str, event: Event) -> None:
-        if isinstance(event, (events.QuoteClosed, events.QuoteRejected)):
+        if type(event) is Quoted:
+            pass  # `write_ahead` has seen it
+        elif type(event) is events.QuoteAccepted:
+            if venue != "longshot":
+                self._store(venue, event)
+        elif isinstance(event, (events.QuoteClosed, events.QuoteRejected)):
             slot = self._take_slot(venue, event.id)
             if slot is not None and event.reason != "filled":
                 self._journal.clear(slot)  # the common case never reaches the database
             else:
                 self._store(venue, event, slot)
-        elif isinstance(event, events.QuoteAccepted):
-            if venue != "longshot":
-                self._store(venue, event)
         elif isinstance(event, events.Filled):
             self._store(venue, event, self._take_slot(venue, event.closes))
         elif isinstance(event, events.QuoteUnknown):

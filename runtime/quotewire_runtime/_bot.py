@@ -159,7 +159,7 @@ class Bot(Fleet):
 
     def _keep_books(self, venue: str, event: Event) -> None:
         self._books.observe(venue, event)
-        if isinstance(event, events.Halted) and not self._switch_is_on:
+        if type(event) is events.Halted and not self._switch_is_on:
             self._halt(event.reason)  # one venue's halt is everyone's
 
     def _check_controls(self) -> None:

@@ -19,11 +19,19 @@ from quotewire_runtime._network import (
 )
 
 READ_SIZE = 65_536
+TLS_RECORD_SIZE = 16_384  # the most that one holds
 # The longest that we poll or refill before timers, signals and other venues get a turn.
 TIME_SLICE = 0.001
+# While messages flow, wait for the next one in the kernel ourselves, as waking up through trio
+# takes longer than answering does. Stop whenever another task has work in hand.
+LINGER_FOR, LINGER_MS, POLITE_FOR = 0.02, 2, 0.01
+# In a burst, answers this close behind a write share the next one, which gets them all out sooner.
+GATHER_FOR = 0.0001
 
 
 class DirectLink:
+    _socket: socket.socket
+
     def __init__(self, url: str, network: Network, listener: Listener) -> None:
         self._network = network
         self._listener = listener
@@ -32,6 +40,11 @@ class DirectLink:
         self._tls_in, self._tls_out = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._backlog = bytearray()
         self._has_backlog = trio.Event()
+        self._gathered = b""
+        self._gather_until = 0.0  # stays in the past except during a read
+        self._reading = False
+        self._has_idle_work = True
+        self._read_at = self._polite_until = 0.0
         self._scope = trio.CancelScope()
         self._ended: Ended | None = None
 
@@ -71,50 +84,73 @@ class DirectLink:
             self._end(Ended(describe(error)))
 
     async def _serve_one_slice(self, poller: "select.poll") -> None:
+        """Read, do idle work and wait, until it is the turn of trio's other tasks."""
         idle, readable, spin = self._listener.idle, poller.poll, self._network.busy_poll
-        until, has_idle_work = monotonic() + TIME_SLICE, True
+        now = monotonic()
+        if trio.lowlevel.current_statistics().tasks_runnable:
+            self._polite_until = now + POLITE_FOR
+        polite = now < self._polite_until
+        linger = not (polite or spin) and self._network.linger and now < self._read_at + LINGER_FOR
+        until = now + TIME_SLICE
         while self._ended is None and monotonic() < until:
-            if readable(0):
+            if readable(LINGER_MS if linger and not self._has_idle_work else 0):
                 self._read()
-                has_idle_work = True
-            elif has_idle_work:
-                has_idle_work = idle()
+            elif self._has_idle_work:
+                self._has_idle_work = idle()
+            elif linger or (spin and polite):
+                break
             elif not spin:
                 await trio.lowlevel.wait_readable(self._socket)
-                self._read()
-                until, has_idle_work = monotonic() + TIME_SLICE, True
-        await trio.lowlevel.checkpoint()
+                return self._read()
+        return await trio.lowlevel.checkpoint()
 
     def _read(self) -> None:
         try:
             data = self._socket.recv(READ_SIZE)
         except BlockingIOError:
             return
+        self._reading = True
         if (tls := self._tls) is None or not data:
             self._take(data)
         else:
             self._tls_in.write(data)
-            with suppress(ssl.SSLWantReadError):
+            try:
                 while self._tls_in.pending and self._ended is None:
-                    self._take(tls.read(READ_SIZE))
+                    self._take(tls.read(TLS_RECORD_SIZE))
+            except ssl.SSLWantReadError:
+                pass  # the rest of a record is still on its way
+        self._reading, self._gather_until = False, 0.0
         self._write(self._framing.outgoing())  # pongs, and whatever TLS itself has to say
         self._listener.flush()
+        self._read_at, self._has_idle_work = monotonic(), True
 
     def _take(self, data: bytes) -> None:
         for item in self._framing.feed(data):
-            if isinstance(item, (str, bytes)):
+            if type(item) is str or isinstance(item, bytes):
                 self._listener.receive(item)
+                if self._gathered and monotonic() >= self._gather_until:
+                    self._write_now(b"")
             elif isinstance(item, Opened):
                 self._listener.opened(self._send)
-            else:
+            elif isinstance(item, Ended):
                 self._end(item)
         if not data:
             self._end(Ended("connection lost"))
 
     def _send(self, text: str) -> None:
-        self._write(self._framing.send(text))
+        if self._gather_until and monotonic() < self._gather_until:
+            self._gathered += self._framing.send(text)
+        else:
+            self._write_now(self._framing.send(text))
+
+    def _write_now(self, data: bytes) -> None:
+        self._write(data)
+        if self._reading:
+            self._gather_until = monotonic() + GATHER_FOR
 
     def _write(self, data: bytes) -> None:
+        if self._gathered:
+            data, self._gathered = self._gathered + data, b""
         try:
             if self._tls is not None:
                 if data:
@@ -162,5 +198,3 @@ class DirectLink:
                 if not (data := self._socket.recv(READ_SIZE)):
                     raise ConnectionError("closed during the TLS handshake")
                 self._tls_in.write(data)
-
-    _socket: socket.socket

@@ -153,9 +153,9 @@ class Driver:
     def _perform_other(self, action: Action) -> None:
         if isinstance(action, Event):
             self._events.append(action)
-            if isinstance(action, OptionQuoted):
+            if type(action) is OptionQuoted:
                 self._latencies.append(monotonic() - self.input_at)
-            elif isinstance(action, Stopped):
+            elif type(action) is Stopped:
                 self.error = action.error
         elif not self.running:
             pass  # halted after a crash, say: there is nothing left to carry it out

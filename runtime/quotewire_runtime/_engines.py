@@ -81,7 +81,9 @@ class Plan:
             api_url=api_url,
             **common,
         )
-        return parts | {"longshot": Part(maker, network, api_url)}
+        return parts | {
+            "longshot": Part(maker, dataclasses.replace(network, linger=self.live), api_url)
+        }
 
     def _model(
         self,

@@ -10,7 +10,7 @@ from typing import Any
 
 from quotewire import Event, events
 from quotewire._machine import MIN_SECRET_LENGTH
-from quotewire.longshot import LoggedIn, OrderSubmitted
+from quotewire.longshot import LoggedIn, OrderSubmitted, Quoted
 from quotewire_runtime._text import event_name, jsonable, printable
 from quotewire_runtime._writer import BackgroundWriter
 
@@ -32,6 +32,7 @@ _SKIP_LEVELS = {
     events.SkipReason.INVALID_QUOTE: logging.WARNING,
     events.SkipReason.UNREADABLE: logging.DEBUG,  # already logged as an ignored message
 }
+_ROUTINE = frozenset((Quoted, events.QuoteAccepted, events.QuoteClosed))
 _NEVER_THROTTLED = (events.Filled, events.Settled, events.Halted, events.Resumed)
 
 
@@ -97,10 +98,13 @@ def event_fields(venue: str, event: Event, clean: Callable[[str], str]) -> dict[
 class EventLog:
     def __init__(self, venue: str, clean: Callable[[str], str]) -> None:
         self._venue, self._clean = venue, clean
+        self._debug = log.isEnabledFor(logging.DEBUG)
         self._counts: dict[object, tuple[float, int]] = {}
 
     def __call__(self, event: Event) -> None:
         kind: object = type(event)
+        if kind in _ROUTINE and not self._debug:
+            return
         level = _LEVELS.get(type(event), logging.DEBUG)
         if isinstance(event, events.Skipped):
             kind, level = event.reason, _SKIP_LEVELS.get(event.reason, logging.INFO)

@@ -42,9 +42,9 @@ class Tally:
     def observe(self, event: Event) -> None:
         if name := _COUNTED.get(type(event)):
             self.counts[name] += 1
-        elif isinstance(event, events.Skipped):
+        elif type(event) is events.Skipped:
             self.skips[event.reason] += 1
-        elif isinstance(event, events.ClockSkew):
+        elif type(event) is events.ClockSkew:
             self.skew_ms = event.skew_ms
 
     def observe_latency(self, seconds: float) -> None:

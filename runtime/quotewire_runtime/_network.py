@@ -29,6 +29,7 @@ class Network:
     busy_poll: bool = False
     ca_file: Path | None = None
     proxy: str | None = None
+    linger: bool = False  # worth it only where microseconds count
 
     @functools.cached_property
     def tls(self) -> ssl.SSLContext:

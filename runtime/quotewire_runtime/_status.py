@@ -117,11 +117,11 @@ def _limits_in_use(
         "size_total": to_micros(exposure.size),
         "size_per_quote": max((to_micros(quote.size) for quote in quotes), default=0),
     }
-    for (name, _), amount in exposure.buckets.items():
-        used[name] = max(used.get(name, 0), amount + exposure.unplaced)
+    for sums in exposure.sums:
+        used[sums.limit] = max(sums.used.values(), default=0) + exposure.unplaced
     return {
         name: {
-            "used": plain(from_micros(used.get(name, exposure.unplaced))),
+            "used": plain(from_micros(used[name])),
             "limit": plain(from_micros(limit) if isinstance(limit, int) else limit),
         }
         for name, limit in dataclasses.asdict(venue.limits).items()

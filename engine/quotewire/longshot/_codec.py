@@ -46,6 +46,10 @@ _read_uuid = msgspec.msgpack.Decoder(UUID).decode
 _MSGPACK_16_BYTES = b"\xc4\x10"
 
 
+def read_uuid(raw: bytes) -> UUID:
+    return _read_uuid(_MSGPACK_16_BYTES + raw)
+
+
 class _Decoded(dict[bytes, T]):
     """Few markets are open at a time, so the same 24 bytes recur. Check and convert them once."""
 

@@ -119,7 +119,7 @@ class Maker(_maker.Maker):
         return self._scheduler.take_actions()
 
     def release(self, commitment_id: str, now: Now) -> list[Action]:
-        self._quotes.file()
+        self._quotes.file_all()
         return super().release(commitment_id, now)
 
     def resume(self, now: Now) -> list[Action]:
@@ -129,8 +129,10 @@ class Maker(_maker.Maker):
         return super().resume(now)
 
     def idle(self) -> bool:
-        if self._quotes.fresh:
-            self._quotes.file()
+        quotes = self._quotes
+        if quotes.fresh or quotes.unfiled:
+            quotes.track()
+            quotes.file(next(iter(quotes.unfiled)))
             return True
         return self._open and self._signs_quotes and self._signer.refill()
 
@@ -145,7 +147,8 @@ class Maker(_maker.Maker):
             if not self._quoter.on_rfq(frame.data):
                 self.ignored += 1
         else:
-            self._quotes.file()
+            if self._quotes.fresh:
+                self._quotes.track()
             self._handlers[type(frame)](frame)
 
     # Login and subscriptions.
@@ -304,7 +307,7 @@ class Maker(_maker.Maker):
             self._on_change()
 
     def _wind_down(self) -> Flow[None]:
-        self._quotes.file()
+        self._quotes.track()
         while self._open and self._quotes.awaited:
             yield from self._scheduler.sleep(0.05)
 

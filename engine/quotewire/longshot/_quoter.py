@@ -33,7 +33,7 @@ from quotewire.signing._hashing import new_keccak
 
 REMEMBERED_RFQS = 32_768
 MAX_DEFERRED = 4096
-MAX_UNFILED = 512
+MAX_FRESH = 512
 
 
 class Quoter:
@@ -137,8 +137,8 @@ class Quoter:
             data = b64encode_as_string(signed).rstrip("=")
             scheduler.actions += quoted, Send(f'{{"type":"quote","data":"{data}"}}')
             self._fresh.append(quoted)
-            if len(self._fresh) >= MAX_UNFILED:
-                self._tracker.file()
+            if len(self._fresh) >= MAX_FRESH:
+                self._tracker.track()
                 self._forget_old_rfqs()
 
     def _vet(self, rfq: Rfq, quote: Quote) -> int:
@@ -162,8 +162,8 @@ class Quoter:
     def _largest_fill(self, rfq: Rfq, quote: Quote) -> tuple[int, str]:
         sums = sums_of(rfq)
         room, limit = self._exposure.room(*sums)
-        if room < quote.liability_micros and self._fresh:
-            self._tracker.file()  # unfiled quotes count against every sum; place them exactly
+        if room < quote.liability_micros and self._exposure.unfiled:
+            self._tracker.file_all()  # until then they count against every sum
             room, limit = self._exposure.room(*sums)
         within_room = ((room + 1) * EVEN_ODDS - 1) // (quote.odds - EVEN_ODDS)
         within_cap = ((self.max_payout + 1) * EVEN_ODDS - 1) // quote.odds
@@ -207,11 +207,11 @@ class Quoter:
         """An RFQ with an open quote, or one to come, is never forgotten."""
         if (excess := len(self.seen) - REMEMBERED_RFQS) <= 0:
             return
-        self._tracker.file()
+        self._tracker.track()
         deferred = {raw[:16] for _, raw, _ in self._deferred.values()}
         for key in list(itertools.islice(self.seen, excess)):
             del self.seen[key]
-            if key in self._tracker.open_keys or key in deferred:
+            if key in deferred or self._tracker.is_open(key):
                 self.seen[key] = None
 
     def _skip(self, request_id: object, reason: SkipReason, detail: object = "") -> None:

@@ -4,19 +4,20 @@ from collections.abc import Callable
 from decimal import Decimal
 from hashlib import sha256
 
-from msgspec import Struct, structs
+from msgspec import Struct, structs, to_builtins
 
 from quotewire._book import Book
 from quotewire._commitment import MAX_ID_LENGTH, MAX_STORED, Commitment
 from quotewire._money import EXACT, from_micros
 from quotewire._scheduler import Scheduler
-from quotewire.events import Notice, QuoteAccepted
-from quotewire.longshot._codec import token_of
+from quotewire.events import Notice, QuoteAccepted, QuoteClosed
+from quotewire.longshot._codec import read_uuid, token_of
 from quotewire.longshot._events import Quoted
 from quotewire.longshot._frames import Ack, Result
 from quotewire.longshot._model import EVEN_ODDS, MAX_ODDS, MIN_ODDS, Asset, MarketKind, Rfq
 
 RESULT_PATIENCE = 10.0  # seconds after an RFQ's expiry; then its quote is unknown
+MAX_UNFILED = 4096
 NIL_UUID = "00000000-0000-0000-0000-000000000000"
 UNNAMED = "unnamed:"  # starts the id of a fill that came without a position id
 _NOT_FILLED = ("not_filled", "rejected", "selected_failed")
@@ -40,7 +41,7 @@ def sums_of(rfq: Rfq) -> tuple[tuple[str, ...], tuple[str, ...], str]:
 
 
 def commitment_of(rfq: Rfq, odds: int, fill_micros: int, at_ms: int) -> Commitment:
-    request_id, (legs, assets, taker) = str(rfq.request_id), sums_of(rfq)
+    request_id, (legs, assets, taker) = to_builtins(rfq.request_id), sums_of(rfq)
     ends = [
         leg.start_at_ms + 1000 * leg.price_duration_secs
         for leg in rfq.legs
@@ -71,11 +72,17 @@ class _Trail(Struct, gc=False):
 
 
 class QuoteTracker:
+    """A quote's liability counts from the moment it is signed, but the paperwork is lazy.
+
+    The fast path appends it to `fresh`. `track` then gives it a trail, so that an ack can find
+    it. `file` enters it in the book, by market, asset and taker; until then it counts against all
+    of them. Under load, most quotes end before anything needs that.
+    """
+
     def __init__(self, book: Book, scheduler: Scheduler, clean: Callable[[object], str]) -> None:
-        # The fast path only appends here. Hashing and bookkeeping wait for `file`.
         self.fresh: list[Quoted] = []
+        self.unfiled: dict[str, Quoted] = {}
         self.awaited: dict[str, float] = {}  # id: when its result becomes overdue
-        self.open_keys = {_key(quote_id) for quote_id in book.quotes}
         self._book = book
         self._scheduler = scheduler
         self._clean = clean
@@ -88,23 +95,36 @@ class QuoteTracker:
                 self._name(quote.id, quote.quote_id)
         book.on_quote_gone = self._forget
 
-    def file(self) -> None:
+    def is_open(self, request_id: bytes) -> bool:
+        return to_builtins(read_uuid(request_id)) in self._trails
+
+    def track(self) -> None:
         for quoted in self.fresh:
-            quote = commitment_of(
-                quoted.rfq, quoted.odds, quoted.max_fill_micros, quoted.at.wall_ms
-            )
-            self._book.exposure.unfiled -= quote.liability_micros
-            self._book.put_quote(quote)
-            self._trails[quote.id] = trail = _Trail(token_of(quoted.raw_quote))
-            self._by_name[trail.token] = quote.id
-            self.open_keys.add(quoted.raw_rfq[:16])
-            window = (quote.expires_at_ms - quote.at_ms) / 1000
-            self.awaited[quote.id] = quoted.at.monotonic + window + RESULT_PATIENCE
-            self._largest_liability = max(self._largest_liability, quote.liability_micros)
+            ours, token = to_builtins(quoted.rfq.request_id), token_of(quoted.raw_quote)
+            self._trails[ours] = _Trail(token)
+            self._by_name[token] = ours
+            self.unfiled[ours] = quoted
+            window = (quoted.rfq.expires_at_ms - quoted.at.wall_ms) / 1000
+            self.awaited[ours] = quoted.at.monotonic + window + RESULT_PATIENCE
+            if quoted.liability_micros > self._largest_liability:
+                self._largest_liability = quoted.liability_micros
         self.fresh.clear()
+        while len(self.unfiled) > MAX_UNFILED:
+            self.file(next(iter(self.unfiled)))
+
+    def file(self, ours: str) -> None:
+        if quoted := self.unfiled.pop(ours, None):
+            self._book.exposure.unfiled -= quoted.liability_micros
+            terms = quoted.odds, quoted.max_fill_micros, quoted.at.wall_ms
+            self._book.put_quote(commitment_of(quoted.rfq, *terms))
+
+    def file_all(self) -> None:
+        self.track()
+        for ours in list(self.unfiled):
+            self.file(ours)
 
     def doubt_overdue(self, monotonic: float) -> None:
-        self.file()
+        self.track()
         for quote_id in [key for key, due in self.awaited.items() if due <= monotonic]:
             self._doubt(quote_id)
 
@@ -118,6 +138,7 @@ class QuoteTracker:
         if trail.accepted or ack.error == "duplicate_quote":
             return True  # refusing a copy says nothing about the original
         if not ack.accepted:
+            self.file(ours)
             self._book.reject(ours, self._clean(ack.error or "no reason given"))
             return True
         self._name(ours, _text(ack.quote_id))
@@ -129,30 +150,40 @@ class QuoteTracker:
 
     def on_result(self, result: Result) -> bool:
         """False if the result changed nothing."""
-        ours = self._by_name.get(_text(result.client_quote_id).lower()) or self._by_name.get(
-            _text(result.quote_id).lower()
+        ours = self._by_name.get(_text(result.quote_id).lower()) or self._by_name.get(
+            _text(result.client_quote_id).lower()
         )
+        status = _text(result.status).lower()
+        if ours is not None and status in _NOT_FILLED:
+            self._close(ours, self._clean(_text(result.reason) or status))
+            return True
+
         same_rfq = _text(result.request_id).lower()
         unacked = self._trails.get(same_rfq) if ours is None else None
         if unacked is not None and unacked.accepted and unacked.quote_id:
             unacked = None  # about some other quote for the same RFQ
-
-        status = _text(result.status).lower()
         if status == "filled" or (status not in _NOT_FILLED and _text(result.position_id)):
             self._book_fill(result, same_rfq if unacked else ours, same_rfq)
-        elif ours is None:
-            if unacked is None:
-                return False
-            # Only the ack can show that this is about our quote and not another bot's.
-            unacked.early_result = result
-        elif status in _NOT_FILLED:
-            self._book.close(ours, self._clean(_text(result.reason) or status))
-        else:
+        elif ours is not None:
             self._doubt(ours)
             self._scheduler.emit(Notice("unknown_status", self._clean(result.status)))
+        elif unacked is not None:
+            # Only the ack can show that this is about our quote and not another bot's.
+            unacked.early_result = result
+        else:
+            return False
         return True
 
+    def _close(self, ours: str, reason: str) -> None:
+        if quoted := self.unfiled.pop(ours, None):
+            self._book.exposure.drop_unfiled(quoted.liability_micros)
+            self._forget(ours)
+            self._scheduler.emit(QuoteClosed(ours, reason))
+        else:
+            self._book.close(ours, reason)
+
     def _book_fill(self, result: Result, ours: str | None, request_id: str) -> None:
+        self.file(ours or request_id)
         now_ms = self._scheduler.now.wall_ms
         quote_id = self._clean(_text(result.quote_id))
         fallback = quote_id or request_id or sha256(repr(result).encode()).hexdigest()[:32]
@@ -189,6 +220,7 @@ class QuoteTracker:
 
     def _doubt(self, ours: str) -> None:
         self.awaited.pop(ours, None)
+        self.file(ours)
         if ours not in self._book.unknown:
             # The venue's id goes into the ledger, so a late result still matches after a restart.
             quote_id = self._clean(self._trails[ours].quote_id)
@@ -200,18 +232,13 @@ class QuoteTracker:
         self._by_name.pop(trail.token, None)
         self._by_name.pop(trail.quote_id.lower(), None)
         self.awaited.pop(ours, None)
-        self.open_keys.discard(_key(ours))
-
-
-def _key(request_id: str) -> bytes:
-    return bytes.fromhex(request_id.replace("-", ""))
 
 
 def _text(value: object) -> str:
     """An id or a word from the venue, or "" if there is none."""
-    if type(value) is int:
-        value = str(value)
-    return value[:MAX_ID_LENGTH] if isinstance(value, str) and value != NIL_UUID else ""
+    if type(value) is str:
+        return "" if value == NIL_UUID else value[:MAX_ID_LENGTH]
+    return str(value)[:MAX_ID_LENGTH] if type(value) is int else ""
 
 
 def _whole(value: object) -> int:

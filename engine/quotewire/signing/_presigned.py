@@ -54,6 +54,8 @@ class PresignedSigner(Signer):
             self._pool_size = 0
 
     def sign(self, digest: bytes) -> bytes:
+        if not self._pool:
+            return super().sign(digest)
         if self._pid != os.getpid():  # a fork made from C runs no Python hook
             self.discard()
         try:
