@@ -20,9 +20,9 @@ def run(scale: float, progress: Progress) -> Result:
                     config := Path(directory, "bot.toml"), workload.config_table(url, **settings)
                 )
                 with started("quotewire_runtime", "run", config, "--live") as bot:
-                    time.sleep(3)
+                    time.sleep(3)  # past start-up
                     before = cpu_seconds(bot.pid)
-                    time.sleep(seconds := max(5 * scale, 1))
+                    time.sleep(seconds := max(10 * scale, 1))
                     cpu, memory = (
                         100 * (cpu_seconds(bot.pid) - before) / seconds,
                         resident_mb(bot.pid),

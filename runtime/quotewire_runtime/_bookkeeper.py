@@ -97,23 +97,32 @@ class Bookkeeper:
         batch, slots = self._pending[:], self._slots_to_clear[:]
         try:
             with trio.CancelScope(shield=True):
-                releases = await trio.to_thread.run_sync(self._commit, batch)
-            del self._pending[: len(batch)], self._slots_to_clear[: len(slots)]
-            for slot in slots:
-                self._journal.clear(slot)
-            self._journal.keep_headroom()
+                releases = await trio.to_thread.run_sync(self._write, batch)
+            self._written(batch, slots)
         except (LedgerError, OSError) as error:
             self.failure = str(error)  # and the batch stays, to be tried again
             return []
         self.failure = None
         return releases
 
+    def commit_here(self) -> None:
+        """As `commit`, for callers with no loop to hold up."""
+        batch, slots = self._pending[:], self._slots_to_clear[:]
+        self._write(batch)
+        self._written(batch, slots)
+
+    def _written(self, batch: list[tuple[str, Event]], slots: list[int]) -> None:
+        del self._pending[: len(batch)], self._slots_to_clear[: len(slots)]
+        for slot in slots:
+            self._journal.clear(slot)
+        self._journal.keep_headroom()
+
     def close(self) -> None:
         self._journal.close()
         self.ledger.close()
         os.close(self._lock)
 
-    def _commit(self, batch: list[tuple[str, Event]]) -> list[tuple[str, str]]:
+    def _write(self, batch: list[tuple[str, Event]]) -> list[tuple[str, str]]:
         path = self.ledger.path
         if not path.exists() or path.stat().st_ino != self._inode:
             raise LedgerError(f"the ledger {path} was moved or deleted")

@@ -24,8 +24,8 @@ from quotewire_runtime._strategy import Adapter, AnyStrategy
 from quotewire_runtime._switch import KillSwitch
 from quotewire_runtime._writer import BackgroundWriter
 
-CHECK_EVERY = 0.05  # the kill switch; it must act within 100 ms
-COMMIT_EVERY, COMMIT_AT_LEAST_EVERY = 0.1, 1.0
+CHECK_EVERY = 0.07  # the kill switch; it must act within 100 ms
+COMMIT_EVERY, COMMIT_AT_LEAST_EVERY = 0.2, 1.0
 STALL = 0.25
 
 
@@ -103,6 +103,7 @@ class Bot(Fleet):
         self._books = Bookkeeper(path)
         self._switch = KillSwitch(path)
         self._switch_is_on = self._stopping = False
+        self._commit_due, self._committed_at = trio.Event(), 0.0
         try:
             self._assemble(plan, record)
         except BaseException:
@@ -144,7 +145,7 @@ class Bot(Fleet):
                     self._halt(self._recorded_halt)
                 self._check_controls()
                 nursery.start_soon(self._supervise)
-                nursery.start_soon(self._commit_regularly)
+                nursery.start_soon(self._commit_when_asked)
                 code = await super().run(stop)
                 nursery.cancel_scope.cancel()
             await self._books.commit()
@@ -189,6 +190,7 @@ class Bot(Fleet):
             asleep_at = monotonic()
             await trio.sleep(CHECK_EVERY)
             self._check_controls()
+            self._ask_for_commit()
             with suppress(Exception):  # nothing below may stop the checks above
                 if self._recorder:
                     self._recorder.write_pending()
@@ -199,17 +201,22 @@ class Bot(Fleet):
                         "the loop stalled for %.0f ms; is a strategy blocking?", late * 1000
                     )
 
-    async def _commit_regularly(self) -> None:
-        committed_at = 0.0
+    def _ask_for_commit(self) -> None:
+        dry_run = None if self._plan.live else "dry run (no --live)"
+        for name, maker in self.makers.items():
+            why = self.drivers[name].error or maker.why_not_quoting or dry_run
+            self._books.note(name, "why_not_quoting", why)
+        interval = COMMIT_EVERY if self._books.has_pending else COMMIT_AT_LEAST_EVERY
+        if monotonic() - self._committed_at >= interval:
+            self._commit_due.set()
+
+    async def _commit_when_asked(self) -> None:
         while True:
-            await trio.sleep(COMMIT_EVERY)
-            dry_run = None if self._plan.live else "dry run (no --live)"
-            for name, maker in self.makers.items():
-                why = self.drivers[name].error or maker.why_not_quoting or dry_run
-                self._books.note(name, "why_not_quoting", why)
-            if self._books.has_pending or monotonic() - committed_at >= COMMIT_AT_LEAST_EVERY:
-                committed_at = monotonic()
-                for venue, key in await self._books.commit():
-                    if venue in self.makers:
-                        self.drivers[venue].call(self.makers[venue].release, key)
-                self._check_controls()
+            await self._commit_due.wait()
+            releases = await self._books.commit()
+            self._commit_due, self._committed_at = trio.Event(), monotonic()
+            for venue, key in releases:
+                if venue in self.makers:
+                    self.drivers[venue].call(self.makers[venue].release, key)
+            if self._books.failure:
+                self._halt(self._books.failure)

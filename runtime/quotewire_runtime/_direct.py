@@ -27,6 +27,7 @@ TIME_SLICE = 0.001
 LINGER_FOR, LINGER_MS, POLITE_FOR = 0.02, 2, 0.01
 # In a burst, answers this close behind a write share the next one, which gets them all out sooner.
 GATHER_FOR = 0.0001
+WARM_FOR = 0.00005
 
 
 class DirectLink:
@@ -44,7 +45,7 @@ class DirectLink:
         self._gather_until = 0.0  # stays in the past except during a read
         self._reading = False
         self._has_idle_work = True
-        self._read_at = self._polite_until = 0.0
+        self._read_at = self._polite_until = self._warm_until = 0.0
         self._scope = trio.CancelScope()
         self._ended: Ended | None = None
 
@@ -91,24 +92,29 @@ class DirectLink:
             self._polite_until = now + POLITE_FOR
         polite = now < self._polite_until
         linger = not (polite or spin) and self._network.linger and now < self._read_at + LINGER_FOR
-        until = now + TIME_SLICE
+        patience, until = LINGER_MS if linger else 0, now + TIME_SLICE
         while self._ended is None and monotonic() < until:
-            if readable(LINGER_MS if linger and not self._has_idle_work else 0):
-                self._read()
-            elif self._has_idle_work:
+            if (spin or readable(0 if self._has_idle_work else patience)) and self._read():
+                continue
+            if self._has_idle_work:
                 self._has_idle_work = idle()
             elif linger or (spin and polite):
                 break
-            elif not spin:
+            elif spin:
+                if self._network.keep_warm and monotonic() > self._warm_until:
+                    self._network.keep_warm()
+                    self._warm_until = monotonic() + WARM_FOR
+            else:
                 await trio.lowlevel.wait_readable(self._socket)
-                return self._read()
-        return await trio.lowlevel.checkpoint()
+                self._read()
+                return
+        await trio.lowlevel.checkpoint()
 
-    def _read(self) -> None:
+    def _read(self) -> bool:
         try:
             data = self._socket.recv(READ_SIZE)
         except BlockingIOError:
-            return
+            return False
         self._reading = True
         if (tls := self._tls) is None or not data:
             self._take(data)
@@ -123,6 +129,7 @@ class DirectLink:
         self._write(self._framing.outgoing())  # pongs, and whatever TLS itself has to say
         self._listener.flush()
         self._read_at, self._has_idle_work = monotonic(), True
+        return True
 
     def _take(self, data: bytes) -> None:
         for item in self._framing.feed(data):

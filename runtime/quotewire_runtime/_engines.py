@@ -12,6 +12,7 @@ from quotewire_runtime import _config as cfg
 from quotewire_runtime._config import Config, required
 from quotewire_runtime._keys import Keys
 from quotewire_runtime._network import Network
+from quotewire_runtime._rehearsal import Rehearsal
 from quotewire_runtime._strategy import AnyStrategy, load_strategy
 
 
@@ -70,6 +71,8 @@ class Plan:
         else:
             strategy = self._strategy("longshot", venue)
         api_url = venue.api if self.quoting else None
+        rehearsal = Rehearsal(network) if venue.busy_poll else None
+        eager = dataclasses.replace(network, linger=self.live, keep_warm=rehearsal)
         maker: longshot.Maker = longshot.Maker(
             signer=self.keys.signer("MM_PRIVATE_KEY", venue.signer),
             strategy=strategy,
@@ -81,9 +84,7 @@ class Plan:
             api_url=api_url,
             **common,
         )
-        return parts | {
-            "longshot": Part(maker, dataclasses.replace(network, linger=self.live), api_url)
-        }
+        return parts | {"longshot": Part(maker, eager, api_url)}
 
     def _model(
         self,

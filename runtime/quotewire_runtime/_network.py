@@ -5,6 +5,7 @@ import functools
 import os
 import socket
 import ssl
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
@@ -30,6 +31,7 @@ class Network:
     ca_file: Path | None = None
     proxy: str | None = None
     linger: bool = False  # worth it only where microseconds count
+    keep_warm: Callable[[], None] | None = None  # called now and then while busy polling
 
     @functools.cached_property
     def tls(self) -> ssl.SSLContext:

@@ -36,6 +36,13 @@ class StrikeFetcher(Machine):
         self._not_before = 0.0
 
     def _on_start(self) -> None:
+        self._scheduler.spawn(self._await_the_route())
+
+    def _await_the_route(self) -> Flow[None]:
+        retry, path = FIRST_RETRY, "/v1/price-markets/current?asset=BTC&duration_secs=300"
+        while (yield from self._get(path)).market_id is None:
+            yield from self._scheduler.sleep(retry)
+            retry = min(retry * 4, LONGEST_RETRY)
         for duration_secs in WINDOWS.values():
             self._scheduler.spawn(self._follow(duration_secs))
 
@@ -46,8 +53,6 @@ class StrikeFetcher(Machine):
             for asset in Asset:
                 if self.now.wall_ms >= ends_at_ms[asset]:
                     ends_at_ms[asset] = yield from self._fetch(asset, duration_secs)
-                    if not any(ends_at_ms.values()) and asset is Asset.ETH:
-                        break  # no sign that the route exists
             now_ms = self.now.wall_ms
             waits = [(end - now_ms) / 1000 for end in ends_at_ms.values() if end > now_ms]
             if len(waits) < len(Asset):

@@ -96,8 +96,7 @@ class PresignedSigner(Signer):
         c = a and _product(a, r, self._key.secret)
         if a is None or c is None:
             return None
-        signature = bytearray(r + a + bytes([27 + (point[0] & 1)]))
-        return signature, ffi.from_buffer("unsigned char[]", signature) + 32, c
+        return pool_entry(r, a, point[0] & 1, c)
 
     def _trial_recovers(self) -> bool:
         digest = keccak(b"quotewire presigning self-check")
@@ -110,6 +109,11 @@ class PresignedSigner(Signer):
         except Exception:  # the bindings are private; whatever broke, RFC 6979 still works
             return False
         return signature == entry[0] and recover(digest, signature) == self.address
+
+
+def pool_entry(r: bytes, a: bytes, parity: int, c: bytes) -> _Entry:
+    signature = bytearray(r + a + bytes([27 + parity]))
+    return signature, ffi.from_buffer("unsigned char[]", signature) + 32, c
 
 
 def _product(first: bytes, *factors: bytes) -> bytes | None:

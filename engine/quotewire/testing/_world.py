@@ -96,7 +96,9 @@ class Client(Generic[M]):
         self.engine = engine
         self.events: list[Event] = []
         self.skew_ms = 0  # of this client's wall clock
-        self.on_message: Callable[[str | bytes], object] = lambda _: None
+        # These see what is about to reach the engine, and return what will.
+        self.on_message: Callable[[str | bytes], str | bytes] = lambda message: message
+        self.on_http_reply: Callable[[HttpRequest, HttpReply], HttpReply] = lambda _, reply: reply
         self._world = world
         self._observe = observe
         self._link: _Link | None = None
@@ -151,8 +153,7 @@ class Client(Generic[M]):
         if message is None:
             self._ended(link)
         elif link is self._link and isinstance(self.engine, Session):
-            self.on_message(message)
-            self.call(self.engine.receive, message)
+            self.call(self.engine.receive, self.on_message(message))
 
     def _opened(self, link: "_Link") -> None:
         if link is self._link and isinstance(self.engine, Session):
@@ -173,6 +174,7 @@ class Client(Generic[M]):
             reply = HttpReply(request.id, 404)
             if venue is not None:
                 reply = venue.http(structs.replace(request, url=target, headers=headers))
+            reply = self.on_http_reply(request, reply)
             world.after(world._delay(), lambda: self.call(self.engine.http_reply, reply))
 
         world.after(world._delay(), arrive)
