@@ -22,6 +22,7 @@ class TokenBucket:
         return True
 
     def pause(self, now: float, seconds: float) -> None:
-        """The venue's bucket is empty, so ours is too: one token when the pause ends."""
-        self._paused_until = self._counted_at = max(self._paused_until, now + seconds)
-        self._tokens = 1.0
+        """The venue's bucket is empty, so ours is too: at most one token when the pause ends."""
+        until = max(self._paused_until, now + seconds)
+        self._tokens = min(self._tokens + (until - self._counted_at) * self._rate, 1.0)
+        self._paused_until = self._counted_at = until

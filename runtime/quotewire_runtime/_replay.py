@@ -154,8 +154,8 @@ class _Player:
             if any(isinstance(action, Quoted | OptionQuoted) for action in actions):
                 self._outcome.latencies.append(elapsed)
             self._take(actions)
-            while engine.idle():
-                pass
+            for _ in range(3):  # enough to file a quote and replace its presignature
+                engine.idle()
 
     def _connect(self, engine: Session, now: Now) -> None:
         if engine.state is not State.CONNECTING:

@@ -1,0 +1,137 @@
+"""Plants one realistic bug at a time in a copy of the source, to show that the checks bite."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+_E, _L, _R = "engine/quotewire/", "engine/quotewire/longshot/", "runtime/quotewire_runtime/"
+
+# A name: the file, the right code, and the wrong code.
+MUTANTS = {
+    "a shifted offset in the RFQ": (_L + "_codec.py", '"<BB2x20s"', '"<BBx20sx"'),
+    "a ninth leg in v1": (_L + "_codec.py", "0 < count <= self.max_legs", "0 < count <= 9"),
+    "liability rounds up": (
+        _L + "_model.py",
+        "payout = fill * odds // EVEN_ODDS",
+        "payout = -(-fill * odds // EVEN_ODDS)",
+    ),
+    "order flags swapped": (
+        _L + "_order.py",
+        "[*flags, len(order.legs)]",
+        "[len(order.legs), *flags]",
+    ),
+    "a reused presignature": (_E + "signing/_presigned.py", "self._pool.pop()", "self._pool[-1]"),
+    "a high s": (
+        _E + "signing/_presigned.py",
+        "if signature[32] > 0x7F or",
+        "if signature[32] > 0xBF or",
+    ),
+    "a split frame header is lost": (
+        _E + "_framing.py",
+        "self._held = data[at:]",
+        "self._held = b''",
+    ),
+    "no expiry check": (
+        _L + "_quoter.py",
+        "elif self._scheduler.now.wall_ms >= rfq.expires_at_ms:",
+        "elif False:",
+    ),
+    "no expiry check on a late answer": (
+        _L + "_quoter.py",
+        "if now.wall_ms >= rfq.expires_at_ms or now.monotonic >= lapses_at:",
+        "if False:",
+    ),
+    "no halt check before signing": (_L + "_quoter.py", "self.blocked is None\n", "True\n"),
+    "a repeated RFQ is quoted": (_L + "_quoter.py", "elif key in self.seen:", "elif False:"),
+    "a fill above the wager": (_L + "_quoter.py", "and fill <= rfq.wager_micros", ""),
+    "signing reserves no room": (_L + "_quoter.py", "exposure.safe -= liability", "pass"),
+    "the bucket never empties": (
+        _E + "_bucket.py",
+        "self._tokens = tokens - 1.0",
+        "self._tokens = tokens",
+    ),
+    "backoff never grows": (_E + "_backoff.py", "self._ceiling * 2", "self._ceiling"),
+    "backoff resets on login": (_E + "_session.py", '"stable", STABLE_AFTER,', '"stable", 0,'),
+    "no watchdog for a dead link": (_E + "_session.py", "if left > 0.001:", "if left := 5:"),
+    "a ping goes unanswered": (
+        _L + "_maker.py",
+        "        if self._logged_in:\n",
+        "        if False:\n",
+    ),
+    "only one topic is restored": (
+        _L + "_maker.py",
+        "subscribe_frame(topics)",
+        "subscribe_frame(topics[:1])",
+    ),
+    "a fill is booked twice": (
+        _E + "_book.py",
+        "if self.is_booked(fill.id) or self.is_booked(fill.quote_id):",
+        "if False:",
+    ),
+    "a timeout frees a quote": (
+        _L + "_quotes.py",
+        "self._book.doubt(ours)",
+        "self._book.close(ours, 'late')",
+    ),
+    "a partial read counts as whole": (
+        _L + "_reconcile.py",
+        "if self._problem is None:\n            for",
+        "if True:\n            for",
+    ),
+    "a clock step frees exposure": (
+        _L + "_maker.py",
+        "release_ended(self._certain_time_ms())",
+        "release_ended(self.now.wall_ms)",
+    ),
+    "an ack's names leak": (_L + "_quotes.py", "self._by_name.pop(trail.token, None)", "pass"),
+    "the market limit ignores other fills": (
+        _E + "_exposure.py",
+        "cap - sums.used.get(member, 0)",
+        "cap",
+    ),
+    "a slot is cleared before its commit": (
+        _R + "_bookkeeper.py",
+        "self._slots_to_clear.append(slot)",
+        "self._journal.clear(slot)",
+    ),
+    "option fills are not read back": (
+        _E + "coincall/_maker.py",
+        "yield from self._read_trades()",
+        "pass",
+    ),
+    "Derive signs the taker's side": (
+        _E + "derive/_maker.py",
+        "term.leg.side is Side.BUY,",
+        "term.leg.side is Side.SELL,",
+    ),
+    "a deep frame raises": (_E + "_json.py", "ValueError, RecursionError, ", "ValueError, "),
+}
+
+
+def hunt() -> Iterator[tuple[str, str | None]]:
+    """Each bug, with the first line of the failure that caught it."""
+    for name, (file, right, wrong) in MUTANTS.items():
+        with tempfile.TemporaryDirectory() as directory:
+            for package in ("engine", "runtime"):
+                shutil.copytree(
+                    ROOT / package,
+                    Path(directory, package),
+                    ignore=shutil.ignore_patterns("__pycache__"),
+                )
+            path = Path(directory, file)
+            path.write_text(path.read_text().replace(right, wrong))
+            done = subprocess.run(
+                [sys.executable, "-m", "fuzz", "--seeded", "400"],
+                env=os.environ
+                | {"PYTHONPATH": f"{directory}/engine{os.pathsep}{directory}/runtime"},
+                cwd=ROOT,
+                capture_output=True,
+                text=True,
+            )
+        caught = [line for line in done.stderr.splitlines() if line.startswith("FAILED")]
+        yield name, caught[0].removeprefix("FAILED ") if caught else None
