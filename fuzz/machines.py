@@ -114,7 +114,11 @@ def _shake(
     if isinstance(engine, Session):
         steps.append(lambda: client.call(engine.disconnected, status=source.pick((None, 403, 429))))
         steps.append(
-            lambda: engine.state is State.CONNECTING or _allowing_misuse(client, engine.connected)
+            lambda: (
+                None
+                if engine.state is State.CONNECTING
+                else _allowing_misuse(client, engine.connected)
+            )
         )
         steps.append(lambda: _allowing_misuse(client, engine.receive, source.take(3)))
     _tamper(client, source, 16)

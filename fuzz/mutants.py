@@ -109,7 +109,7 @@ MUTANTS = {
         "term.leg.side is Side.BUY,",
         "term.leg.side is Side.SELL,",
     ),
-    "a deep frame raises": (_E + "_json.py", "ValueError, RecursionError, ", "ValueError, "),
+    "no limit on nesting": (_E + "_json.py", "default=0) > MAX_DEPTH:", "default=0) < 0:"),
 }
 
 

@@ -76,7 +76,7 @@ def venue_would_accept(odds: int, fill: int, wager: int) -> bool:
 
 def order_bytes(body: dict[str, Any]) -> bytes:
     order = body["order"]
-    data: bytes = bytes.fromhex(order["user"][2:]) + order["wager_micros"].to_bytes(8, "little")
+    data = bytes.fromhex(order["user"][2:]) + order["wager_micros"].to_bytes(8, "little")
     data += int(order["min_odds"] * 10_000).to_bytes(4, "little")  # a Decimal, so exact
     data += order["nonce"].to_bytes(8, "little") + order["expires_at_ms"].to_bytes(8, "little")
     data += bytes([order["order_type"], order["shield_on"]])
@@ -85,4 +85,4 @@ def order_bytes(body: dict[str, Any]) -> bytes:
     data += bytes([len(order["legs"])])
     for leg in order["legs"]:
         data += leg["market_id"].to_bytes(8, "little") + bytes([leg["direction"] == "down"])
-    return data
+    return bytes(data)

@@ -1,6 +1,8 @@
 """Reading a peer's JSON without trusting it."""
 
+import re
 from decimal import Decimal
+from itertools import accumulate
 from typing import Any, TypeVar
 
 import msgspec
@@ -13,13 +15,31 @@ T = TypeVar("T")
 # ValueError covers bad UTF-8 and overlong integers, ArithmeticError absurd exponents.
 UNREADABLE = (msgspec.DecodeError, ValueError, RecursionError, ArithmeticError)
 
+MAX_DEPTH = 200
+SURELY_SHALLOW = 2 * MAX_DEPTH  # characters
+
+_NOT_A_BRACKET = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[^"\[\]{}]+', re.DOTALL)
 _decoder = msgspec.json.Decoder(float_hook=Decimal)
 _encoder = msgspec.json.Encoder()
+
+
+def refuse_deep(data: str | bytes) -> None:
+    """Call before parsing anything longer than `SURELY_SHALLOW`.
+
+    Parsers count on the recursion limit to stop them. Some libraries (eth-account, through py_ecc)
+    raise it so far that a deep frame overflows the C stack and kills the process.
+    """
+    text = data if isinstance(data, str) else data.decode("latin-1")
+    if text.count("[") + text.count("{") > MAX_DEPTH:
+        steps = (1 if bracket in "[{" else -1 for bracket in _NOT_A_BRACKET.sub("", text))
+        if max(accumulate(steps), default=0) > MAX_DEPTH:
+            raise DecodeError(f"nested more than {MAX_DEPTH} deep")
 
 
 def load(data: str | bytes) -> Any:
     """Parse JSON, keeping every number exact."""
     try:
+        refuse_deep(data)
         return _decoder.decode(data)
     except UNREADABLE as error:
         raise DecodeError(f"not readable JSON: {error}") from None

@@ -1,6 +1,5 @@
 """Recordings: a header line, then one JSON line for each engine input and each decision."""
 
-import json
 import os
 import re
 from collections.abc import Iterator
@@ -12,7 +11,7 @@ from typing import IO, Any
 import msgspec
 
 from quotewire import Event, HttpRequest, Snapshot, UsageError, events
-from quotewire._json import UNREADABLE
+from quotewire._json import UNREADABLE, load, refuse_deep
 from quotewire._money import from_micros, plain
 from quotewire.longshot import Quoted
 from quotewire.longshot._quotes import odds_as_decimal
@@ -147,7 +146,7 @@ class Reader:
         self.cut_at: int | None = None
         first = file.readline()
         try:
-            stamp = json.loads(first)
+            stamp = load(first)
             if stamp["format"] != FORMAT:
                 raise ValueError
             if stamp["version"] == VERSION:
@@ -161,6 +160,7 @@ class Reader:
         decode = msgspec.json.Decoder(Line).decode
         for number, text in enumerate(self._file, 2):
             try:
+                refuse_deep(text)
                 line = decode(text)
             except UNREADABLE:
                 self.cut_at = number

@@ -14,7 +14,7 @@ from quotewire._bucket import TokenBucket
 from quotewire._commitment import Snapshot
 from quotewire._errors import DecodeError, UsageError
 from quotewire._exposure import Limits
-from quotewire._json import UNREADABLE, dump
+from quotewire._json import SURELY_SHALLOW, UNREADABLE, dump, refuse_deep
 from quotewire._money import from_micros, plain
 from quotewire._scheduler import Flow
 from quotewire._session import State
@@ -138,6 +138,8 @@ class Maker(_maker.Maker):
 
     def _on_message(self, text: str) -> None:
         try:
+            if len(text) > SURELY_SHALLOW:
+                refuse_deep(text)
             frame = decode_frame(text)
         except UNREADABLE as error:
             self._ignore("unknown" if "$.type" in str(error) else "malformed", error)

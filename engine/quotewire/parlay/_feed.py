@@ -7,7 +7,7 @@ import msgspec
 
 from quotewire._actions import Send
 from quotewire._errors import UsageError
-from quotewire._json import UNREADABLE
+from quotewire._json import UNREADABLE, refuse_deep
 from quotewire._session import Session
 from quotewire.events import VenueError
 from quotewire.longshot import Asset
@@ -65,6 +65,7 @@ class PriceFeed(Session):
 
     def _on_message(self, text: str) -> None:
         try:
+            refuse_deep(text)
             envelope = _decode_envelope(text)
             mids = _decode_mids(envelope.data).mids if envelope.channel == CHANNEL else _Mids()
         except UNREADABLE as error:

@@ -1,0 +1,138 @@
+"""What Coincall and Derive share."""
+
+from decimal import Decimal as D
+
+import pytest
+from msgspec import structs
+
+from fuzz import cast
+from fuzz.checker import true_liability
+from quotewire import UsageError, events
+from quotewire.options import OptionLimits, OptionQuoted, Price
+from tests.support import simulated
+
+
+@pytest.fixture(params=["coincall", "derive"])
+def name(request):
+    return request.param
+
+
+def with_one_rfq(name, prices=None, **options):
+    if prices is not None:
+        options["strategy"] = lambda rfq: prices * len(rfq.legs)
+    world, venue, client = simulated(name, venue_options={"rfqs_per_second": 0}, **options)
+    world.run(1)
+    while len((rfq := venue.invent_rfq()).legs) < 2:
+        venue._end_rfq(rfq, "cancelled")
+    world.run(1)
+    return world, venue, client, rfq
+
+
+def skips(client):
+    return {
+        (skip.reason, skip.detail) for skip in client.of(events.Skipped) if skip.reason != "expired"
+    }
+
+
+def test_both_sides_are_quoted_and_rounded_in_our_favour(name):
+    _, venue, _, rfq = with_one_rfq(name, [Price(D("10.09"), D("10.11"))])
+    assert {quote.side for quote in venue.open_quotes()} == {"buy", "sell"}
+    for quote in venue.open_quotes():
+        assert quote.prices == [
+            D("10.0") if side == quote.side else D("10.2") for _, side, _ in rfq.legs
+        ]
+
+
+def test_a_strategy_sees_the_same_model_on_both(name):
+    seen = []
+    _, _, _, rfq = with_one_rfq(name, strategy=seen.append)
+    leg, (instrument, side, quantity) = seen[-1].legs[0], rfq.legs[0]
+    assert (seen[-1].venue, leg.instrument, leg.side, leg.quantity) == (
+        name,
+        instrument,
+        side,
+        quantity,
+    )
+    assert (leg.underlying, leg.strike) == (instrument[:3], D(instrument.split("-")[2]))
+    assert (leg.is_call, leg.expiry_ms) == (instrument[-1] == "C", 1_800_345_600_000)
+
+
+@pytest.mark.parametrize(
+    "price",
+    [
+        *(Price(D(1), bad) for bad in (D(0), D(-1), D("NaN"), D("sNaN"), D("Infinity"), 2.0)),
+        Price(D(3), D(2)),
+        Price(D("0.05"), None),
+        (D(1), D(2)),
+    ],
+)
+def test_a_bad_price_is_refused_and_never_floored(name, price):
+    _, venue, client, _ = with_one_rfq(name, [price])
+    assert not venue.quotes
+    assert {reason for reason, _ in skips(client)} in ({"invalid_quote"}, {"declined"})
+
+
+@pytest.mark.parametrize("limit", OptionLimits.__struct_fields__)
+def test_each_limit_is_named(name, limit):
+    _, venue, client, _ = with_one_rfq(
+        name, limits=structs.replace(cast.ROOMY, **{limit: D("0.01")})
+    )
+    assert (venue.quotes, skips(client)) == ({}, {("limit", limit)})
+
+
+def test_fills_count_towards_the_totals(name):
+    world, venue, client = simulated(name, limits=structs.replace(cast.ROOMY, size_total=D(6)))
+    world.run(120)
+    assert 4 < sum(event.fill.size for event in client.of(events.Filled)) <= 6
+    assert client.engine.liability_micros == true_liability(venue)
+
+
+def test_a_quote_is_renewed_when_its_lifetime_ends(name):
+    world, venue, _, _ = with_one_rfq(name, quote_lifetime=5)
+    for _ in range(30):
+        world.run(1)
+        assert all(world.now.wall_ms - quote.created_ms <= 6100 for quote in venue.open_quotes())
+    assert len(venue.quotes) >= 10
+
+
+def test_a_quote_is_withdrawn_if_the_strategy_no_longer_wants_it(name):
+    prices = [Price(D(1), D(2))]
+    world, venue, client, _ = with_one_rfq(name, prices, quote_lifetime=5)
+    prices[0] = Price()
+    world.run(7)
+    assert (len(venue.quotes), venue.open_quotes(), client.engine.liability_micros) == (2, [], 0)
+
+
+@pytest.mark.parametrize("how", [("halt", "drill"), ("stop",)])
+def test_quotes_are_cancelled_on_halt_and_on_exit(name, how):
+    world, venue, client, _ = with_one_rfq(name)
+    venue.invent_rfq()
+    world.run(1, until=lambda: len(client.of(OptionQuoted)) > 2)  # one is still in flight
+    client.call(getattr(client.engine, how[0]), *how[1:])
+    world.run(0.1)
+    assert (venue.open_quotes(), client.engine.liability_micros) == ([], 0)
+
+
+def test_a_fill_missed_in_an_outage_is_booked_once(name):
+    world, venue, client, _ = with_one_rfq(name)
+    client.stall()
+    venue._trade(quote := venue.open_quotes()[0])
+    venue.faults.http_error = 1
+    world.run(50)
+    venue.faults.http_error = 0
+    world.run(130)
+    assert [event.fill.id for event in client.of(events.Filled)] == [quote.id]
+    assert client.engine.liability_micros == true_liability(venue)
+
+
+def test_an_rfq_that_opened_while_we_were_away_is_quoted(name):
+    world, venue, client = simulated(name, venue_options={"rfqs_per_second": 0})
+    venue.invent_rfq()
+    assert world.run(2, until=lambda: len(client.of(events.QuoteAccepted)) == 2)
+
+
+def test_nonsense_settings_are_refused(name):
+    with pytest.raises(UsageError, match="quote_lifetime"):
+        simulated(name, quote_lifetime=0)
+    with pytest.raises(UsageError, match="size_total"):
+        OptionLimits(size_total=5)

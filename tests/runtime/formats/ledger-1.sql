@@ -1,0 +1,28 @@
+BEGIN TRANSACTION;
+CREATE TABLE fills (
+    venue TEXT NOT NULL, id TEXT NOT NULL, at_ms INTEGER NOT NULL,
+    liability_micros INTEGER NOT NULL, size TEXT NOT NULL, price TEXT NOT NULL,
+    request_id TEXT NOT NULL, quote_id TEXT NOT NULL, side TEXT NOT NULL, legs TEXT NOT NULL,
+    assets TEXT NOT NULL, taker TEXT NOT NULL, expires_at_ms INTEGER NOT NULL, ends_at_ms INTEGER,
+    estimated INTEGER NOT NULL, released TEXT, PRIMARY KEY (venue, id));
+INSERT INTO "fills" VALUES('longshot','pq1',1797724800000,15000000,'10.000000','2.5000','00000000-0000-0000-0000-000000000001','q1','','["1:up"]','["BTC"]','',1797724800500,1797725100000,0,'settled');
+INSERT INTO "fills" VALUES('longshot','pq2',1797724800000,15000000,'10.000000','2.5000','00000000-0000-0000-0000-000000000002','q2','','["1:up"]','["BTC"]','',1797724800500,1797725100000,0,NULL);
+CREATE TABLE halts (reason TEXT NOT NULL, at_ms INTEGER NOT NULL, lifted_at_ms INTEGER);
+INSERT INTO "halts" VALUES('drill',1797729953914,NULL);
+CREATE TABLE notes (venue TEXT NOT NULL, name TEXT NOT NULL, value, PRIMARY KEY (venue, name));
+CREATE TABLE quotes (
+    venue TEXT NOT NULL, id TEXT NOT NULL, at_ms INTEGER NOT NULL,
+    liability_micros INTEGER NOT NULL, size TEXT NOT NULL, price TEXT NOT NULL,
+    request_id TEXT NOT NULL, quote_id TEXT NOT NULL, side TEXT NOT NULL, legs TEXT NOT NULL,
+    assets TEXT NOT NULL, taker TEXT NOT NULL, expires_at_ms INTEGER NOT NULL, ends_at_ms INTEGER,
+    estimated INTEGER NOT NULL, PRIMARY KEY (venue, id));
+INSERT INTO "quotes" VALUES('longshot','00000000-0000-0000-0000-000000000003',1797724800000,15000000,'10.000000','2.5000','00000000-0000-0000-0000-000000000003','q3','','["1:up"]','["BTC"]','',1797724800500,1797725100000,0);
+CREATE TABLE releases (venue TEXT NOT NULL, id TEXT NOT NULL);
+CREATE TABLE settlements (
+    venue TEXT NOT NULL, id TEXT NOT NULL, outcome TEXT NOT NULL, profit_micros INTEGER NOT NULL,
+    at_ms INTEGER NOT NULL, PRIMARY KEY (venue, id));
+INSERT INTO "settlements" VALUES('longshot','pq1','won',10000000,1797724800000);
+CREATE INDEX fills_by_request ON fills (venue, request_id);
+COMMIT;
+PRAGMA application_id = 1364674898;
+PRAGMA user_version = 1;

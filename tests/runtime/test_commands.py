@@ -1,0 +1,169 @@
+import json
+import os
+import pty
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from quotewire.testing import CoincallVenue, DeriveVenue, LongshotVenue
+from quotewire_runtime._decode import explain
+from quotewire_runtime._text import printable
+from tests.runtime.conftest import SECRETS, eventually
+from tests.support import vectors
+
+ORDER = ("take", "bot.toml", "--wager", "16.90", "--min-odds", "1.15")
+EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("*_driver.py"))
+
+
+@pytest.mark.parametrize("venue", ["longshot", "coincall", "derive"])
+def test_the_demo_goes_from_rfq_to_fill(desk, venue):
+    desk.env = {}
+    figures = json.loads(desk.run("demo", "--venue", venue, "--seconds", "5", "--json").stdout)
+    assert figures["rfqs"] > 0
+    assert figures["quotes"] >= figures["accepted"] >= figures["filled"] > 0
+    assert figures["rejected"] < figures["accepted"]
+
+
+def test_the_demo_is_plain_when_piped_and_live_on_a_terminal(desk):
+    plain = desk.run("demo", "--seconds", "1").stdout
+    assert re.search(
+        r"^ready .*^quote .*^Summary.*^decode to quote +p50", plain, re.DOTALL | re.MULTILINE
+    )
+    assert "\x1b" not in plain
+    ours, theirs = pty.openpty()
+    desk.env["TERM"] = "xterm"
+    demo, screen = desk.start("demo", "--seconds", "1", stdout=theirs), b""
+    while b"Summary" not in screen:
+        screen += os.read(ours, 65_536)
+    assert (b"\x1b[" in screen, b"expected profit" in screen, demo.wait(30)) == (True, True, 0)
+
+
+@pytest.mark.parametrize("venue", ["longshot", "coincall", "derive"])
+def test_what_init_writes_works_against_sim(desk, venue):
+    desk.run("init", "--venue", venue)
+    assert "overwrites nothing" in desk.run("init", code=2).stderr
+    sim = desk.start("sim", "--venue", venue, "--port", "0", "--rate", "3", "--fault", "repeat=0.5")
+    desk.sees("ws://", "out")
+    port = re.search(r":(\d+)/", desk.text("out"))[1]
+    (desk.path / "bot.toml").write_text(desk.text("quotewire.toml").replace("3001", port))
+    bot = desk.bot()
+    desk.sees(f"{venue} filled")
+    desk.stop(bot)
+    desk.stop(sim)
+    assert desk.status(venue)["fills"] > 0
+
+
+def test_watch_prints_json_lines_and_writes_nothing(desk):
+    venues = LongshotVenue(), CoincallVenue(), DeriveVenue()
+    desk.serve(*venues)
+    desk.configure("longshot", "coincall", "derive")
+    watcher, seen = desk.start("watch", "bot.toml", stdout=subprocess.PIPE), {}
+    while len(seen) < 3:
+        line = json.loads(watcher.stdout.readline())
+        if "rfq" in line:
+            seen[line["venue"]] = line["rfq"]
+    assert isinstance(seen["longshot"]["legs"][0]["market_id"], str)
+    assert seen["coincall"]["request_id"] in venues[1].rfqs
+    watcher.stdout.close()  # as `head` would
+    watcher.stdout = None
+    assert watcher.wait(30) == 0
+    assert not (
+        venues[0].counts or venues[1].quotes or venues[2].quotes or [*desk.path.glob("*.db")]
+    )
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_taker_simulator_and_maker_together(desk, version):
+    venue = desk.serve(LongshotVenue(version, rfqs_per_second=0, rivals=0))
+    desk.configure("longshot")
+    desk.bot()
+    desk.sees("ready")
+    legs = ("--leg", "61619:up", "--leg", "ETH:1h:down")
+    assert re.match(
+        r"16.9 USDC on 61619:up \+ \d+:down at 1.15x.*\nNot sent", desk.run(*ORDER, *legs).stdout
+    )
+    assert not venue.exchange.auctions
+    reply = json.loads(desk.run(*ORDER, *legs, "--live", "--json").stdout)
+    assert (reply["status"], reply["odds"], reply["payout_micros"]) == ("completed", 4, "67600000")
+    eventually(lambda: desk.status()["fills"] == 1)
+    assert desk.status()["liability_micros"] == 50_700_000
+
+
+def test_the_commands_beside_take(desk):
+    desk.serve(LongshotVenue(2, rfqs_per_second=0))
+    desk.configure("longshot")
+    assert "user_id" in desk.run("login", "bot.toml", "--maker").stdout
+    assert len(desk.run("markets", "bot.toml").stdout.splitlines()) == 120
+    assert "quotable" in desk.run(*ORDER, "--leg", "1:up", "--estimate").stdout
+    greedy = desk.run(*ORDER, "--min-odds", "900", "--leg", "1:up", "--live", "--json", code=1)
+    request_id = json.loads(greedy.stdout)["request_id"]
+    assert "failed" in desk.run("order", "bot.toml", request_id, code=1).stdout
+    assert "already final" in desk.run("cancel", "bot.toml", request_id, code=1).stdout
+
+
+def test_an_unknown_outcome_has_its_own_exit_code(desk):
+    venue = desk.serve(LongshotVenue(rfqs_per_second=0))
+    venue.exchange._decide = lambda auction: None
+    desk.configure("longshot")
+    done = desk.run(*ORDER, "--leg", "1:up", "--live", "--json", "--timeout", "1", code=5)
+    assert json.loads(done.stdout)["status"] == "unknown"
+    assert f"look up request_id {next(iter(venue.exchange.auctions))}" in done.stderr
+
+
+def test_take_on_derive(desk):
+    venue = desk.serve(DeriveVenue(rfqs_per_second=0))
+    desk.configure("derive")
+    order = ("take", "bot.toml", "--leg", f"{min(venue.marks)}:buy:0.5", "--limit", "9000")
+    assert "Not sent" in desk.run(*order).stdout
+    assert json.loads(desk.run(*order, "--live", "--json").stdout)["status"] == "filled"
+    assert len(venue.trades) == 1
+
+
+@pytest.mark.parametrize(
+    ("args", "message"),
+    [
+        (("run", "missing.toml"), "cannot read missing.toml"),
+        (("run", "bot.toml"), "MM_PRIVATE_KEY is not set"),
+        ((*ORDER, "--leg", "1:up", "--wager", "0.49"), "wager must be from 0.50"),
+        ((*ORDER, "--leg", "1:up", "--min-odds", "1.00005"), "--min-odds"),
+        ((*ORDER, "--leg", "1:up", "--live"), "TAKER_PRIVATE_KEY is not set"),
+        (("decode", "AAAA"), "3 bytes long"),
+        (("replay", "bot.toml"), "not a Quotewire recording"),
+        (("sim", "--fault", "gremlins=1"), "must be one of lose"),
+    ],
+)
+def test_a_users_mistake_gets_one_clear_line(desk, args, message):
+    desk.env = {}
+    desk.configure("longshot", url="ws://127.0.0.1:1")
+    [line] = desk.run(*args, code=2).stderr.splitlines()
+    assert message in line
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_decode(version):
+    cases = vectors("longshot")
+    rfq, quote = cases[f"v{version}"]["rfqs"][0], cases[f"v{version}"]["quotes"][0]
+    assert explain(rfq["data"])["request_id"] == rfq["decoded"]["request_id"]
+    assert (
+        explain(json.dumps({"type": "quote", "data": quote["data"]}))["signer"] == cases["address"]
+    )
+    assert "hush" not in str(explain('{"type":"auth_result","session_token":"hush"}'))
+    assert explain('{"dt":28,"d":{}}')["kind"] == "Coincall push on rfqMaker"
+
+
+def test_control_characters_cannot_reach_a_terminal():
+    assert printable("a\x1b[2J\n\u202eb\u00e9") == "a\\x1b[2J\\n\\u202eb\u00e9"
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
+def test_an_example_driver_is_filled_and_reconnects(desk, example):
+    venue = desk.serve(LongshotVenue(rfqs_per_second=10, rivals=0))
+    desk.start(f"{desk.sim.url}/ws", program=[str(example)])
+    desk.sees("Filled(", "out")
+    desk.sim.do(lambda: venue.close(max(venue.sockets)))
+    desk.sees("Ready(", "out", times=2)
+    desk.sim.do(lambda: venue.send_error(max(venue.sockets), "AUTH_EXPIRED"))
+    desk.sees("Ready(", "out", times=3)
+    assert SECRETS["MM_PRIVATE_KEY"] not in desk.text("out")

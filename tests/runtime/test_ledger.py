@@ -1,0 +1,202 @@
+import csv
+import io
+import shutil
+import sqlite3
+from collections import namedtuple
+from contextlib import closing
+from decimal import Decimal
+from pathlib import Path
+
+import pytest
+
+from quotewire import Event, events
+from quotewire.longshot import Quoted
+from quotewire_runtime import _config, _journal
+from quotewire_runtime._bookkeeper import Bookkeeper
+from quotewire_runtime._errors import LedgerError
+from quotewire_runtime._ledger import Ledger
+from quotewire_runtime._replay import replay
+from quotewire_runtime._status import export_fills, read_status
+from tests.support import EPOCH_MS, USDC, LongshotHand, uuid
+
+FORMATS = Path(__file__).parent / "formats"
+
+
+class Kept(LongshotHand):
+    def __init__(self, path):
+        self.books = Bookkeeper(path)
+        super().__init__(snapshot=self.books.ledger.snapshot("longshot", EPOCH_MS))
+        self.log_in()
+
+    def call(self, *args, **options):
+        actions = super().call(*args, **options)
+        for action in actions:
+            if isinstance(action, Quoted):
+                assert self.books.write_ahead(action)
+            elif isinstance(action, Event):
+                self.books.observe("longshot", action)
+        return actions
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "quotewire.db"
+
+
+def config_at(path):
+    return _config.from_table(
+        {"longshot": {"limits": {"total": 100, "per_asset": 50}}}, path.parent
+    )
+
+
+@pytest.mark.parametrize(("committed", "expected"), [(False, 30 * USDC), (True, 21 * USDC)])
+def test_a_crash_at_either_side_of_a_commit_counts_enough(path, committed, expected):
+    hand = Kept(path)
+    filled, lost, _ = hand.quote(), hand.quote(), hand.quote()
+    hand.ack(lost)
+    hand.result(lost)
+    hand.fill(filled, 4 * USDC)
+    if committed:
+        hand.books._write(hand.books._pending)  # and it dies before it clears the journal
+    hand.books.close()
+    again = Kept(path)
+    assert again.engine.liability_micros == expected
+    again.fill(filled, 4 * USDC)
+    again.books.commit_here()
+    assert len(list(again.books.ledger.fills("longshot"))) == 1
+    assert again.engine.liability_micros == 21 * USDC
+
+
+def test_size_follows_fills_and_not_quotes(path):
+    hand = Kept(path)
+    hand.books.commit_here()
+    sizes = [file.stat().st_size for file in sorted(path.parent.iterdir())]
+    for _ in range(1500):
+        hand.wait(0.011)
+        hand.ack(names := hand.quote())
+        hand.result(names)
+    hand.books.commit_here()
+    assert [file.stat().st_size for file in sorted(path.parent.iterdir())] == sizes
+
+
+def test_the_journal_grows_when_it_must(path, monkeypatch):
+    monkeypatch.setattr(_journal, "SLOTS_PER_GROWTH", 4)
+    hand = Kept(path)
+    for _ in range(30):
+        hand.quote()
+    hand.books.close()
+    assert Kept(path).engine.liability_micros == 30 * 15 * USDC
+
+
+def test_a_second_bot_is_refused(path):
+    first = Bookkeeper(path)
+    with pytest.raises(LedgerError, match="another bot"):
+        Bookkeeper(path)
+    first.close()
+    Bookkeeper(path).close()
+
+
+def run_sql(path, statement):
+    with closing(sqlite3.connect(path)) as db:
+        db.execute(statement)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_bytes(b"not a database" * 99), "not a database"),
+        (lambda path: path.write_bytes(path.read_bytes()[:5000]), "malformed|corrupt"),
+        (
+            lambda path: path.write_bytes(path.read_bytes()[:-4096] + b"\xff" * 4096),
+            "malformed|corrupt",
+        ),
+        (lambda path: run_sql(path, "PRAGMA user_version = 2"), "newer"),
+        (lambda path: run_sql(path, "PRAGMA application_id = 0"), "not a Quotewire ledger"),
+        (lambda path: Path(f"{path}.journal").write_bytes(b"junk"), "not a journal"),
+        (
+            lambda path: Path(f"{path}.journal").write_bytes(b"quotewire journal\n\2" + bytes(999)),
+            "newer",
+        ),
+    ],
+)
+def test_a_corrupt_or_newer_ledger_is_refused_and_left_untouched(path, spoil, message):
+    Bookkeeper(path).close()
+    spoil(path)
+    before = {file: file.read_bytes() for file in path.parent.iterdir()}
+    with pytest.raises(LedgerError, match=message):
+        Bookkeeper(path)
+    assert {file: file.read_bytes() for file in before} == before
+
+
+async def test_a_failed_commit_loses_nothing_and_blocks_quotes(path, monkeypatch):
+    hand = Kept(path)
+    hand.fill(hand.quote())
+    hand.books.ledger._db.execute("PRAGMA query_only = ON")
+    await hand.books.commit()
+    assert "cannot write" in hand.books.failure
+    assert not hand.books.write_ahead(next(a for a in hand.log if isinstance(a, Quoted)))
+    hand.books.ledger._db.execute("PRAGMA query_only = OFF")
+    await hand.books.commit()
+    assert (hand.books.failure, len(list(hand.books.ledger.fills("longshot")))) == (None, 1)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(0))
+    await hand.books.commit()
+    assert "is full" in hand.books.failure
+
+
+def test_status_and_csv_keep_the_venues_text_as_text(path):
+    hand = Kept(path)
+    for key in ("=cmd|'/c x'!A1", "'); DROP TABLE fills;--\x1b[2J", "open"):
+        hand.fill(hand.quote(), position_id=key)
+    hand.quote()
+    hand.books.observe("longshot", events.Settled("=cmd|'/c x'!A1", "won", 10 * USDC, EPOCH_MS))
+    hand.books.commit_here()
+    status = read_status(config_at(path))["longshot"]
+    assert (status["fills"], status["open_quotes"], status["liability_micros"]) == (3, 1, 45 * USDC)
+    assert (status["realised_profit_micros"], status["win_rate"], status["running"]) == (
+        10 * USDC,
+        1,
+        True,
+    )
+    assert status["limits"]["per_asset"] == {"used": "45", "limit": "50"}
+    export_fills(config_at(path), out := io.StringIO())
+    rows = list(csv.DictReader(io.StringIO(out.getvalue())))
+    assert [row["fill_id"] for row in rows[:2]] == [
+        "'=cmd|'/c x'!A1",
+        "'); DROP TABLE fills;--\\x1b[2J",
+    ]
+    assert [rows[0][key] for key in ("size", "price", "liability", "profit")] == [
+        "10",
+        "2.5",
+        "15",
+        "10",
+    ]
+
+
+def test_status_of_no_ledger_makes_no_file(path):
+    assert read_status(config_at(path))["longshot"]["fills"] == 0
+    assert list(path.parent.iterdir()) == []
+
+
+# Every released format must open whole for ever. Add files here; never change one.
+
+
+def test_a_version_1_ledger_and_journal_open(path):
+    with closing(sqlite3.connect(path)) as db:
+        db.executescript((FORMATS / "ledger-1.sql").read_text())
+    Path(f"{path}.journal").write_bytes((FORMATS / "journal-1.bin").read_bytes())
+    Bookkeeper(path).close()
+    with Ledger(path) as ledger:
+        stored = ledger.snapshot("longshot", EPOCH_MS)
+        assert (ledger.halt_reason(), len(list(ledger.fills("longshot")))) == ("drill", 2)
+    assert {quote.id for quote in stored.quotes} == {uuid(3), uuid(4)}
+    assert [(fill.id, fill.price, fill.legs) for fill in stored.fills] == [
+        ("pq2", Decimal("2.5"), ("1:up",))
+    ]
+    assert stored.profit_today_micros == 10 * USDC
+
+
+def test_a_version_1_recording_replays():
+    with open(FORMATS / "recording-1.jsonl", "rb") as file:
+        outcome = replay(file)
+    assert (outcome.differences, outcome.cut_at_line) == ([], None)
+    assert len(outcome.latencies) > 3

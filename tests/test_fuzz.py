@@ -1,0 +1,71 @@
+"""A quick, seeded pass of every fuzz target and of the simulation."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+from hypothesis import given, settings, strategies
+
+from fuzz import mutants, runner, targets
+from fuzz.simulation import simulate
+from fuzz.source import Source
+
+# Seeds that once failed. 13: a venue's pause refilled our own token bucket.
+REGRESSION_SEEDS = [13]
+
+
+@pytest.mark.parametrize("name", sorted(set(targets.TARGETS) - {"simulation"}))
+def test_target(name):
+    for data in runner.seeded_inputs(name, 120):
+        assert targets.failure_of(name, data) is None
+
+
+@pytest.mark.parametrize("first", range(0, 120, 20))
+def test_simulation(first):
+    for seed in [*range(first, first + 20), *REGRESSION_SEEDS]:
+        assert simulate(seed) is None
+
+
+@settings(derandomize=True, database=None, deadline=None)
+@given(
+    strategies.sampled_from(["rfq", "quote", "order", "websocket"]), strategies.binary(max_size=300)
+)
+def test_the_codecs_under_hypothesis(name, data):
+    assert targets.failure_of(name, data) is None
+
+
+@pytest.mark.parametrize(("file", "right", "wrong"), mutants.MUTANTS.values(), ids=mutants.MUTANTS)
+def test_each_planted_bug_still_has_its_place(file, right, wrong):
+    assert (mutants.ROOT / file).read_text().count(right) == 1
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_failure_is_found_saved_and_minimised(monkeypatch, tmp_path):
+    def brittle(source: Source):
+        assert 7 not in source.take(600)
+
+    monkeypatch.setitem(targets.TARGETS, "brittle", brittle)
+    monkeypatch.setattr(runner, "FAILURES", tmp_path)
+    _, failed = runner.run("brittle", 20, guided=False)
+    assert runner.save_failure("brittle", failed).read_bytes() == b"\x07"
+
+
+def test_the_command():
+    command = [
+        sys.executable,
+        "-m",
+        "fuzz",
+        "rfq",
+        "quote",
+        "--seconds",
+        "1",
+        "--json",
+        "--hypothesis",
+    ]
+    report = json.loads(
+        subprocess.run(command, capture_output=True, check=True, cwd=mutants.ROOT).stdout
+    )
+    assert [(counts["runs"] > 0, counts["failures"]) for counts in report.values()] == [
+        (True, 0)
+    ] * 2
