@@ -77,11 +77,11 @@ def _run_fixed(inputs: dict[str, list[bytes]], *, save: bool) -> Report:
     from fuzz.targets import failure_of
 
     report = {name: {"runs": 0, "failures": 0} for name in inputs}
-    for name, counts in report.items():
-        for data in inputs[name]:
-            counts["runs"] += 1
+    for row in zip(*inputs.values(), strict=True):  # in turn, so that an easy failure comes early
+        for name, data in zip(inputs, row, strict=True):
+            report[name]["runs"] += 1
             if error := failure_of(name, data):
-                counts["failures"] += 1
+                report[name]["failures"] += 1
                 print(f"FAILED {name}: {error!r:.120}", file=sys.stderr)
                 if not save:
                     return report

@@ -46,9 +46,24 @@ def rfq_bytes(source: Source) -> bytes:
             data += bytes([0, source.below(2), index, source.below(5)])
             data += source.pick((60, 300, 900, 3600, 14400, 86400)).to_bytes(4, "little")
     spoilt = bytearray(data.ljust(232 + 24 * version, b"\0"))
-    while source.rarely(3):
-        at = source.pick((source.below(len(data)), 56, 57, 58, 80, 81, 83, 84))
-        spoilt[at] = source.pick((source.below(256), 1, 2, 5, 9, 10))
+    while source.rarely(2):
+        edges = (
+            (56, 0),
+            (56, 3),
+            (57, 0),
+            (57, 9),
+            (57, 10),
+            (58, 1),
+            (58, 2),
+            (80, 1),
+            (80, 2),
+            (81, 2),
+            (83, 5),
+        )
+        at, value = (
+            source.pick(edges) if source.rarely(2) else (source.below(len(data)), source.below(256))
+        )
+        spoilt[at] = value
     return source.damage(bytes(spoilt)) if source.rarely(20) else bytes(spoilt)
 
 

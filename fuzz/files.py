@@ -103,7 +103,7 @@ def _recording() -> list[str]:
         ("connected",),
     ):
         note(*entry)
-    note("http_reply", "GET http://localhost/v1/user/reserved_balance", 200, "{}", None, "")
+    note("http_reply", 1, "GET http://localhost/v1/user/reserved_balance", 200, "{}", None, "")
     note("decision", "some-id", "quote 1 at 2x")
     note("stop")
     return list(map(json.dumps, lines))

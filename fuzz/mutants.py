@@ -114,24 +114,28 @@ MUTANTS = {
 
 
 def hunt() -> Iterator[tuple[str, str | None]]:
-    """Each bug, with the first line of the failure that caught it."""
-    for name, (file, right, wrong) in MUTANTS.items():
-        with tempfile.TemporaryDirectory() as directory:
-            for package in ("engine", "runtime"):
-                shutil.copytree(
-                    ROOT / package,
-                    Path(directory, package),
-                    ignore=shutil.ignore_patterns("__pycache__"),
-                )
-            path = Path(directory, file)
-            path.write_text(path.read_text().replace(right, wrong))
-            done = subprocess.run(
-                [sys.executable, "-m", "fuzz", "--seeded", "400"],
-                env=os.environ
-                | {"PYTHONPATH": f"{directory}/engine{os.pathsep}{directory}/runtime"},
-                cwd=ROOT,
-                capture_output=True,
-                text=True,
-            )
-        caught = [line for line in done.stderr.splitlines() if line.startswith("FAILED")]
-        yield name, caught[0].removeprefix("FAILED ") if caught else None
+    """Each bug, with the failure that caught it."""
+    if failure := _first_failure(_E + "_json.py", "", ""):
+        raise SystemExit(f"the checks fail with no bug planted, so they prove nothing: {failure}")
+    for name, mutant in MUTANTS.items():
+        yield name, _first_failure(*mutant)
+
+
+def _first_failure(file: str, right: str, wrong: str) -> str | None:
+    with tempfile.TemporaryDirectory() as directory:
+        copies = [
+            shutil.copytree(ROOT / part, Path(directory, part)) for part in ("engine", "runtime")
+        ]
+        path = Path(directory, file)
+        path.write_text(path.read_text().replace(right, wrong))
+        done = subprocess.run(
+            [sys.executable, "-m", "fuzz", "--seeded", "400"],
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, copies))},
+            cwd=ROOT,
+            capture_output=True,
+            text=True,
+        )
+    if done.returncode < 0:
+        return f"the interpreter died of signal {-done.returncode}"
+    failures = [line for line in done.stderr.splitlines() if line.startswith("FAILED ")]
+    return failures[0].removeprefix("FAILED ") if failures else None

@@ -96,10 +96,16 @@ class _Day:
         if luck < 0.05:
             raise RuntimeError("the strategy broke")
         if luck < 0.1:
-            return longshot.Quote(20_000, rfq.wager_micros + 1) if self.is_longshot else []
+            if not self.is_longshot:
+                return []
+            return longshot.Quote(
+                *self.rng.choice(((20_000, rfq.wager_micros + 1), (10_001, 9999)))
+            )
         client, maker = self.client, self.maker
         late = self.rng.choice((0.05, 0.3, 0.6, 5))
         self.world.after(late, lambda: client.call(maker.answer, rfq.request_id, answer))
+        if luck > 0.28:
+            self.world.after(late / 2, lambda: self._flip_switch() if self.storming else None)
         return DEFER
 
     # The storm.
@@ -146,7 +152,8 @@ class _Day:
         self.client.stall()
 
     def _step_clock(self) -> None:
-        self.client.skew_ms = self.rng.choice((0, 0, 300, -300, -4000, 3_600_000))
+        if self.maker.state is State.READY:  # Coincall rightly gives up on a bad clock at start-up
+            self.client.skew_ms = self.rng.choice((0, 0, 300, -300, -4000, 3_600_000))
 
     def _flip_switch(self) -> None:
         self.halted = not self.halted

@@ -43,6 +43,10 @@ class Ended(Struct, frozen=True):
     retry_after: str | None = None
 
 
+def refusal(status: int, retry_after: str | None) -> Ended:
+    return Ended(f"handshake refused: HTTP {status}", status, retry_after)
+
+
 def deliver(engine: Session, item: str | bytes | Opened | Ended, now: Now) -> list[Action]:
     """Pass one item from `Framing.feed` to the engine input that it belongs to."""
     if isinstance(item, Opened):
@@ -176,8 +180,7 @@ class Framing:
         protocol = self._protocol
         if response is not None and response.status_code != 101:
             waits = response.headers.get_all("Retry-After")
-            status = response.status_code
-            return Ended(f"handshake refused: HTTP {status}", status, waits[0] if waits else None)
+            return refusal(response.status_code, waits[0] if waits else None)
         if protocol.handshake_exc is not None:
             return Ended(f"handshake failed: {protocol.handshake_exc}")
         if isinstance(protocol.parser_exc, PayloadTooBig):

@@ -121,7 +121,7 @@ def _safe(driver: Driver, kind: str, args: tuple[Any, ...]) -> list[Any]:
     if kind == "http_reply":
         reply, request = args
         body = reply.body.decode(errors="replace")
-        args = (route_of(request), reply.status, body, reply.retry_after, reply.error)
+        args = (request.id, route_of(request), reply.status, body, reply.retry_after, reply.error)
     return [clean(value) for value in args]
 
 

@@ -37,7 +37,7 @@ _QUOTE_TOKENS = re.compile(r'"(quote_fingerprint|client_quote_id)"\s*:\s*"[^"]*"
 _ARGUMENTS: dict[str, Any] = {
     "receive": tuple[str | None],
     "disconnected": tuple[str, int | None, str | None],
-    "http_reply": tuple[str, int, str, str | None, str],
+    "http_reply": tuple[int, str, int, str, str | None, str],
     "decision": tuple[str, str],
     **dict.fromkeys(("halt", "release"), tuple[str]),
     **dict.fromkeys(("start", "connected", "tick", "stop", "resume"), tuple[()]),
@@ -116,8 +116,10 @@ class _Player:
             if args[1].startswith("quote"):
                 self._unanswered.pop(args[0], None)
         elif line.kind == "http_reply":
-            if waiting := self._requests.get(args[0]):
-                reply = HttpReply(waiting.pop(0), args[1], args[2].encode(), args[3], args[4])
+            request_id, route, status, body, *rest = args
+            if waiting := self._requests.get(route):  # other decisions may have shifted the ids
+                waiting.remove(request_id := request_id if request_id in waiting else waiting[0])
+                reply = HttpReply(request_id, status, body.encode(), *rest)
                 self._take(engine.http_reply(reply, now))
         elif line.kind in ("tick", "stop"):
             self._take(getattr(engine, line.kind)(now))

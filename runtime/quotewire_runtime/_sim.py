@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from functools import partial
 from time import monotonic
 
+import h11
 import trio
 import trio_websocket
 from wsproto.utilities import ProtocolError
@@ -15,6 +16,7 @@ from quotewire import HttpReply, HttpRequest
 from quotewire.testing import Venue
 from quotewire_runtime._driver import now
 from quotewire_runtime._server import listen, port_of, serve_http
+from quotewire_runtime._streams import Passthrough
 
 MAX_UNSENT = 10_000  # a client this far behind is dropped
 _GONE = (
@@ -22,27 +24,20 @@ _GONE = (
     trio.BrokenResourceError,
     trio.ClosedResourceError,
     ProtocolError,
+    h11.ProtocolError,
 )
 
 
-class _Rewound(trio.abc.Stream):
+class _Rewound(Passthrough):
     """A stream with the bytes that we have already read put back in front."""
 
     def __init__(self, stream: trio.abc.Stream, read: bytes) -> None:
-        self._stream, self._read = stream, read
+        super().__init__(stream)
+        self._read = read
 
     async def receive_some(self, max_bytes: int | None = None) -> bytes:
         read, self._read = self._read, b""
-        return read or bytes(await self._stream.receive_some(max_bytes))
-
-    async def send_all(self, data: bytes | bytearray | memoryview) -> None:
-        await self._stream.send_all(data)
-
-    async def wait_send_all_might_not_block(self) -> None:
-        await self._stream.wait_send_all_might_not_block()
-
-    async def aclose(self) -> None:
-        await self._stream.aclose()
+        return read or await super().receive_some(max_bytes)
 
 
 class SimServer:

@@ -1,12 +1,14 @@
 """The `trio-websocket` transport: slower than `direct`, and built on another WebSocket library."""
 
+import re
 from urllib.parse import urlsplit
 
+import h11
 import trio
 import trio_websocket
 from wsproto.utilities import ProtocolError
 
-from quotewire._framing import MAX_MESSAGE_BYTES, Ended
+from quotewire._framing import MAX_MESSAGE_BYTES, Ended, refusal
 from quotewire_runtime._link import Listener
 from quotewire_runtime._network import (
     MAX_BACKLOG_BYTES,
@@ -15,14 +17,42 @@ from quotewire_runtime._network import (
     Network,
     describe,
 )
+from quotewire_runtime._streams import Passthrough
 
 _FAILURES = (
     OSError,
     ProtocolError,
+    h11.ProtocolError,
     trio.BrokenResourceError,
     trio.ClosedResourceError,
     trio_websocket.HandshakeError,
 )
+
+
+class _Refused(OSError):
+    def __init__(self, ended: Ended) -> None:
+        self.ended = ended
+
+
+class _Handshake(Passthrough):
+    """Reads the handshake's status itself: the library hangs if a refusal ends with the stream."""
+
+    _head: bytes | None = b""
+
+    async def receive_some(self, max_bytes: int | None = None) -> bytes:
+        data = await super().receive_some(max_bytes)
+        if self._head is None:
+            return data
+        head, complete, _ = (self._head + data).partition(b"\r\n\r\n")
+        self._head = None if complete else head
+        if complete or not data:
+            status = re.match(rb"HTTP/1\.[01] ([0-9]{3})", head)
+            if not (status and complete):
+                raise _Refused(Ended("handshake failed: no valid HTTP response"))
+            if (code := int(status[1])) != 101:
+                wait = re.search(rb"(?im)^retry-after: *([ -~]*)", head)
+                raise _Refused(refusal(code, wait[1].decode() if wait else None))
+        return data
 
 
 class TrioWebSocketLink:
@@ -51,7 +81,10 @@ class TrioWebSocketLink:
                 async with trio.open_nursery() as nursery:
                     await self._serve(nursery, stream)
         except* _FAILURES as group:
-            self._end(_ended_by(group))
+            error: BaseException = group
+            while isinstance(error, BaseExceptionGroup):
+                error = error.exceptions[0]
+            self._end(error.ended if isinstance(error, _Refused) else Ended(describe(error)))
         finally:
             tcp.socket.close()
         return self._ended or Ended("connection lost")
@@ -65,7 +98,7 @@ class TrioWebSocketLink:
         try:
             socket = await trio_websocket.wrap_client_stream(
                 nursery,
-                stream,
+                _Handshake(stream),  # type: ignore[arg-type]
                 self._url.netloc,
                 resource,
                 max_message_size=MAX_MESSAGE_BYTES,
@@ -122,15 +155,3 @@ def _closed(closed: trio_websocket.ConnectionClosed) -> Ended:
     if reason.code == 1009:
         return Ended(f"a message is larger than {MAX_MESSAGE_BYTES} bytes")
     return Ended(f"closed by the venue: {reason.code} {reason.reason or ''}".strip())
-
-
-def _ended_by(error: BaseException) -> Ended:
-    while isinstance(error, BaseExceptionGroup):
-        error = error.exceptions[0]
-    if not isinstance(error, trio_websocket.ConnectionRejected):
-        return Ended(describe(error))
-    waits = [value for name, value in error.headers or () if name.lower() == b"retry-after"]
-    status = error.status_code
-    return Ended(
-        f"handshake refused: HTTP {status}", status, waits[0].decode("latin-1") if waits else None
-    )

@@ -120,7 +120,7 @@ def test_a_ledger_that_cannot_be_written_halts_quoting(desk, how):
 
 
 def test_an_operator_releases_unknown_quotes_with_the_bot_up_or_down(desk):
-    venue = longshot(desk, extra='api_url = "URL/nowhere"'.replace("URL", "http://127.0.0.1:1"))
+    venue = longshot(desk, extra='api_url = "http://127.0.0.1:1"\n[metrics]\nport = 0')
     venue.exchange._report = lambda *_, **__: None  # no result ever comes
     bot = desk.bot()
     eventually(lambda: venue.counts["accepted"] > 3)
@@ -135,17 +135,18 @@ def test_an_operator_releases_unknown_quotes_with_the_bot_up_or_down(desk):
     desk.sees("longshot ready", times=2)
     desk.run("release", "bot.toml", "--all-unknown")
     assert desk.status()["liability_micros"] == 0
-    venue.rfqs_per_second = 0
+    origin = re.search(r"http://127.0.0.1:\d+", desk.text().rpartition("metrics on")[2])[0]
+    freed = 'liability_usd{venue="longshot"} 0.0'
+    eventually(lambda: freed in httpx.get(f"{origin}/metrics", trust_env=False).text)
 
 
 def test_three_venues_in_one_run_leak_no_secret_and_replay_the_same(desk):
     venues = LongshotVenue(2, rfqs_per_second=10), CoincallVenue(rfqs_per_second=3), DeriveVenue()
     desk.serve(*venues)
     desk.configure("longshot", "coincall", "derive", extra="[metrics]\nport = 0")
-    leak = "    if rfq.wager_micros == 10**6:\n        raise ValueError(os.environ['MM_PRIVATE_KEY'])\n"
-    (desk.path / "mine.py").write_text(
-        "import os" + STRATEGY.replace("    return", leak + "    return")
-    )
+    leak = "    if rfq.wager_micros == 10**6:\n        raise ValueError(KEY)\n    return"
+    preamble = "import os\nKEY = os.environ['MM_PRIVATE_KEY']"
+    (desk.path / "mine.py").write_text(preamble + STRATEGY.replace("    return", leak))
     bot = desk.bot("--log-level", "debug", "--log-format", "json", "--record", "tape")
     for words in ("longshot filled", "coincall filled", "derive filled", "strategy_error"):
         desk.sees(words)
@@ -179,9 +180,9 @@ def test_three_venues_in_one_run_leak_no_secret_and_replay_the_same(desk):
 
     replayed = desk.run("replay", "tape", "--json").stdout
     assert json.loads(replayed)["rfqs"] > 10
-    assert [
-        item for item in json.loads(replayed)["differences"] if "expired" not in item["recorded"]
-    ] == []
+    explained = ("expired", "strategy_error")  # by load on this machine, and by redaction
+    for item in json.loads(replayed)["differences"]:
+        assert item["recorded"].split()[1] in explained
     shown = (
         metrics
         + replayed

@@ -129,7 +129,7 @@ def test_take_on_derive(desk):
         ((*ORDER, "--leg", "1:up", "--wager", "0.49"), "wager must be from 0.50"),
         ((*ORDER, "--leg", "1:up", "--min-odds", "1.00005"), "--min-odds"),
         ((*ORDER, "--leg", "1:up", "--live"), "TAKER_PRIVATE_KEY is not set"),
-        (("decode", "AAAA"), "3 bytes long"),
+        (("decode", "QUJD"), "3 bytes long"),
         (("replay", "bot.toml"), "not a Quotewire recording"),
         (("sim", "--fault", "gremlins=1"), "must be one of lose"),
     ],

@@ -109,7 +109,7 @@ class Connection(Session):
             raise CallFailed(method, RpcError(None, "not connected"))
         # Counted by method, so that a replay with other quotes still lines up with the replies.
         self._calls_made[method] += 1
-        call_id = f"{method.partition('/')[2]}-{self._calls_made[method]}"
+        call_id = f"{method.rpartition('/')[2]}-{self._calls_made[method]}"
         if method.startswith("private/") and "wallet" not in params:
             params = {"subaccount_id": self._account.subaccount_id, **params}
         self._sent_at.append(self.now.monotonic)

@@ -185,6 +185,7 @@ class OptionMaker(Maker):
         # Where quotes can be replaced, do it just before their lifetime ends.
         auction.due_at = self.now.monotonic + self._lifetime - self._can_replace
         answer: object
+        rfq = structs.replace(rfq, now_ms=self.now.wall_ms)
         try:
             answer = self._strategy(rfq) if self._strategy else None
         except (Exception, SystemExit) as error:

@@ -34,12 +34,16 @@ class OptionLeg(Struct, frozen=True):
 
 
 class OptionRfq(Struct, frozen=True):
-    """Each leg's side is that of whoever buys the package. The taker may buy it or sell it."""
+    """Each leg's side is that of whoever buys the package. The taker may buy it or sell it.
+
+    `now_ms` is the time of this call. A strategy that uses it, and no clock, replays exactly.
+    """
 
     venue: str
     request_id: str
     legs: tuple[OptionLeg, ...]
     expires_at_ms: int
+    now_ms: int = 0
 
 
 class Price(Struct, frozen=True):

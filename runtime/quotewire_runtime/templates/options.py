@@ -1,7 +1,6 @@
 """A first option strategy: Black-Scholes on the simulator's fixed market. Bring your own data."""
 
 import math
-import time
 from decimal import Decimal
 from statistics import NormalDist
 
@@ -12,10 +11,10 @@ VOLATILITY = 0.5
 EDGE = Decimal("0.02")
 
 
-def value(leg: OptionLeg) -> Decimal | None:
+def value(leg: OptionLeg, now_ms: int) -> Decimal | None:
     if leg.underlying not in SPOT or not leg.strike or not leg.expiry_ms:
         return None
-    years = (leg.expiry_ms / 1000 - time.time()) / (365 * 86_400)
+    years = (leg.expiry_ms - now_ms) / (365 * 86_400_000)
     if years <= 0:
         return None
     spot, strike, cdf = SPOT[leg.underlying], float(leg.strike), NormalDist().cdf
@@ -28,7 +27,7 @@ def value(leg: OptionLeg) -> Decimal | None:
 def price(rfq: OptionRfq) -> list[Price] | None:
     prices = []
     for leg in rfq.legs:
-        if not (fair := value(leg)):
+        if not (fair := value(leg, rfq.now_ms)):
             return None  # stay silent
         prices.append(Price(bid=fair * (1 - EDGE), offer=fair * (1 + EDGE)))
     return prices
