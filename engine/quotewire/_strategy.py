@@ -1,5 +1,6 @@
 """What a strategy may return in place of a price."""
 
+import re
 from enum import Enum
 from typing import Final
 
@@ -37,6 +38,7 @@ def describe_failure(error: BaseException) -> str:
         text = f"{type(error).__name__}: {error}"
     except Exception:  # its __str__ is the user's code too
         text = type(error).__name__
+    text = re.sub(r"[0-9a-fA-F]{64}", "[redacted]", text)  # the shape of a private key
     frame = error.__traceback__
     while frame and frame.tb_next:
         frame = frame.tb_next

@@ -1,5 +1,6 @@
 """The maker bot: engines, their drivers, the ledger and the kill switch, in one nursery."""
 
+import dataclasses
 import gc
 import json
 from contextlib import suppress
@@ -15,9 +16,10 @@ from quotewire_runtime._bookkeeper import Bookkeeper
 from quotewire_runtime._driver import Driver, now
 from quotewire_runtime._engines import Plan
 from quotewire_runtime._errors import Exit
-from quotewire_runtime._logs import EventLog, event_fields, log, redact
+from quotewire_runtime._logs import EventLog, event_fields, log
 from quotewire_runtime._metrics import Endpoint, Tally
 from quotewire_runtime._recording import Recorder
+from quotewire_runtime._rehearsal import Rehearsal
 from quotewire_runtime._server import listen, port_of
 from quotewire_runtime._signals import StopRequest
 from quotewire_runtime._strategy import Adapter, AnyStrategy
@@ -38,7 +40,10 @@ class Fleet:
         self._crashed = False
         self._stop = StopRequest()
         for name, part in plan.build().items():
-            driver = self.drivers[name] = Driver(part.engine, part.network, part.api_url)
+            network = part.network
+            if name == "longshot" and network.busy_poll and plan.live:
+                network = dataclasses.replace(network, keep_warm=Rehearsal(network))
+            driver = self.drivers[name] = Driver(part.engine, network, part.api_url)
             driver.observers.append(EventLog(name, part.engine.redact))
             if isinstance(part.engine, Maker):
                 self.makers[name] = part.engine
@@ -86,7 +91,7 @@ class Watcher(Fleet):
             self._out.flush()
 
     def _show(self, venue: str, event: Event) -> None:
-        line = redact(json.dumps(event_fields(venue, event, self.drivers[venue].engine.redact)))
+        line = json.dumps(event_fields(venue, event, self.drivers[venue].engine.redact))
         if not self._out.write(f"{line}\n".encode()) and not self._stop.requested:
             if not isinstance(self._out.error, BrokenPipeError):
                 self._crashed = True
@@ -159,7 +164,11 @@ class Bot(Fleet):
         return code
 
     def _keep_books(self, venue: str, event: Event) -> None:
-        self._books.observe(venue, event)
+        try:
+            self._books.observe(venue, event)
+        except Exception as error:
+            self._halt(f"the ledger missed an event ({error!r}); restart the bot")
+            raise
         if type(event) is events.Halted and not self._switch_is_on:
             self._halt(event.reason)  # one venue's halt is everyone's
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from random import Random
 from typing import Any
+from urllib.parse import urlsplit
 
 from quotewire import Machine, Snapshot, UsageError, coincall, derive, longshot, options
 from quotewire.coincall._maker import CHANNELS
@@ -12,7 +13,6 @@ from quotewire_runtime import _config as cfg
 from quotewire_runtime._config import Config, required
 from quotewire_runtime._keys import Keys
 from quotewire_runtime._network import Network
-from quotewire_runtime._rehearsal import Rehearsal
 from quotewire_runtime._strategy import AnyStrategy, load_strategy
 
 
@@ -71,8 +71,7 @@ class Plan:
         else:
             strategy = self._strategy("longshot", venue)
         api_url = venue.api if self.quoting else None
-        rehearsal = Rehearsal(network) if venue.busy_poll else None
-        eager = dataclasses.replace(network, linger=self.live, keep_warm=rehearsal)
+        eager = dataclasses.replace(network, linger=self.live)
         maker: longshot.Maker = longshot.Maker(
             signer=self.keys.signer("MM_PRIVATE_KEY", venue.signer),
             strategy=strategy,
@@ -158,4 +157,6 @@ def derive_account(venue: cfg.Derive, *, signs: bool = True) -> derive.Account:
 
 def network_for(config: Config, venue: cfg.Venue) -> Network:
     ca_file = config.path(venue.ca_file) if venue.ca_file else None
-    return Network(venue.transport, venue.busy_poll, ca_file, venue.proxy)
+    network = Network(venue.transport, venue.busy_poll, ca_file, venue.proxy)
+    network.proxy_for(urlsplit(venue.url or "ws://localhost").hostname or "")  # fail now, if ever
+    return network

@@ -14,3 +14,10 @@ class Exit(IntEnum):
 
 class LedgerError(QuotewireError):
     """The ledger cannot be opened, trusted or written."""
+
+
+def first_error(error: BaseException) -> BaseException:
+    """Look inside the groups that nurseries wrap errors in."""
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    return error

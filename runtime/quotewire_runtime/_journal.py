@@ -13,7 +13,7 @@ from pathlib import Path
 from quotewire import Commitment, DecodeError
 from quotewire.longshot import Quoted
 from quotewire.longshot._codec import unpack_any_rfq
-from quotewire.longshot._quotes import commitment_of
+from quotewire.longshot._terms import commitment_of
 from quotewire_runtime._errors import LedgerError
 
 VERSION = 1

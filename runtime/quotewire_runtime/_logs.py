@@ -90,9 +90,14 @@ def configure(level: str, as_json: bool = False) -> None:
 
 
 def event_fields(venue: str, event: Event, clean: Callable[[str], str]) -> dict[str, Any]:
-    text = clean(json.dumps({"venue": venue, "event": event_name(event), **jsonable(event)}))
-    fields: dict[str, Any] = json.loads(text)
-    return fields
+    def scrub(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: scrub(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return list(map(scrub, value))
+        return redact(clean(value)) if isinstance(value, str) else value
+
+    return {"venue": venue, "event": event_name(event), **scrub(jsonable(event))}
 
 
 class EventLog:

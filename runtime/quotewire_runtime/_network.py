@@ -16,6 +16,7 @@ import trio
 
 from quotewire import UsageError
 from quotewire_runtime._config_reader import is_loopback
+from quotewire_runtime._errors import first_error
 from quotewire_runtime._logs import hide
 
 # A peer that takes no bytes for this long, or lets this many pile up, is treated as gone.
@@ -33,12 +34,9 @@ class Network:
     linger: bool = False  # worth it only where microseconds count
     keep_warm: Callable[[], None] | None = None  # called now and then while busy polling
 
-    @functools.cached_property
+    @property
     def tls(self) -> ssl.SSLContext:
-        try:
-            return ssl.create_default_context(cafile=self.ca_file)
-        except OSError as error:
-            raise UsageError(f"ca_file: cannot load {self.ca_file}: {error.strerror}") from None
+        return _tls_context(self.ca_file)
 
     def proxy_for(self, host: str) -> str | None:
         if self.proxy or is_loopback(host) or proxy_bypass_environment(host):
@@ -52,7 +50,7 @@ class Network:
             if parts.scheme != "http" or not parts.hostname or parts.port == 0:
                 raise ValueError
         except ValueError:
-            raise OSError("HTTPS_PROXY must look like http://host:port") from None
+            raise UsageError("HTTPS_PROXY must look like http://host:port") from None
         hide(parts.password or "")
         return proxy
 
@@ -77,6 +75,14 @@ class Network:
         return raw
 
 
+@functools.cache
+def _tls_context(ca_file: Path | None) -> ssl.SSLContext:
+    try:
+        return ssl.create_default_context(cafile=ca_file)
+    except OSError as error:
+        raise UsageError(f"ca_file: cannot load {ca_file}: {error.strerror}") from None
+
+
 async def _tunnel(stream: trio.SocketStream, target: str, login: str | None) -> None:
     headers = [("Host", target)]
     if login is not None:
@@ -99,12 +105,8 @@ async def _tunnel(stream: trio.SocketStream, target: str, login: str | None) -> 
 
 def describe(error: BaseException) -> str:
     """The root cause of a network failure, in one line."""
-    while isinstance(error, BaseExceptionGroup) or error.__cause__:
-        error = (
-            error.exceptions[0]
-            if isinstance(error, BaseExceptionGroup)
-            else error.__cause__ or error
-        )
+    while (error := first_error(error)).__cause__:
+        error = error.__cause__
     if isinstance(error, ssl.SSLCertVerificationError):
         return f"TLS certificate refused: {error.verify_message} (for a private CA, set ca_file)"
     return str(error) or type(error).__name__

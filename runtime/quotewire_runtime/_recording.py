@@ -12,9 +12,8 @@ import msgspec
 
 from quotewire import Event, HttpRequest, Snapshot, UsageError, events
 from quotewire._json import UNREADABLE, load, refuse_deep
-from quotewire._money import from_micros, plain
 from quotewire.longshot import Quoted
-from quotewire.longshot._quotes import odds_as_decimal
+from quotewire.longshot._terms import describe_terms
 from quotewire.options import OptionQuoted
 from quotewire_runtime._driver import Driver, Input
 from quotewire_runtime._engines import Plan
@@ -47,9 +46,7 @@ class Line(msgspec.Struct, array_like=True):
 def decision_of(event: Event) -> tuple[str, str] | None:
     """An RFQ's id, and what was done about it."""
     if isinstance(event, Quoted):
-        terms = (
-            f"{plain(from_micros(event.max_fill_micros))} at {plain(odds_as_decimal(event.odds))}x"
-        )
+        terms = describe_terms(event.odds, event.max_fill_micros)
         return str(event.rfq.request_id), f"quote {terms}"
     if isinstance(event, OptionQuoted) and event.quote.side:
         return event.quote.request_id, f"quote {', '.join(event.quote.legs)}"

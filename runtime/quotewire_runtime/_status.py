@@ -66,7 +66,8 @@ def _venue_status(
                 book.doubt(quote.id)
     if not running:
         book.release_ended(now_ms)
-    unknown = [] if running and name != "longshot" else list(book.unknown)  # else they just rest
+    resting = running and name != "longshot"  # a confirmed option quote is simply open
+    unknown = [key for key in book.unknown if not (resting and book.quotes[key].quote_id)]
 
     outcomes: Counter[str | None] = Counter()
     profit = 0

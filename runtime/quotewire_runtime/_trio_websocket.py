@@ -9,6 +9,7 @@ import trio_websocket
 from wsproto.utilities import ProtocolError
 
 from quotewire._framing import MAX_MESSAGE_BYTES, Ended, refusal
+from quotewire_runtime._errors import first_error
 from quotewire_runtime._link import Listener
 from quotewire_runtime._network import (
     MAX_BACKLOG_BYTES,
@@ -81,10 +82,8 @@ class TrioWebSocketLink:
                 async with trio.open_nursery() as nursery:
                     await self._serve(nursery, stream)
         except* _FAILURES as group:
-            error: BaseException = group
-            while isinstance(error, BaseExceptionGroup):
-                error = error.exceptions[0]
-            self._end(error.ended if isinstance(error, _Refused) else Ended(describe(error)))
+            cause = first_error(group)
+            self._end(cause.ended if isinstance(cause, _Refused) else Ended(describe(cause)))
         finally:
             tcp.socket.close()
         return self._ended or Ended("connection lost")

@@ -180,9 +180,8 @@ def test_three_venues_in_one_run_leak_no_secret_and_replay_the_same(desk):
 
     replayed = desk.run("replay", "tape", "--json").stdout
     assert json.loads(replayed)["rfqs"] > 10
-    explained = ("expired", "strategy_error")  # by load on this machine, and by redaction
     for item in json.loads(replayed)["differences"]:
-        assert item["recorded"].split()[1] in explained
+        assert item["recorded"].split()[1] == "expired"  # by load on this machine
     shown = (
         metrics
         + replayed

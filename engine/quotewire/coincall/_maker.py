@@ -20,8 +20,8 @@ from quotewire.coincall import _recovery as codes
 from quotewire.coincall._signing import Credentials, secrets_of, signed_request, signed_url
 from quotewire.events import VenueError
 from quotewire.options._desk import Report, Resting, Status
-from quotewire.options._maker import DEFAULT_LIFETIME, RETRY_AFTER, OptionMaker, ReadFailed
-from quotewire.options._model import OptionLimits, OptionRfq, Side, Strategy
+from quotewire.options._maker import DEFAULT_LIFETIME, RETRY_AFTER, Offer, OptionMaker, ReadFailed
+from quotewire.options._model import OptionLimits, OptionRfq, Strategy
 from quotewire.options._terms import Instrument, Term
 
 CHANNELS = ("rfqMaker", "rfqQuote", "blockTradeDetail", "blockTradePublic")
@@ -190,7 +190,8 @@ class Maker(OptionMaker):
 
     def _on_trade(self, trade: model.Trade) -> None:
         if trade.role.upper() != "TAKER":  # blockTradeId is not always the quote's id
-            self._note(Report(trade.quote_id, trade.request_id, Status.FILLED, _terms(trade.legs)))
+            ids, terms = (trade.quote_id, trade.request_id), _terms(trade.legs)
+            self._note(Report(*ids, Status.FILLED, terms, at_ms=trade.create_time))
 
     # REST.
 
@@ -213,14 +214,8 @@ class Maker(OptionMaker):
         if name not in self._instruments:
             raise ReadFailed(f"the venue does not list {name}")
 
-    def _create(
-        self,
-        quote: Resting,
-        rfq: OptionRfq,
-        side: Side,
-        terms: tuple[Term, ...],
-        old: Resting | None,
-    ) -> Flow[None]:
+    def _create(self, offer: Offer) -> Flow[None]:
+        quote, rfq = offer.quote, offer.rfq
         legs = [  # keys in alphabetical order, which signs right whether or not the venue sorts
             {
                 "instrumentName": term.leg.instrument,
@@ -228,9 +223,9 @@ class Maker(OptionMaker):
                 "quantity": plain(term.leg.quantity),
                 "side": term.leg.side.name,
             }
-            for term in terms
+            for term in offer.terms
         ]
-        params = {"requestId": rfq.request_id, "quoteSide": side.name, "legs": legs}
+        params = {"requestId": rfq.request_id, "quoteSide": offer.side.name, "legs": legs}
         reply = yield from self._call("POST", f"{_BLOCK_TRADE}quote/create/v1", params)
         if reply.code == 0:
             self._on_quote(_record(reply.data, model.Quote), quote)

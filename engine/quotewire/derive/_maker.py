@@ -16,7 +16,7 @@ from quotewire.derive import _recovery as codes
 from quotewire.derive._connection import DEFAULT_BUDGET, CallFailed, Connection, wire_leg
 from quotewire.derive._signing import SignedLeg, quote_data, scaled
 from quotewire.options._desk import Report, Resting, Status
-from quotewire.options._maker import DEFAULT_LIFETIME, OptionMaker, ReadFailed
+from quotewire.options._maker import DEFAULT_LIFETIME, Offer, OptionMaker, ReadFailed
 from quotewire.options._model import OptionLimits, OptionRfq, Side, Strategy
 from quotewire.options._terms import Term
 from quotewire.signing import Signer
@@ -87,6 +87,8 @@ class Maker(Connection, OptionMaker):
         return self._signer.pool_depth
 
     def _on_ready(self) -> None:
+        if self._strategy is not None:  # old fills are released by the venue's clock
+            self._send_heartbeat()
         super()._on_ready()
         if self._watch_all:  # one by one: only approved makers may see RFQs
             for topic in ("quotes", "rfqs"):
@@ -130,6 +132,7 @@ class Maker(Connection, OptionMaker):
             tuple(terms) if len(terms) == len(quote.legs) else (),
             None if quote.nonce is None else str(quote.nonce),
             quote.cancel_reason or quote.status,
+            quote.last_update_timestamp,
         )
         self._note(report, ours)
 
@@ -150,15 +153,9 @@ class Maker(Connection, OptionMaker):
         except CallFailed as failure:
             raise ReadFailed(failure) from None
 
-    def _create(
-        self,
-        quote: Resting,
-        rfq: OptionRfq,
-        side: Side,
-        terms: tuple[Term, ...],
-        old: Resting | None,
-    ) -> Flow[None]:
-        pairs = sorted(zip(rfq.legs, terms, strict=True), key=lambda pair: pair[0].instrument)
+    def _create(self, offer: Offer) -> Flow[None]:
+        quote, rfq, old = offer.quote, offer.rfq, offer.old
+        pairs = sorted(zip(rfq.legs, offer.terms, strict=True), key=lambda pair: pair[0].instrument)
         signed_legs = [
             SignedLeg(
                 self._instruments[leg.instrument].signing_words,
@@ -171,7 +168,7 @@ class Maker(Connection, OptionMaker):
         data = quote_data(signed_legs, self._max_fee)
         params = {
             "rfq_id": rfq.request_id,
-            "direction": side.value,
+            "direction": offer.side.value,
             "legs": [wire_leg(leg, term.price) for leg, term in pairs],
             **self._signed(data, int(quote.id), rfq.expires_at_ms, self._max_fee),
         }

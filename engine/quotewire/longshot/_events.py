@@ -1,7 +1,9 @@
 from uuid import UUID
 
 from quotewire._actions import Event, Now
+from quotewire._commitment import Commitment
 from quotewire.longshot._model import Rfq
+from quotewire.longshot._terms import commitment_of, describe_terms
 
 
 class RfqSeen(Event, frozen=True):
@@ -23,6 +25,14 @@ class Quoted(Event, frozen=True):
     at: Now
     raw_rfq: bytes
     raw_quote: bytes
+
+    @property
+    def commitment(self) -> Commitment:
+        """What to keep for a `Snapshot`, until the quote is closed, rejected or filled."""
+        return commitment_of(self.rfq, self.odds, self.max_fill_micros, self.at.wall_ms)
+
+    def __repr__(self) -> str:
+        return f"Quoted({self.rfq.request_id}, {describe_terms(self.odds, self.max_fill_micros)})"
 
 
 class Deferred(Event, frozen=True):

@@ -10,7 +10,6 @@ from pybase64 import b64decode, b64encode_as_string
 from quotewire._actions import Send
 from quotewire._bucket import TokenBucket
 from quotewire._exposure import Exposure, Limits
-from quotewire._money import from_micros, plain
 from quotewire._scheduler import Scheduler
 from quotewire._strategy import DEFER, unpriced
 from quotewire.events import Ignored, Skipped, SkipReason
@@ -27,7 +26,8 @@ from quotewire.longshot._model import (
     Strategy,
     why_refused,
 )
-from quotewire.longshot._quotes import QuoteTracker, odds_as_decimal, sums_of
+from quotewire.longshot._quotes import QuoteTracker
+from quotewire.longshot._terms import describe_terms, sums_of
 from quotewire.signing import Signer
 from quotewire.signing._hashing import new_keccak
 
@@ -124,14 +124,12 @@ class Quoter:
         if not self._bucket.take(scheduler.now.monotonic):
             self._skip(rfq.request_id, SkipReason.RATE_LIMITED)
         elif not self._live:
-            terms_text = f"{plain(from_micros(fill))} at {plain(odds_as_decimal(odds))}x"
-            self._skip(rfq.request_id, SkipReason.DRY_RUN, f"would take {terms_text}")
+            detail = f"would take {describe_terms(odds, fill)}"
+            self._skip(rfq.request_id, SkipReason.DRY_RUN, detail)
         else:
             exposure.safe -= liability
             exposure.unfiled += liability
-            terms = layout.pack_terms(
-                raw, odds, fill, next(self._client_ids)
-            )  # raw starts with the id
+            terms = layout.pack_terms(raw, odds, fill, next(self._client_ids))  # takes raw's id
             signed = terms + self._signer.sign(new_keccak(layout.signed_prefix + terms).digest())
             quoted = Quoted(rfq, odds, fill, liability, scheduler.now, raw, signed)
             data = b64encode_as_string(signed).rstrip("=")

@@ -1,65 +1,26 @@
 """Follows each signed quote through its ack and result."""
 
 from collections.abc import Callable
-from decimal import Decimal
 from hashlib import sha256
 
 from msgspec import Struct, structs, to_builtins
 
 from quotewire._book import Book
 from quotewire._commitment import MAX_ID_LENGTH, MAX_STORED, Commitment
-from quotewire._money import EXACT, from_micros
+from quotewire._money import from_micros
 from quotewire._scheduler import Scheduler
 from quotewire.events import Notice, QuoteAccepted, QuoteClosed
 from quotewire.longshot._codec import read_uuid, token_of
 from quotewire.longshot._events import Quoted
 from quotewire.longshot._frames import Ack, Result
-from quotewire.longshot._model import EVEN_ODDS, MAX_ODDS, MIN_ODDS, Asset, MarketKind, Rfq
+from quotewire.longshot._model import EVEN_ODDS, MAX_ODDS, MIN_ODDS
+from quotewire.longshot._terms import odds_as_decimal
 
 RESULT_PATIENCE = 10.0  # seconds after an RFQ's expiry; then its quote is unknown
 MAX_UNFILED = 4096
 NIL_UUID = "00000000-0000-0000-0000-000000000000"
 UNNAMED = "unnamed:"  # starts the id of a fill that came without a position id
 _NOT_FILLED = ("not_filled", "rejected", "selected_failed")
-_DIRECTIONS = ("up", "down")
-_PRICE = MarketKind.PRICE
-_ASSETS = tuple(Asset.__members__)
-
-
-def odds_as_decimal(odds: int) -> Decimal:
-    return Decimal(odds).scaleb(-4, EXACT)
-
-
-def sums_of(rfq: Rfq) -> tuple[tuple[str, ...], tuple[str, ...], str]:
-    """The markets, assets and taker that a quote on this RFQ counts against."""
-    markets, assets = [], {}
-    for leg in rfq.legs:
-        markets.append(f"{leg.market_id}:{_DIRECTIONS[leg.direction]}")
-        if leg.market_kind is _PRICE:
-            assets[_ASSETS[leg.price_asset]] = True
-    return tuple(markets), tuple(assets), rfq.taker_metadata.address if rfq.taker_metadata else ""
-
-
-def commitment_of(rfq: Rfq, odds: int, fill_micros: int, at_ms: int) -> Commitment:
-    request_id, (legs, assets, taker) = to_builtins(rfq.request_id), sums_of(rfq)
-    ends = [
-        leg.start_at_ms + 1000 * leg.price_duration_secs
-        for leg in rfq.legs
-        if leg.market_kind is _PRICE
-    ]
-    return Commitment(
-        id=request_id,
-        request_id=request_id,
-        at_ms=at_ms,
-        liability_micros=fill_micros * odds // EVEN_ODDS - fill_micros,
-        size=from_micros(fill_micros),
-        price=odds_as_decimal(odds),
-        legs=legs,
-        assets=assets,
-        taker=taker,
-        expires_at_ms=min(rfq.expires_at_ms, MAX_STORED),
-        ends_at_ms=min(max(ends), MAX_STORED) if len(ends) == len(rfq.legs) else None,
-    )
 
 
 class _Trail(Struct, gc=False):
@@ -115,8 +76,7 @@ class QuoteTracker:
     def file(self, ours: str) -> None:
         if quoted := self.unfiled.pop(ours, None):
             self._book.exposure.unfiled -= quoted.liability_micros
-            terms = quoted.odds, quoted.max_fill_micros, quoted.at.wall_ms
-            self._book.put_quote(commitment_of(quoted.rfq, *terms))
+            self._book.put_quote(quoted.commitment)
 
     def file_all(self) -> None:
         self.track()

@@ -22,7 +22,8 @@ from quotewire._money import from_micros, to_micros
 from quotewire._scheduler import Flow, Scheduler
 from quotewire.events import Reconciled
 from quotewire.longshot._model import EVEN_ODDS, MAX_U64, Asset
-from quotewire.longshot._quotes import UNNAMED, odds_as_decimal
+from quotewire.longshot._quotes import UNNAMED
+from quotewire.longshot._terms import odds_as_decimal
 
 INTERVAL = 30.0
 INTERVAL_IN_DOUBT = 5.0

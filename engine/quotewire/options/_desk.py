@@ -32,6 +32,7 @@ class Report(Struct, frozen=True):
     terms: tuple[Term, ...]
     our_id: str | None = None  # where the venue echoes it
     reason: str = ""
+    at_ms: int | None = None
 
 
 class Resting(Struct):
@@ -77,7 +78,8 @@ class Desk:
         ours = self._by_quote_id.get(quote_id) or (ours or self._match(report))
         if ours is not None and ours.id not in self.resting:
             ours = None
-        at_ms = self._scheduler.now.wall_ms
+        now_ms = self._scheduler.now.wall_ms
+        at_ms = report.at_ms if report.at_ms and 0 < report.at_ms < now_ms else now_ms
         record = commitment_of(quote_id, report.request_id, quote_id, report.terms, at_ms)
         record = structs.replace(record, legs=tuple(map(self._clean, record.legs)))
         if ours is not None and not report.terms:

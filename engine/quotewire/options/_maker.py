@@ -44,6 +44,16 @@ class ReadFailed(Exception):
     """A read of the venue's state failed, or came back in part."""
 
 
+class Offer(Struct, frozen=True):
+    """A quote that has passed the gate, and the one that it is to replace."""
+
+    quote: Resting
+    rfq: OptionRfq
+    side: Side
+    terms: tuple[Term, ...]
+    old: Resting | None
+
+
 class _Auction(Struct):
     rfq: OptionRfq
     due_at: float = -math.inf
@@ -243,7 +253,8 @@ class OptionMaker(Maker):
         if not self._take_request_slot():
             auction.due_at = now.monotonic + 1
             return self._skip(rfq.request_id, SkipReason.RATE_LIMITED)
-        return self._scheduler.spawn(self._place(self._desk.add(quote), rfq, side, terms, old))
+        offer = Offer(self._desk.add(quote), rfq, side, terms, old)
+        return self._scheduler.spawn(self._place(offer))
 
     def _binding_limit(self, quote: Commitment) -> str | None:
         limits, exposure = self._limits, self._book.exposure
@@ -257,19 +268,13 @@ class OptionMaker(Maker):
             return None
         return limit if limit == "open_quotes" else f"premium_{limit}"
 
-    def _place(
-        self,
-        quote: Resting,
-        rfq: OptionRfq,
-        side: Side,
-        terms: tuple[Term, ...],
-        old: Resting | None,
-    ) -> Flow[None]:
-        involved = [quote, old] if old else [quote]
+    def _place(self, offer: Offer) -> Flow[None]:
+        quote = offer.quote
+        involved = [quote, offer.old] if offer.old else [quote]
         for each in involved:
             each.busy = True
         try:
-            yield from self._create(quote, rfq, side, terms, old)
+            yield from self._create(offer)
         except (DecodeError, ReadFailed) as error:
             self._ignore("malformed", error)
         if not quote.quote_id:
@@ -390,14 +395,7 @@ class OptionMaker(Maker):
     def _load_instrument(self, name: str) -> Flow[None]:
         raise NotImplementedError
 
-    def _create(
-        self,
-        quote: Resting,
-        rfq: OptionRfq,
-        side: Side,
-        terms: tuple[Term, ...],
-        old: Resting | None,
-    ) -> Flow[None]:
+    def _create(self, offer: Offer) -> Flow[None]:
         """A quote that is neither confirmed nor rejected by the end of this is unknown."""
         raise NotImplementedError
 

@@ -9,7 +9,7 @@ import typer
 
 from quotewire import UsageError
 from quotewire_runtime._cli import explore, make, operate, take
-from quotewire_runtime._errors import Exit, LedgerError
+from quotewire_runtime._errors import Exit, LedgerError, first_error
 from quotewire_runtime._logs import redact
 from quotewire_runtime._text import printable
 
@@ -42,9 +42,7 @@ def run_cli() -> int:
 
 
 def _report(caught: Exception) -> Exit:
-    error: BaseException = caught
-    while isinstance(error, BaseExceptionGroup):
-        error = error.exceptions[0]
+    error = first_error(caught)
     if isinstance(error, BrokenPipeError):  # as in `quotewire demo | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
         return Exit.OK

@@ -9,7 +9,7 @@ import typer
 from quotewire import UsageError, derive, events, longshot
 from quotewire._money import from_micros, parse_scaled, plain
 from quotewire.longshot._order import legs_json
-from quotewire.longshot._quotes import odds_as_decimal
+from quotewire.longshot._terms import odds_as_decimal
 from quotewire.options import Side
 from quotewire_runtime import _config, _logs
 from quotewire_runtime._cli.shared import AsJson, ConfigPath, OptionalVenue, show_rows

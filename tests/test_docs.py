@@ -1,0 +1,98 @@
+"""The manual's code runs, and its tables match the source."""
+
+import dataclasses
+import inspect
+import re
+import shlex
+import tomllib
+from decimal import Decimal
+from pathlib import Path
+
+import pytest
+import trio
+import typer
+
+from quotewire import Decline, events
+from quotewire._session import TRANSITIONS
+from quotewire.longshot import Quote, decode_rfq
+from quotewire.longshot._recovery import RECOVERIES
+from quotewire.options import OptionLeg, OptionRfq, Side
+from quotewire_runtime import _config
+from quotewire_runtime._cli import app
+from tests.support import rfq_frame
+
+ROOT = Path(__file__).parent.parent
+PAGES = {path: path.read_text() for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+
+
+def page(name):
+    return PAGES[ROOT / "docs" / f"{name}.md"]
+
+
+def blocks(language):
+    return [
+        pytest.param(code, id=f"{path.stem}-{number}")
+        for path, text in PAGES.items()
+        for number, code in enumerate(re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL))
+    ]
+
+
+@pytest.mark.parametrize("code", blocks("python"))
+def test_python_runs(code):
+    exec(code, names := {})
+    if "assert" in code:
+        return  # it has checked itself
+    price = names["price"]
+    if "OptionRfq" in code:
+        leg = OptionLeg("ETH-20270326-3000-C", Side.BUY, Decimal(1))
+        [answer] = price(OptionRfq("derive", "r", (leg,), 0))
+        assert answer.bid < answer.offer
+    else:
+        rfq = decode_rfq(rfq_frame(1, 0)["data"])
+        answer = trio.run(price, rfq) if inspect.iscoroutinefunction(price) else price(rfq)
+        assert isinstance(answer, Quote), answer.reason if isinstance(answer, Decline) else answer
+
+
+@pytest.mark.parametrize("code", blocks("toml"))
+def test_configs_load(code):
+    assert _config.from_table(tomllib.loads(code, parse_float=Decimal), ROOT).venues
+
+
+def test_commands_parse_and_are_all_listed():
+    commands = typer.main.get_command(app).commands
+    lines = [line for block in blocks("sh") for line in block.values[0].splitlines()]
+    for line in (line for line in lines if line.startswith("quotewire ")):
+        _, name, *args = shlex.split(line.replace("&", ""), comments=True)
+        assert commands[name].make_context(name, args).params
+    assert [name for name in commands if f"`{name}" not in page("commands")] == []
+
+
+def test_every_config_key_is_documented():
+    def keys(kind):
+        for field in dataclasses.fields(kind):
+            if "section" in field.metadata:
+                yield from keys(field.metadata["section"])
+            elif field.metadata:
+                yield field.name
+
+    assert [key for key in keys(_config.Config) if f"`{key}`" not in page("configuration")] == []
+
+
+def test_every_error_code_and_skip_reason_is_documented():
+    assert [code for code in RECOVERIES if f"`{code}`" not in page("longshot")] == []
+    assert [why for why in events.SkipReason if f"`{why}`" not in page("strategies")] == []
+
+
+def test_the_state_diagram_is_the_table():
+    moves = [(state, to, why) for state, row in TRANSITIONS.items() for why, to in row.items()]
+    assert re.findall(r"(\w+) --> (\w+): (\w+)", page("architecture")) == moves
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.stem)
+def test_links_lead_somewhere(path):
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", PAGES[path]):
+        target = (path.parent / file).resolve() if file else path
+        assert target.exists(), file
+        headings = re.findall(r"(?m)^#+ (.*)", PAGES[target]) if anchor else []
+        slugs = [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+        assert not anchor or anchor in slugs, anchor
