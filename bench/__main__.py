@@ -99,4 +99,7 @@ def _write_plots(total: Result, directory: Path) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except ModuleNotFoundError as missing:
+        sys.exit(f"{missing}; run `make bench`, or pip install -e '.[dev]'")

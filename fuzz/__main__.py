@@ -116,4 +116,7 @@ def _hunt_mutants() -> int:
 
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    try:
+        raise SystemExit(main())
+    except ModuleNotFoundError as missing:
+        sys.exit(f"{missing}; run `make fuzz`, or pip install -e '.[test]'")

@@ -142,6 +142,8 @@ def check_longshot_books(
             for asset in {market.asset for market, _ in position.legs} - {None}:
                 assets[asset] += position.liability
     for name, sums, cap in (("market", markets, per_market), ("asset", assets, per_asset)):
-        require(max(sums.values(), default=0) <= (cap or math.inf), f"the per-{name} limit was passed")
+        require(
+            max(sums.values(), default=0) <= (cap or math.inf), f"the per-{name} limit was passed"
+        )
     refusals = {name for name in venue.counts if not name.isupper()} - ALLOWED_REFUSALS
     require(not refusals, f"the venue refused a quote: {refusals}")

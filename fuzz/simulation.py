@@ -115,6 +115,7 @@ class _Day:
         for field in dataclasses.fields(Faults):
             mild = 0.01 if field.name == "drop" else 0.1
             setattr(self.venue.faults, field.name, rng.choice((0, 0, mild, 4 * mild)))
+        self.venue.faults.partial = rng.choice((0, 0.4, 1))
         world.latency = rng.choice(((0.001, 0.003), (0.001, 0.3)))
         every = (
             self._cut,

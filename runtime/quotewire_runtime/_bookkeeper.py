@@ -69,6 +69,8 @@ class Bookkeeper:
         elif type(event) is events.QuoteAccepted:
             if venue != "longshot":
                 self._store(venue, event)
+            elif slot := self._journal.slots.get(_key(event.id)):
+                self._journal.name(slot, event.quote_id)
         elif isinstance(event, (events.QuoteClosed, events.QuoteRejected)):
             slot = self._take_slot(venue, event.id)
             if slot is not None and event.reason != "filled":
@@ -139,4 +141,8 @@ class Bookkeeper:
     def _take_slot(self, venue: str, quote_id: str | None) -> int | None:
         if venue != "longshot" or not quote_id:
             return None
-        return self._journal.slots.pop(bytes.fromhex(quote_id.replace("-", "")), None)
+        return self._journal.slots.pop(_key(quote_id), None)
+
+
+def _key(request_id: str) -> bytes:
+    return bytes.fromhex(request_id.replace("-", ""))

@@ -10,6 +10,8 @@ import os
 import struct
 from pathlib import Path
 
+from msgspec import structs
+
 from quotewire import Commitment, DecodeError
 from quotewire.longshot import Quoted
 from quotewire.longshot._codec import unpack_any_rfq
@@ -21,8 +23,10 @@ SLOT_SIZE = 512  # one disk sector, so that power loss leaves a slot old or new,
 SLOTS_PER_GROWTH = 256
 _MAGIC = b"quotewire journal\n"
 _HEADER = (_MAGIC + bytes([VERSION])).ljust(SLOT_SIZE, b"\0")
-# After the slot's first byte, which is 1 while it is in use: odds, fill, time, the RFQ's bytes.
-_RECORD = struct.Struct("<IQQH280s")
+# After the slot's first byte, which is 1 while it is in use: odds, fill, time, the RFQ's size and
+# bytes, and the size of the venue's quote id, which follows once the ack has brought it.
+_RECORD = struct.Struct("<IQQH280sB")
+_QUOTE_ID_AT = 1 + _RECORD.size
 
 
 class Journal:
@@ -54,6 +58,13 @@ class Journal:
         )
         self._map[offset] = 1  # last, so that a slot in use is always whole
         self.slots[raw[:16]] = offset
+
+    def name(self, offset: int, quote_id: str) -> None:
+        """So that a result that arrives after a restart can be matched."""
+        start, data = offset + _QUOTE_ID_AT, quote_id.encode()
+        if len(data) <= SLOT_SIZE - _QUOTE_ID_AT:
+            self._map[start : start + len(data)] = data
+            self._map[start - 1] = len(data)
 
     def clear(self, offset: int) -> None:
         self._map[offset] = 0
@@ -100,9 +111,12 @@ def _parse(data: bytes) -> list[Commitment]:
     quotes = []
     for offset in range(SLOT_SIZE, len(data) - SLOT_SIZE + 1, SLOT_SIZE):
         if data[offset]:
-            odds, fill, at_ms, size, raw = _RECORD.unpack_from(data, offset + 1)
+            odds, fill, at_ms, size, raw, id_size = _RECORD.unpack_from(data, offset + 1)
             quote = commitment_of(unpack_any_rfq(raw[:size]), odds, fill, at_ms)
             if not 0 < quote.liability_micros < 2**63 or at_ms >= 2**63:
                 raise DecodeError("a slot is corrupt")
-            quotes.append(quote)
+            quote_id = data[offset + _QUOTE_ID_AT : offset + _QUOTE_ID_AT + id_size].decode(
+                errors="replace"
+            )
+            quotes.append(structs.replace(quote, quote_id=quote_id))
     return quotes

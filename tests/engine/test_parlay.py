@@ -98,6 +98,17 @@ def test_probabilities_agree_with_scipy(count):
             assert quote.odds * expected < 10_000  # never better than fair
 
 
+@pytest.mark.parametrize("others", [1, 2, 4])
+def test_a_bet_on_a_range_agrees_with_scipy(others):
+    model, prices = market(now=(now := EPOCH_MS + 250_000))
+    legs = [leg(seconds=60, ahead=0, now=now), leg(up=False, ahead=0, now=now)]
+    legs += [leg(Asset(n), seconds=900, ahead=0, now=now) for n in range(1, others + 1)]
+    prices.set_strike(BTC, legs[0].start_at_ms, 60, 99.97)
+    table = 0.8 + 0.2 * np.eye(5)
+    expected = reference(legs, [99.97] + [100] * (others + 1), now, table, 0)
+    assert model.probability(legs) == pytest.approx(expected, rel=0.01)
+
+
 def test_the_stated_error_bounds_hold():
     rng = Random(0)
     for _ in range(300):

@@ -10,7 +10,7 @@ from eth_account.messages import encode_defunct
 from fuzz import naive
 from quotewire import HttpRequest, Now
 from quotewire.testing import DeriveVenue, LongshotVenue
-from tests.support import EPOCH_MS
+from tests.support import EPOCH_MS, vectors
 
 OURS, OTHER = Account.from_key("42" * 32), Account.from_key("43" * 32)
 
@@ -161,6 +161,23 @@ def test_auctions(rivals, order_type, terms, result):
 def test_http_needs_a_token(probe):
     assert probe.venue.http(HttpRequest(1, "GET", "/v1/positions", {}, b"", 1)).status == 401
     assert probe.venue.http(HttpRequest(1, "POST", "/v1/auth/wallet", {}, b"[]", 1)).status == 400
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_orders_are_checked_for_signature_and_replay(version):
+    probe, body = Probe(version=version), vectors("longshot")[f"v{version}"]["order"]["body"]
+    headers = {"authorization": f"Bearer {probe.venue._api.new_token(OURS.address.lower())}"}
+
+    def post(body):
+        return probe.venue.http(
+            HttpRequest(1, "POST", "/v1/rfq", headers, json.dumps(body).encode(), 1)
+        )
+
+    first = post(body)
+    probe.wait(120)  # past its expiry, a resend still finds the order
+    assert json.loads(first.body)["request_id"] == json.loads(post(body).body)["request_id"]
+    assert b"signature" in post(body | {"order": body["order"] | {"nonce": 1}}).body
+    assert post(body | {"extra": 1}).status == 400
 
 
 def test_derives_awkward_replies():

@@ -67,6 +67,15 @@ def test_a_crash_at_either_side_of_a_commit_counts_enough(path, committed, expec
     assert again.engine.liability_micros == 21 * USDC
 
 
+def test_a_result_that_comes_after_a_crash_frees_its_quote(path):
+    hand = Kept(path)
+    hand.ack(names := hand.quote())
+    hand.books.close()
+    again = Kept(path)
+    again.result(names)
+    assert again.engine.liability_micros == 0
+
+
 def test_size_follows_fills_and_not_quotes(path):
     hand = Kept(path)
     hand.books.commit_here()

@@ -210,9 +210,7 @@ class Api:
         limit = min(int(query.get("limit", 50)), 100)
         page, partial = rows[:limit], self._venue._chance(self._venue.faults.partial)
         return {
-            "positions": [
-                _row(position, wallet) for _, position in page[:: 2 if partial else 1][partial:]
-            ],
+            "positions": [_row(p, wallet) for n, p in page if not (partial and n % 2)],
             "next_cursor": str(page[-1][0]) if len(rows) > limit else None,
             "partial": partial,
         }
