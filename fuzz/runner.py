@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import io
 import multiprocessing
 import os
 import sys
@@ -26,7 +27,8 @@ def load_targets(guided: bool) -> None:
         import atheris
 
         watched = ["quotewire", "quotewire_runtime", "websockets"]
-        with atheris.instrument_imports(include=watched, exclude=["quotewire.testing"]):
+        quietly = contextlib.redirect_stderr(io.StringIO())  # it names every module
+        with quietly, atheris.instrument_imports(include=watched):
             import fuzz.targets
     import fuzz.targets  # noqa: F401
 

@@ -1,10 +1,11 @@
 """Every quote and fill that counts against the limits, and the only ways they stop counting."""
 
+from collections import Counter
 from collections.abc import Callable
 
 from quotewire._actions import Action
 from quotewire._commitment import MAX_STORED, Commitment, Snapshot
-from quotewire._exposure import MAX_COMMITMENTS, Exposure, Limits
+from quotewire._exposure import Exposure, Limits
 from quotewire._recent import RecentIds
 from quotewire.events import (
     FillAmended,
@@ -18,7 +19,8 @@ from quotewire.events import (
 
 DAY_MS = 86_400_000
 SETTLEMENT_GRACE_MS = 600_000
-REMEMBERED_FILL_IDS = 50_000
+REMEMBERED_FILL_IDS = 10_000  # beyond those of fills that are open or lapsed
+MAX_LAPSED = 2000  # older ones stay in the ledger, with no outcome
 
 
 class Book:
@@ -27,7 +29,8 @@ class Book:
         self.quotes: dict[str, Commitment] = {}
         self.unknown: dict[str, None] = {}  # ids of quotes, oldest first
         self.fills: dict[str, Commitment] = {}
-        self.lapsed = {fill.id: fill for fill in snapshot.lapsed_fills}
+        self.lapsed: dict[str, Commitment] = {}  # released by time, outcome still to be read
+        self._lapsed_by_day: Counter[int] = Counter()
         self.unexplained = 0
         self.on_quote_gone: Callable[[str], None] = lambda _: None
         self.on_settled: Callable[[], None] = lambda: None
@@ -41,6 +44,8 @@ class Book:
             self.unknown[quote.id] = None
         for fill in snapshot.fills:
             self._hold_fill(fill)
+        for fill in snapshot.lapsed_fills:
+            self._lapse(fill)
         self.set_unexplained(snapshot.unexplained_micros)
 
     def put_quote(self, quote: Commitment) -> None:
@@ -105,12 +110,10 @@ class Book:
                 self._watch_end(item)
             elif self.fills.get(item.id) is item:
                 self._take_fill(item.id)
-                self.lapsed[item.id] = item
+                self._lapse(item)
                 self._emit(FillReleased(item.id, "ended"))
             else:
                 self.close(item.id, "ended")
-        while len(self.lapsed) > MAX_COMMITMENTS:
-            del self.lapsed[next(iter(self.lapsed))]
 
     def set_unexplained(self, micros: int) -> None:
         """Count money that the venue has reserved and that we cannot account for."""
@@ -120,9 +123,7 @@ class Book:
     def loss_today(self, wall_ms: int) -> int:
         """Net loss in this UTC day. A fill that ended today and is still unread counts as lost."""
         self._turn_day(wall_ms)
-        today = wall_ms - wall_ms % DAY_MS - SETTLEMENT_GRACE_MS
-        unread = (fill for fill in self.lapsed.values() if (fill.ends_at_ms or 0) >= today)
-        return sum(fill.liability_micros for fill in unread) - self._profit_today
+        return self._lapsed_by_day[wall_ms // DAY_MS] - self._profit_today
 
     def _turn_day(self, at_ms: int) -> None:
         day = at_ms // DAY_MS
@@ -146,7 +147,15 @@ class Book:
         if fill_id in self.fills:
             self.exposure.remove(self.fills.pop(fill_id))
             return True
-        return self.lapsed.pop(fill_id, None) is not None
+        if fill := self.lapsed.pop(fill_id, None):
+            self._lapsed_by_day[_day_of_lapse(fill)] -= fill.liability_micros
+        return fill is not None
+
+    def _lapse(self, fill: Commitment) -> None:
+        self.lapsed[fill.id] = fill
+        self._lapsed_by_day[_day_of_lapse(fill)] += fill.liability_micros
+        if len(self.lapsed) > MAX_LAPSED:
+            del self.lapsed[next(iter(self.lapsed))]
 
     def _drop_quote(self, quote_id: str) -> bool:
         quote = self.quotes.pop(quote_id, None)
@@ -156,3 +165,7 @@ class Book:
         self.exposure.remove(quote)
         self.on_quote_gone(quote_id)
         return True
+
+
+def _day_of_lapse(fill: Commitment) -> int:
+    return ((fill.ends_at_ms or 0) + SETTLEMENT_GRACE_MS) // DAY_MS

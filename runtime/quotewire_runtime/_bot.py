@@ -26,8 +26,8 @@ from quotewire_runtime._strategy import Adapter, AnyStrategy
 from quotewire_runtime._switch import KillSwitch
 from quotewire_runtime._writer import BackgroundWriter
 
-CHECK_EVERY = 0.07  # the kill switch; it must act within 100 ms
-COMMIT_EVERY, COMMIT_AT_LEAST_EVERY = 0.2, 1.0
+SUPERVISE_EVERY = 0.2
+COMMIT_AT_LEAST_EVERY = 2.0  # with nothing to store, to notice a full disk or a `release`
 STALL = 0.25
 
 
@@ -150,6 +150,7 @@ class Bot(Fleet):
                     self._halt(self._recorded_halt)
                 self._check_controls()
                 nursery.start_soon(self._supervise)
+                nursery.start_soon(self._obey_the_switch)
                 nursery.start_soon(self._commit_when_asked)
                 code = await super().run(stop)
                 nursery.cancel_scope.cancel()
@@ -193,17 +194,29 @@ class Bot(Fleet):
             if maker.halted is None:
                 self.drivers[name].call(maker.halt, reason)
 
+    async def _obey_the_switch(self) -> None:
+        token, changed = trio.lowlevel.current_trio_token(), trio.Semaphore(0)
+
+        def on_change() -> None:
+            with suppress(trio.RunFinishedError):
+                token.run_sync_soon(changed.release)
+
+        with self._switch.watched(on_change):
+            while True:
+                await changed.acquire()
+                self._check_controls()
+
     async def _supervise(self) -> None:
         warned_at = -60.0
         while True:
             asleep_at = monotonic()
-            await trio.sleep(CHECK_EVERY)
+            await trio.sleep(SUPERVISE_EVERY)
             self._check_controls()
             self._ask_for_commit()
             with suppress(Exception):  # nothing below may stop the checks above
                 if self._recorder:
                     self._recorder.write_pending()
-                late = monotonic() - asleep_at - CHECK_EVERY
+                late = monotonic() - asleep_at - SUPERVISE_EVERY
                 if late > STALL and asleep_at - warned_at > 10:
                     warned_at = asleep_at
                     log.warning(
@@ -215,8 +228,7 @@ class Bot(Fleet):
         for name, maker in self.makers.items():
             why = self.drivers[name].error or maker.why_not_quoting or dry_run
             self._books.note(name, "why_not_quoting", why)
-        interval = COMMIT_EVERY if self._books.has_pending else COMMIT_AT_LEAST_EVERY
-        if monotonic() - self._committed_at >= interval:
+        if self._books.has_pending or monotonic() - self._committed_at >= COMMIT_AT_LEAST_EVERY:
             self._commit_due.set()
 
     async def _commit_when_asked(self) -> None:

@@ -47,15 +47,8 @@ class Journal:
         if not self._free:
             self._grow()
         offset, raw = self._free.pop(), quoted.raw_rfq
-        _RECORD.pack_into(
-            self._map,
-            offset + 1,
-            quoted.odds,
-            quoted.max_fill_micros,
-            quoted.at.wall_ms,
-            len(raw),
-            raw,
-        )
+        odds, fill = quoted.odds, quoted.max_fill_micros
+        _RECORD.pack_into(self._map, offset + 1, odds, fill, quoted.at.wall_ms, len(raw), raw, 0)
         self._map[offset] = 1  # last, so that a slot in use is always whole
         self.slots[raw[:16]] = offset
 

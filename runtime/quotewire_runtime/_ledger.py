@@ -14,8 +14,7 @@ from typing import Any, Self
 from msgspec import structs
 
 from quotewire import Commitment, Event, Snapshot, events
-from quotewire._book import DAY_MS, REMEMBERED_FILL_IDS
-from quotewire._exposure import MAX_COMMITMENTS
+from quotewire._book import DAY_MS, MAX_LAPSED, REMEMBERED_FILL_IDS
 from quotewire.options import OptionQuoted
 from quotewire_runtime._errors import LedgerError
 from quotewire_runtime._journal import read_journal
@@ -226,7 +225,7 @@ class Ledger:
                 quotes=select("quotes", "ORDER BY at_ms"),
                 fills=select("fills", "AND released IS NULL"),
                 lapsed_fills=select(
-                    "fills", f"AND released = 'ended' ORDER BY rowid DESC LIMIT {MAX_COMMITMENTS}"
+                    "fills", f"AND released = 'ended' ORDER BY rowid DESC LIMIT {MAX_LAPSED}"
                 )[::-1],
                 profit_today_micros=sum(
                     p for (p,) in self._db.execute(today, (venue, now_ms - now_ms % DAY_MS))
