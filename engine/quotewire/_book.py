@@ -19,7 +19,7 @@ from quotewire.events import (
 
 DAY_MS = 86_400_000
 SETTLEMENT_GRACE_MS = 600_000
-REMEMBERED_FILL_IDS = 10_000  # beyond those of fills that are open or lapsed
+REMEMBERED_FILL_IDS = 5000  # beyond those of fills that are open or lapsed
 MAX_LAPSED = 2000  # older ones stay in the ledger, with no outcome
 
 

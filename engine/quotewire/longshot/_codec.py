@@ -31,7 +31,7 @@ from quotewire.signing._hashing import personal_prefix
 
 SIGNATURE_SIZE = 65
 
-MAX_REMEMBERED = 8192
+MAX_REMEMBERED = 4096
 
 T = TypeVar("T")
 
