@@ -15,6 +15,7 @@ from rich.text import Text
 
 from quotewire import Event, Now, events
 from quotewire._money import from_micros
+from quotewire._session import STEP_TIMEOUT
 from quotewire.longshot import MarketKind, Quoted
 from quotewire.longshot._model import WINDOWS
 from quotewire.testing import CoincallVenue, DeriveVenue, FeedVenue, LongshotVenue, Venue
@@ -71,6 +72,7 @@ class Demo:
         self._is_terminal = sys.stdout.isatty() and not quiet
         self._recent: deque[tuple[str, str]] = deque(maxlen=RECENT_LINES)
         self._latencies: deque[float] = deque(maxlen=100_000)
+        self._ready = trio.Event()
         self._fair_profit = 0.0
         self._valued: set[str] = set()
 
@@ -90,6 +92,8 @@ class Demo:
         return code, self._figures() | self._settle()
 
     async def _show_until_time_is_up(self, stop: StopRequest) -> None:
+        with trio.move_on_after(STEP_TIMEOUT):
+            await self._ready.wait()
         with trio.move_on_after(self._seconds):
             if not self._is_terminal:
                 await trio.sleep_forever()
@@ -101,6 +105,7 @@ class Demo:
 
     def _observe(self, event: Event) -> None:
         if isinstance(event, events.Ready):
+            self._ready.set()
             kind, text = "ready", f"logged in and subscribed to {', '.join(event.subscriptions)}"
         elif isinstance(event, events.Filled):
             fill = event.fill
@@ -152,7 +157,7 @@ class Demo:
     def _view(self) -> Panel:
         rows = summary_rows(self._figures())
         latency = rows.pop("decode to quote")
-        counts = Table(*rows, box=None, header_style="dim", padding=(0, 3, 0, 0))
+        counts = Table(*rows, box=None, header_style="dim", padding=(0, 2, 0, 0))
         counts.add_row(*rows.values(), style="bold")
         lines = [
             Text(f"{kind:<7}{text}", _STYLES.get(kind, ""), no_wrap=True, overflow="ellipsis")

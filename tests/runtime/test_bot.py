@@ -145,7 +145,9 @@ def test_three_venues_in_one_run_leak_no_secret_and_replay_the_same(desk):
     desk.serve(*venues)
     desk.configure("longshot", "coincall", "derive", extra="[metrics]\nport = 0")
     leak = "    if rfq.wager_micros == 10**6:\n        raise ValueError(KEY)\n    return"
-    preamble = "import os\nKEY = os.environ['MM_PRIVATE_KEY']"
+    preamble = "import os\nKEY = os.environ['MM_PRIVATE_KEY']\n"
+    # A busy machine must not turn an answer into a late one, which would replay differently.
+    preamble += "from quotewire_runtime import _strategy\n_strategy.SLOW = 60"
     (desk.path / "mine.py").write_text(preamble + STRATEGY.replace("    return", leak))
     bot = desk.bot("--log-level", "debug", "--log-format", "json", "--record", "tape")
     for words in ("longshot filled", "coincall filled", "derive filled", "strategy_error"):
@@ -180,8 +182,7 @@ def test_three_venues_in_one_run_leak_no_secret_and_replay_the_same(desk):
 
     replayed = desk.run("replay", "tape", "--json").stdout
     assert json.loads(replayed)["rfqs"] > 10
-    for item in json.loads(replayed)["differences"]:
-        assert item["recorded"].split()[1] == "expired"  # by load on this machine
+    assert json.loads(replayed)["differences"] == []
     shown = (
         metrics
         + replayed

@@ -27,7 +27,7 @@ def test_the_demo_goes_from_rfq_to_fill(desk, venue):
 
 
 def test_the_demo_is_plain_when_piped_and_live_on_a_terminal(desk):
-    plain = desk.run("demo", "--seconds", "1").stdout
+    plain = desk.run("demo", "--seconds", "2").stdout
     assert re.search(
         r"^ready .*^quote .*^Summary.*^decode to quote +p50", plain, re.DOTALL | re.MULTILINE
     )
