@@ -90,7 +90,10 @@ class Ledger:
                 os.close(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600))
             target = f"{path.as_uri()}?mode={'rw' if write else 'ro'}"
             self._db = sqlite3.connect(
-                target if exists or write else ":memory:", 1, uri=True, check_same_thread=False
+                target if exists or write else ":memory:",
+                timeout=1,
+                uri=True,
+                check_same_thread=False,
             )
             if write:
                 self._db.execute("PRAGMA journal_mode = WAL")
@@ -200,12 +203,14 @@ class Ledger:
         """Longshot quotes in the journal that the database does not yet know the end of."""
         quotes = read_journal(beside(self.path, "journal"))
         known = (
-            "SELECT 1 FROM fills WHERE venue = 'longshot' AND request_id = ?1 "
-            "UNION ALL SELECT 1 FROM quotes WHERE venue = 'longshot' AND id = ?1"
+            "SELECT 1 FROM fills WHERE venue = 'longshot' AND request_id = :id "
+            "UNION ALL SELECT 1 FROM quotes WHERE venue = 'longshot' AND id = :id"
         )
         with self._explaining("read"):
             return [
-                quote for quote in quotes if not self._db.execute(known, (quote.id,)).fetchone()
+                quote
+                for quote in quotes
+                if not self._db.execute(known, {"id": quote.id}).fetchone()
             ]
 
     def snapshot(self, venue: str, now_ms: int) -> Snapshot:
