@@ -181,8 +181,8 @@ class _Day:
         venue.rfqs_per_second, self.storming = 0.3, False
         if self.halted:
             self._flip_switch()
-        calm_at = world.time + 21  # delayed frames have arrived, and a dead link shows no life
-        while self.checker.last_priced_at < calm_at or self.maker.state is not State.READY:
+        calm_at = world.time + 21  # delayed frames have arrived
+        while self.checker.last_priced_at < calm_at or not self._is_connected():
             require(world.time < calm_at + RESUMES_WITHIN, "quoting did not resume")
             self._run(5)
         self._check_subscriptions()
@@ -191,6 +191,10 @@ class _Day:
         while problem := self._disagreement():
             require(world.time < deadline, problem)
             self._run(7)
+
+    def _is_connected(self) -> bool:
+        link = self.client._link  # an engine takes a while to notice a half-open one
+        return self.maker.state is State.READY and link is not None and not link.stalled
 
     def _check_subscriptions(self) -> None:
         peer = self.venue.sockets[max(self.venue.sockets)]

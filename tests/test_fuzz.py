@@ -11,8 +11,9 @@ from fuzz import mutants, runner, targets
 from fuzz.simulation import simulate
 from fuzz.source import Source
 
-# Seeds that once failed. 13: a venue's pause refilled our own token bucket.
-REGRESSION_SEEDS = [13]
+HARD_SEEDS = {
+    "the storm ends on a half-open link": 2251,
+}
 
 
 @pytest.mark.parametrize("name", sorted(set(targets.TARGETS) - {"simulation"}))
@@ -23,8 +24,13 @@ def test_target(name):
 
 @pytest.mark.parametrize("first", range(0, 120, 20))
 def test_simulation(first):
-    for seed in [*range(first, first + 20), *REGRESSION_SEEDS]:
+    for seed in range(first, first + 20):
         assert simulate(seed) is None
+
+
+@pytest.mark.parametrize("seed", HARD_SEEDS.values(), ids=HARD_SEEDS)
+def test_a_hard_seed(seed):
+    assert simulate(seed) is None
 
 
 @settings(derandomize=True, database=None, deadline=None)

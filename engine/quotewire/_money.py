@@ -5,7 +5,6 @@ from decimal import Context, Decimal
 
 from quotewire._errors import UsageError
 
-MICROS = 1_000_000
 # Wide enough that sums and products of sane amounts never round, whatever the caller's context.
 EXACT = Context(prec=120)
 _PLAIN_DECIMAL = re.compile(r"[0-9]{1,24}(\.[0-9]{0,24})?|\.[0-9]{1,24}")
