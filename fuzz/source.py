@@ -67,6 +67,8 @@ class Source:
 
     def mutate_json(self, text: str) -> str:
         """Change one value or key, leaving the rest well formed; now and then, break the text."""
+        if len(text) > 100_000:  # already made deep, and `json` has no guard against that
+            return text
         try:
             root = [json.loads(text)]
         except (ValueError, RecursionError):

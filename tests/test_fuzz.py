@@ -33,6 +33,10 @@ def test_a_hard_seed(seed):
     assert simulate(seed) is None
 
 
+def test_a_line_made_deep_is_not_mutated_again():
+    assert targets.failure_of("recording", bytes.fromhex("2e01001eec49b6261effffb681")) is None
+
+
 @settings(derandomize=True, database=None, deadline=None)
 @given(
     strategies.sampled_from(["rfq", "quote", "order", "websocket"]), strategies.binary(max_size=300)

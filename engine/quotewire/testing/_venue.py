@@ -9,10 +9,13 @@ from random import Random
 from typing import Any
 from uuid import UUID
 
+from msgspec import structs
+
 from quotewire._actions import HttpReply, HttpRequest, Now
 
 # What a handler raises when a client's JSON lacks a field, or holds the wrong kind of value.
 BAD_INPUT = (ValueError, KeyError, TypeError, AttributeError, ArithmeticError, RecursionError)
+MAX_INPUT = 16_384  # cut longer JSON, which makes it invalid, so that none can overflow the stack
 _GARBAGE: tuple[str | bytes, ...] = (
     "{not json",
     '{"type":"from_the_future","dt":999,"method":"news"}',
@@ -82,7 +85,7 @@ class Venue:
 
     def receive(self, socket: int, message: str | bytes) -> None:
         if socket in self.sockets:
-            self._on_message(socket, message)
+            self._on_message(socket, message[:MAX_INPUT])
 
     def close(self, socket: int) -> None:
         """End a connection, from either side."""
@@ -97,7 +100,10 @@ class Venue:
             status = self.rng.choice((429, 500, 503))
             return HttpReply(request.id, status, b"", "1" if status == 429 else None)
         try:
-            status, body = 200, self._on_http(request)
+            status, body = (
+                200,
+                self._on_http(structs.replace(request, body=request.body[:MAX_INPUT])),
+            )
         except Refusal as refusal:
             status, body = refusal.code, {"error": refusal.message}
         except BAD_INPUT as error:
