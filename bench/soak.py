@@ -1,4 +1,4 @@
-"""A million RFQs through one engine, and a flood at a real bot."""
+"""A million RFQs through one engine; a flood and a halt at a real bot."""
 
 import math
 import os
@@ -109,6 +109,24 @@ def _flood(strategy: str) -> dict[str, float]:
     }
 
 
+def _slowest_halt_ms() -> float:
+    """From the kill switch's file appearing to the last quote, at the top tier's rate."""
+    rng, delays = Random(0), []
+    offsets = [n / TOP_TIER_RATE for n in range(TOP_TIER_RATE // 2)]
+    with connected({}, secure=True) as (gateway, _):
+        switch = gateway.ca_file.with_name("quotewire.db.halt")
+        for _trial in range(10):
+            rfqs = [workload.rfq_frame(rng, 3, int(time.time() * 1000) + 5000) for _ in offsets]
+            at = rng.uniform(0.1, 0.2)
+            run = gateway.play(rfqs, offsets, seconds=0.6, interrupt=(at, switch.touch))
+            if not run.answered:
+                raise RuntimeError("the bot did not resume")
+            delays.append(1000 * (run.seconds - at))
+            switch.unlink()
+            time.sleep(0.2)
+    return max(delays)
+
+
 def run(scale: float, progress: Progress) -> Result:
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         rows = pool.submit(_endure, max(round(1000 * scale), 20)).result()
@@ -138,6 +156,7 @@ def run(scale: float, progress: Progress) -> Result:
                 "flood: oldest RFQ quoted, ms (with the wire)", worst("oldest RFQ quoted, ms"), 510
             ),
             Target("flood: Ctrl-C to exit, s", worst("Ctrl-C to exit, s"), 3),
+            Target("halt to last quote, slowest of ten, ms", _slowest_halt_ms(), 100),
             Target("flood: exit code", worst("exit code"), 0),
         ],
     )

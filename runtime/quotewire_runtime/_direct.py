@@ -27,7 +27,7 @@ TIME_SLICE = 0.001
 LINGER_FOR, LINGER_MS, POLITE_FOR = 0.02, 2, 0.01
 # In a burst, answers this close behind a write share the next one, which gets them all out sooner.
 GATHER_FOR = 0.0001
-WARM_FOR = 0.00005
+WARM_FOR = 0.00005  # between rehearsals, while busy polling
 
 
 class DirectLink:
