@@ -19,7 +19,8 @@ def docs_style(url: str, tls: ssl.SSLContext | None) -> None:
 
     async def main() -> None:
         answer = peers.docs_style()
-        async with connect(url, ssl=tls, proxy=None) as websocket:
+        # No keep-alive pings: the gateway does not answer them.
+        async with connect(url, ssl=tls, proxy=None, ping_interval=None) as websocket:
             for message in peers.login_messages():
                 await websocket.send(message)
             async for frame in websocket:
