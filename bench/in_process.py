@@ -5,13 +5,16 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from random import Random
+from statistics import median
+from time import monotonic, time_ns
 from typing import Any
 
 from pybase64 import b64decode, b64encode_as_string
 
 from bench import peers, workload
 from bench.measure import Progress, Result, Samples, Target, time_each
-from quotewire import Commitment, Send, Snapshot
+from quotewire import Commitment, Now, Send, Snapshot
+from quotewire.events import QuoteClosed
 from quotewire.longshot import Limits, Maker, Quoted
 from quotewire.longshot._codec import V1_LAYOUT
 from quotewire.longshot._frames import decode_frame
@@ -60,7 +63,10 @@ class Engine(Contender):
         maker.connected(now())
         for frame in workload.login_frames(now().wall_ms, version):
             maker.receive(frame, now())
-        super().__init__(lambda message: maker.receive(message, now()), maker.idle)
+        super().__init__(
+            lambda message: maker.receive(message, Now(monotonic(), time_ns() // 1_000_000)),
+            maker.idle,
+        )
 
     def finish_block(self, outputs: list[Any]) -> list[str]:
         quotes = [action.text for actions in outputs for action in actions if type(action) is Send]
@@ -123,10 +129,10 @@ def _race(
 
 def _stages(legs: int, books: Bookkeeper) -> dict[str, float]:
     """Each stage timed by itself, less the cost of timing it."""
-    rng, signer = Random(legs), PresignedSigner(workload.KEY)
+    rng, signer = Random(), PresignedSigner(workload.KEY, BLOCK)
     while signer.refill():
         pass
-    rfqs = [workload.rfq_frame(rng, legs, now().wall_ms) for _ in range(BLOCK)]
+    rfqs = [workload.rfq_frame(rng, legs, now().wall_ms + 60_000) for _ in range(BLOCK)]
     overhead = Samples([time_each(lambda _: None, rfqs)[0]]).p50
     medians = {}
 
@@ -147,6 +153,8 @@ def _stages(legs: int, books: Bookkeeper) -> dict[str, float]:
         Quoted(rfq, 25_000, 1, 1, now(), raw, b"") for rfq, raw in zip(decoded, raws, strict=True)
     ]
     stage("journal", lambda quoted: books.write_ahead(quoted), quotes)
+    for quoted in quotes:
+        books.observe("longshot", QuoteClosed(str(quoted.rfq.request_id), "not_selected"))
     return medians
 
 
@@ -156,28 +164,32 @@ def run(scale: float, progress: Progress) -> Result:
         directory = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
         books = Bookkeeper(directory / "stages.db")
         cleanup.callback(books.close)
-        floor, novel = PresignedSigner(workload.KEY), Engine(PresignedSigner(workload.KEY))
-        novel.markets = 10**12  # so that remembering decoded legs is no help
+        floor = PresignedSigner(workload.KEY)
         contenders = {
             BOT: WholeBot(directory, cleanup),
             ENGINE: Engine(PresignedSigner(workload.KEY)),
             V2: Engine(PresignedSigner(workload.KEY), version=2),
             "engine, one market full": Engine(PresignedSigner(workload.KEY), at_a_limit=True),
-            "engine, no market or taker twice": novel,
             "engine, deterministic signer": Engine(Signer(workload.KEY)),
             DOCS: Contender(peers.docs_style()),
             STATELESS: Contender(peers.stateless(peers.coincurve_signer())),
             FLOOR: Contender(peers.stateless(floor.sign), floor.refill),
         }
         for index, legs in enumerate((1, 3, 8)):
-            rounds = max(round((30 if legs == 3 else 10) * scale), 1)
-            samples = _race(contenders, legs, rounds, lambda x: progress((index + x) / 3))  # noqa: B023
+            rounds = max(round((60 if legs == 3 else 15) * scale), 1)
+            passes: list[dict[str, float]] = []
+
+            def after_round(done: float) -> None:
+                passes.append(_stages(legs, books))  # noqa: B023
+                progress((index + done) / 3)  # noqa: B023
+
+            samples = _race(contenders, legs, rounds, after_round)
             p50 = {name: each.p50 for name, each in samples.items()}
             result.tables[f"In process, {legs} legs".replace("1 legs", "1 leg")] = {
                 name: each.row() | {"x faster than docs": p50[DOCS] / p50[name]}
                 for name, each in samples.items()
             }
-            stages[legs] = _stages(legs, books)
+            stages[legs] = {name: median(each[name] for each in passes) for name in passes[0]}
             stages[legs]["checks, state and calls (the rest)"] = p50[BOT] - sum(
                 stages[legs].values()
             )
@@ -200,6 +212,13 @@ def run(scale: float, progress: Progress) -> Result:
                     Target("wire v2 / v1", p50[V2] / p50[ENGINE], 1.15),
                     Target("journal, us", stages[3]["journal"], 2),
                 ]
+    # Last and apart, since it flushes the decoded legs that all engines in a process share.
+    novel = {ENGINE: Engine(PresignedSigner(workload.KEY)), STATELESS: contenders[STATELESS]}
+    novel[ENGINE].markets = 10**12
+    samples = _race(novel, 3, max(round(10 * scale), 1), lambda _: None)
+    result.tables["In process, 3 legs, no market or taker twice"] = {
+        name: each.row() for name, each in samples.items()
+    }
     result.tables["The bot's stages, p50 us"] = {
         name: {f"legs: {legs}": stages[legs][name] for legs in stages} for name in stages[3]
     }

@@ -25,7 +25,7 @@ MUTANTS = {
         "[*flags, len(order.legs)]",
         "[len(order.legs), *flags]",
     ),
-    "a reused presignature": (_E + "signing/_presigned.py", "self._pool.pop()", "self._pool[-1]"),
+    "a reused presignature": (_E + "signing/_presigned.py", "self._take()", "self._pool[-1]"),
     "a high s": (
         _E + "signing/_presigned.py",
         "if signature[32] > 0x7F or",

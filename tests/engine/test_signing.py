@@ -114,7 +114,10 @@ def test_nothing_secret_is_printed():
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("fork", [os.fork, ctypes.PyDLL(None).fork], ids=["python", "c"])
-def test_a_forked_child_uses_none_of_the_pool(fork):
+@pytest.mark.parametrize("kernel_helps", [True, False])
+def test_a_forked_child_uses_none_of_the_pool(fork, kernel_helps, monkeypatch):
+    if not kernel_helps:
+        monkeypatch.setattr(_presigned, "_MADV_WIPEONFORK", -1)
     signer, (reader, writer) = full(), os.pipe()
     if (pid := fork()) == 0:
         os.write(writer, bytes([signer.pool_depth]) + signer.sign(DIGEST))

@@ -7,8 +7,11 @@ in constant time.
 **An entry used twice reveals the key.** Every guard in this file exists to prevent that.
 """
 
+import mmap
 import os
+import sys
 import weakref
+from contextlib import suppress
 from typing import Any, NoReturn
 
 from coincurve import PublicKey
@@ -25,6 +28,7 @@ _CONTEXT = GLOBAL_CONTEXT.ctx
 _multiply = lib.secp256k1_ec_seckey_tweak_mul
 _add = lib.secp256k1_ec_seckey_tweak_add
 _negate = lib.secp256k1_ec_seckey_negate
+_MADV_WIPEONFORK = 18
 _HALF_ORDER = (CURVE_ORDER // 2).to_bytes(32)
 
 # The signature in the making (r, a, v), a C pointer to its middle, and c. Each entry is its own
@@ -40,13 +44,33 @@ class _Pool(list[_Entry]):
         raise UsageError("presignatures cannot be pickled or copied")
 
 
+class _PidMark:
+    def __init__(self) -> None:
+        self._pid = os.getpid()
+
+    def __getitem__(self, _: int) -> bool:
+        return self._pid == os.getpid()
+
+
+def _new_fork_mark() -> mmap.mmap | _PidMark:
+    """Its item 0 is true only in this process. Linux can do that without a system call."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            page = mmap.mmap(-1, 1, mmap.MAP_PRIVATE)
+            page.madvise(_MADV_WIPEONFORK)
+            page[0] = 1
+            return page
+    return _PidMark()
+
+
 class PresignedSigner(Signer):
     """Signs from a pool that `refill` tops up, and with RFC 6979 when the pool is empty."""
 
     def __init__(self, key: str | bytes, pool_size: int = DEFAULT_POOL_SIZE) -> None:
         super().__init__(key)
         self._pool = _Pool()
-        self._pid = os.getpid()
+        self._take = self._pool.pop
+        self._same_process = _new_fork_mark()
         self._pool_size = pool_size
         _signers.add(self)
         self.self_check_passed = self._trial_recovers()
@@ -54,12 +78,10 @@ class PresignedSigner(Signer):
             self._pool_size = 0
 
     def sign(self, digest: bytes) -> bytes:
-        if not self._pool:
-            return super().sign(digest)
-        if self._pid != os.getpid():  # a fork made from C runs no Python hook
+        if not self._same_process[0]:  # a fork made from C runs no Python hook
             self.discard()
         try:
-            signature, s, c = self._pool.pop()  # atomic, and gone before it is used
+            signature, s, c = self._take()  # atomic, and gone before it is used
         except IndexError:
             return super().sign(digest)
         if len(digest) != 32 or not (_multiply(_CONTEXT, s, digest) and _add(_CONTEXT, s, c)):
@@ -80,7 +102,7 @@ class PresignedSigner(Signer):
 
     def discard(self) -> None:
         self._pool.clear()
-        self._pid = os.getpid()
+        self._same_process = _new_fork_mark()
 
     def _prepare(self) -> _Entry | None:
         """None if a value falls out of range, which happens about once in 2**128 draws."""
