@@ -71,14 +71,15 @@ class Book:
     def is_booked(self, any_id: str) -> bool:
         return any_id in self.fills or any_id in self.lapsed or any_id in self._booked
 
-    def fill(self, fill: Commitment, closes: str | None = None) -> None:
-        """Book a fill, unless it is booked already, in place of the quote that it `closes`."""
+    def fill(self, fill: Commitment, closes: str | None = None) -> bool:
+        """Book a fill in place of the quote that it `closes`. False if it was booked already."""
         if self.is_booked(fill.id) or self.is_booked(fill.quote_id):
             self.close(closes or "", "filled")
-            return
+            return False
         self._hold_fill(fill)
         self._drop_quote(closes or "")
         self._emit(Filled(fill, closes))
+        return True
 
     def amend(self, fill_id: str, fill: Commitment) -> None:
         self._take_fill(fill_id)

@@ -59,6 +59,7 @@ class Session(Machine):
         self._confirmed: set[str] = set()
         self._open = False
         self._stopping = False
+        self._connection = 0  # moves on at each loss, so a waiting flow knows if its own is gone
         self._heard_at = 0.0
         self._venue_clock_offset_ms: float | None = None
 
@@ -229,6 +230,7 @@ class Session(Machine):
         if not self._stopping:
             self._scheduler.after("redial", wait, self._dial)
             self._emit(Disconnected(reason, wait))
+        self._connection += 1
         self._on_lost()
 
     def _wind_down_and_shut(self, error: str | None) -> Flow[None]:
@@ -241,6 +243,7 @@ class Session(Machine):
         if "lost" in TRANSITIONS[self.state]:
             self._emit(Close())
         self._move("stop")
+        self._connection += 1
         self._on_lost()
         self._finish(error)
 

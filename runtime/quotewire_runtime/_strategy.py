@@ -4,7 +4,7 @@ import importlib
 import importlib.util
 import inspect
 import sys
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from pathlib import Path
 from time import monotonic
 from types import ModuleType
@@ -77,15 +77,15 @@ class Adapter:
         if self._running >= MAX_RUNNING:
             raise RuntimeError(f"{MAX_RUNNING} calls of the strategy are still running")
         self._running += 1
-        self.driver.nursery.start_soon(self._await_answer, self._strategy, rfq)
+        self.driver.nursery.start_soon(self._await_answer, rfq)
         return DEFER
 
-    async def _await_answer(self, strategy: Callable[[Any], Awaitable[Any]], rfq: Any) -> None:
+    async def _await_answer(self, rfq: Any) -> None:
         answer: object = TimeoutError("the RFQ expired first")
         seconds_left = (rfq.expires_at_ms - self.driver.engine.now.wall_ms) / 1000
         try:
             with trio.move_on_after(max(seconds_left, 0)):
-                answer = await strategy(rfq)
+                answer = await self._strategy(rfq)
         except (Exception, SystemExit) as error:
             answer = error
         finally:
@@ -94,6 +94,7 @@ class Adapter:
         self._deliver(rfq, answer)
 
     def _answer(self, rfq: Any, answer: object) -> None:
+        # Apart from _call_inline, whose every call would otherwise pay for the closure's cells.
         self.driver.follow_up(lambda: self._deliver(rfq, answer))
 
     def _deliver(self, rfq: Any, answer: object) -> None:

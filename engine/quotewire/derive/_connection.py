@@ -74,7 +74,6 @@ class Connection(Session):
         self._paused_until = -math.inf
         self._calls_made: Counter[str] = Counter()
         self._pending: dict[str, None] = {}
-        self._socket = 0  # counts connections, so that a waiting call knows if its own is gone
         self._best: dict[tuple[str, str], model.Evaluation] = {}
 
     def best_quote(self, rfq_id: str, direction: Side) -> model.Evaluation | None:
@@ -94,8 +93,8 @@ class Connection(Session):
         return 0 if now < self._paused_until else self._budget - len(self._sent_at)
 
     def _await_budget(self, spare: int) -> Flow[None]:
-        socket = self._socket
-        while self._open and socket == self._socket and self._spare_requests() < spare:
+        connection = self._connection
+        while self._open and connection == self._connection and self._spare_requests() < spare:
             frees_at = self._sent_at[0] + WINDOW if self._sent_at else 0.0
             wait = max(frees_at, self._paused_until) - self.now.monotonic
             yield from self._scheduler.sleep(max(wait, 0.01))
@@ -182,11 +181,11 @@ class Connection(Session):
         return topic_named(name)
 
     def _on_open(self) -> None:
-        self._scheduler.spawn(self._log_in(self._socket))
+        self._scheduler.spawn(self._log_in(self._connection))
 
-    def _log_in(self, socket: int) -> Flow[None]:
+    def _log_in(self, connection: int) -> Flow[None]:
         yield from self._await_budget(1)
-        if socket != self._socket:
+        if connection != self._connection:
             return
         stamp = str(self.now.wall_ms)
         signature = self._signer.sign_message(stamp.encode()).hex()
@@ -195,7 +194,7 @@ class Connection(Session):
         try:
             usable = yield from self._call("public/login", params, list[int], urgent=True)
         except CallFailed as failure:
-            if socket == self._socket:
+            if connection == self._connection:
                 self._reconnect(self._quote_text(failure))
             return
         if self._account.subaccount_id in usable:
@@ -208,7 +207,7 @@ class Connection(Session):
 
     def _subscribe(self, topics: Sequence[str], *, required: bool) -> Flow[None]:
         params = {"channels": [self._channels[topic] for topic in topics]}
-        socket = self._socket
+        connection = self._connection
         try:
             reply = yield from self._call("subscribe", params, dict[str, Any], urgent=True)
             current = convert(reply.get("current_subscriptions"), list[str])
@@ -219,7 +218,7 @@ class Connection(Session):
             problem = str(failure)
             if required and isinstance(failure, CallFailed):
                 self._give_up_if_fatal(failure.code, failure)
-        if problem and socket == self._socket:
+        if problem and connection == self._connection:
             if required:
                 self._reconnect(self._quote_text(problem))
             else:
@@ -237,7 +236,6 @@ class Connection(Session):
             return  # the silence watchdog decides whether the link is dead
 
     def _on_lost(self) -> None:
-        self._socket += 1
         self._signer.discard()
         self._best.clear()
         super()._on_lost()

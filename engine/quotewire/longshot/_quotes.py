@@ -13,7 +13,7 @@ from quotewire.events import Notice, QuoteAccepted, QuoteClosed
 from quotewire.longshot._codec import read_uuid, token_of
 from quotewire.longshot._events import Quoted
 from quotewire.longshot._frames import Ack, Result
-from quotewire.longshot._model import EVEN_ODDS, MAX_ODDS, MIN_ODDS
+from quotewire.longshot._model import MAX_ODDS, MIN_ODDS, Quote
 from quotewire.longshot._terms import odds_as_decimal
 
 RESULT_PATIENCE = 10.0  # seconds after an RFQ's expiry; then its quote is unknown
@@ -160,13 +160,12 @@ class QuoteTracker:
         if stake and MIN_ODDS <= odds <= MAX_ODDS:
             fill = structs.replace(
                 fill,
-                liability_micros=min(stake * odds // EVEN_ODDS - stake, MAX_STORED),
+                liability_micros=min(Quote(odds, stake).liability_micros, MAX_STORED),
                 size=from_micros(stake),
                 price=odds_as_decimal(odds),
                 estimated=False,
             )
-        is_news = not (self._book.is_booked(fill_id) or self._book.is_booked(quote_id))
-        self._book.fill(fill, ours)
+        is_news = self._book.fill(fill, ours)
         if is_news and (ours is None or fill.estimated):
             kind = "unreadable_fill" if fill.estimated else "unmatched_fill"
             self._scheduler.emit(Notice(kind, f"{fill_id} is booked; check it at the venue"))

@@ -96,7 +96,6 @@ class OptionMaker(Maker):
         self._ended_rfqs = RecentIds(REMEMBERED_FINAL_IDS)
         self._instruments: dict[str, Instrument] = {}
         self._synced = False
-        self._connection = 0
         self._sync_backoff = Backoff(self._rng)
 
     def answer(
@@ -372,7 +371,6 @@ class OptionMaker(Maker):
             yield from self._scheduler.sleep(RESYNC_EVERY)
 
     def _on_lost(self) -> None:
-        self._connection += 1
         self._synced = False
         for quote in list(self._desk.resting.values()):
             self._book.doubt(quote.id)
