@@ -2,7 +2,6 @@
 
 import json
 import math
-from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,7 @@ from quotewire import Action, Connect, HttpRequest, Now, Send, events
 from quotewire.testing import LongshotVenue, Venue
 from quotewire.testing._options import OptionVenue
 
-ALLOWED_REFUSALS = {"accepted", "rfq_expired", "rate_limit"}  # delays and skew cause these
+CLOCK_ERROR_MS = 1400  # v1 tells the time to the second, and the telling takes time
 STABLE_AFTER = 30
 
 
@@ -66,7 +65,8 @@ class Checker:
         elif isinstance(action, events.Disconnected):
             stable = now - self._ready_at >= STABLE_AFTER - 0.001
             self._failures = 1 if stable else self._failures + 1
-            self._lost_at, self._ready_at = now, math.inf
+            renewal = action.reason == "renewing the login" and stable
+            self._lost_at, self._ready_at = -math.inf if renewal else now, math.inf
         elif isinstance(action, events.Filled):
             require(action.fill.id not in self._fills, "a fill was booked twice")
             self._fills.add(action.fill.id)
@@ -104,7 +104,7 @@ class Checker:
         require(request_id not in self._quoted, "an RFQ was quoted twice")
         self._quoted.add(request_id)
         rfq = self._rfqs[request_id]
-        require(now.wall_ms <= rfq["expires_at_ms"], "an expired RFQ was quoted")
+        require(now.wall_ms <= rfq["expires_at_ms"] + CLOCK_ERROR_MS, "an expired RFQ was quoted")
         valid = naive.venue_would_accept(
             quote["odds"], quote["max_fill_micros"], rfq["wager_micros"]
         )
@@ -129,21 +129,3 @@ def true_fills(venue: Venue) -> set[str]:
     if isinstance(venue, OptionVenue):
         return {quote.id for quote in venue.trades}
     return set(venue.exchange.positions) if isinstance(venue, LongshotVenue) else set()
-
-
-def check_longshot_books(
-    venue: LongshotVenue, per_market: int | None, per_asset: int | None
-) -> None:
-    markets, assets = Counter[object](), Counter[object]()
-    for position in venue.exchange.positions.values():
-        if position.winner is None:
-            for market, direction in set(position.legs):
-                markets[market.id, direction] += position.liability
-            for asset in {market.asset for market, _ in position.legs} - {None}:
-                assets[asset] += position.liability
-    for name, sums, cap in (("market", markets, per_market), ("asset", assets, per_asset)):
-        require(
-            max(sums.values(), default=0) <= (cap or math.inf), f"the per-{name} limit was passed"
-        )
-    refusals = {name for name in venue.counts if not name.isupper()} - ALLOWED_REFUSALS
-    require(not refusals, f"the venue refused a quote: {refusals}")

@@ -7,6 +7,7 @@ from msgspec import Struct
 # Stored amounts and times must fit a signed 64-bit column, with room to add them up.
 MAX_STORED = 2**60
 MAX_ID_LENGTH = 128
+ANY_TAKER = "*"
 
 
 class Commitment(Struct, frozen=True, kw_only=True, gc=False):
@@ -30,7 +31,11 @@ class Commitment(Struct, frozen=True, kw_only=True, gc=False):
     taker: str = ""
     expires_at_ms: int = 0
     ends_at_ms: int | None = None  # when the last leg is decided, if that is known
-    estimated: bool = False  # the venue's report was unreadable; this is the worst case
+    estimated: bool = False  # the venue's report was unreadable or missing; this is the worst case
+    # Where the venue does not name the taker: each that it could be, or `ANY_TAKER`.
+    possible_takers: tuple[str, ...] = ()
+    # For each leg of a parlay, "ASSET SECONDS START_MS", or "" if it is not a price market.
+    windows: tuple[str, ...] = ()
 
 
 class Snapshot(Struct, frozen=True, kw_only=True):
@@ -40,5 +45,7 @@ class Snapshot(Struct, frozen=True, kw_only=True):
     fills: tuple[Commitment, ...] = ()
     lapsed_fills: tuple[Commitment, ...] = ()  # released by time, outcome still to be read
     booked_ids: tuple[str, ...] = ()  # fill and quote ids of recent fills, oldest first
-    profit_today_micros: int = 0
+    profit_today_micros: int = 0  # used only if `profit_by_day` is empty
     unexplained_micros: int = 0
+    profit_by_day: dict[int, int] = {}  # micros, by `Settled.at_ms // 86_400_000`
+    halted: str | None = None  # the reason for a halt that has not been lifted

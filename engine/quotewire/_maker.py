@@ -3,7 +3,7 @@ from random import Random
 
 from quotewire._actions import Action, Now
 from quotewire._book import Book
-from quotewire._commitment import Snapshot
+from quotewire._commitment import Commitment, Snapshot
 from quotewire._exposure import Limits
 from quotewire._session import Session, State
 from quotewire.events import Halted, Notice, Resumed, SkipReason
@@ -34,6 +34,11 @@ class Maker(Session):
     def liability_micros(self) -> int:
         """Everything that counts against the total limit."""
         return self._book.exposure.total
+
+    @property
+    def resting_quotes(self) -> tuple[Commitment, ...]:
+        """Quotes that may stand at the venue until someone cancels them."""
+        return ()
 
     @property
     def pool_depth(self) -> int:

@@ -6,6 +6,8 @@ from random import Random
 
 from quotewire._actions import Action, Close, Connect, Now
 from quotewire._backoff import Backoff, retry_after_seconds
+from quotewire._clock import MAX_SKEW_MS, VenueClock
+from quotewire._commitment import MAX_STORED
 from quotewire._errors import UsageError
 from quotewire._machine import Machine
 from quotewire._scheduler import Flow
@@ -15,7 +17,6 @@ STEP_TIMEOUT = 10.0  # for each of connecting, logging in and subscribing
 STABLE_AFTER = 30.0  # this long in READY earns a fresh backoff
 WIND_DOWN_TIMEOUT = 1.5
 WAIT_AFTER_429 = 5.0
-MAX_SKEW_MS = 1000
 
 
 class State(StrEnum):
@@ -61,7 +62,8 @@ class Session(Machine):
         self._stopping = False
         self._connection = 0  # moves on at each loss, so a waiting flow knows if its own is gone
         self._heard_at = 0.0
-        self._venue_clock_offset_ms: float | None = None
+        self._clock = VenueClock()
+        self._reported_skew_ms = 0
 
     def connected(self, now: Now) -> list[Action]:
         if self.state in (State.WAITING, State.STOPPED):
@@ -120,6 +122,11 @@ class Session(Machine):
         return self._scheduler.take_actions()
 
     @property
+    def venue_time_ms(self) -> int:
+        """The venue's time at the latest input. Until the venue has told it, our own."""
+        return self._clock.now_ms(self.now)
+
+    @property
     def subscriptions(self) -> frozenset[str]:
         """The topics that the venue has confirmed on this connection."""
         return frozenset(self._confirmed)
@@ -165,23 +172,32 @@ class Session(Machine):
             self._scheduler.after("wind down", WIND_DOWN_TIMEOUT, lambda: self._shut(error))
             self._scheduler.spawn(self._wind_down_and_shut(error))
 
-    def _note_venue_time(self, venue_ms: int, resolution_ms: int = 0) -> None:
-        self._venue_clock_offset_ms = venue_ms - self.now.monotonic * 1000
-        skew_ms = self.now.wall_ms - venue_ms - resolution_ms // 2
+    def _note_venue_time(self, venue_ms: int, slack_ms: float = 0.0) -> None:
+        """Take a stamp that is at most `slack_ms` old: its resolution, plus the round trip."""
+        self._clock.set(venue_ms, self.now, slack_ms)
+        self._report_skew(self.now.wall_ms - venue_ms, slack_ms)
+
+    def _note_reported_time(self, venue_ms: object, slack_ms: float = 0.0) -> None:
+        if type(venue_ms) is int and 0 < venue_ms < MAX_STORED:
+            self._note_venue_time(venue_ms, slack_ms)
+
+    def _watch_clock(self) -> None:
+        """Name a step of our wall clock, which the monotonic one does not take."""
+        skew_ms = self.now.wall_ms - self.venue_time_ms
+        if abs(skew_ms - self._reported_skew_ms) > MAX_SKEW_MS:
+            self._report_skew(skew_ms, 0.0)
+
+    def _report_skew(self, ahead_of_stamp_ms: int, slack_ms: float) -> None:
+        self._reported_skew_ms = self.now.wall_ms - self.venue_time_ms
+        skew_ms = round(ahead_of_stamp_ms - slack_ms / 2)
         self._emit(ClockSkew(skew_ms))
-        if abs(skew_ms) > MAX_SKEW_MS + resolution_ms // 2:
+        if abs(skew_ms) > MAX_SKEW_MS + slack_ms / 2:
             detail = f"our clock is {skew_ms / 1000:+.1f} s from the venue's; check NTP"
             self._emit(Notice("clock_skew", detail))
 
-    def _note_reported_time(self, venue_ms: object) -> None:
-        if type(venue_ms) is int and 0 < venue_ms < 2**63:
-            self._note_venue_time(venue_ms)
-
     def _certain_time_ms(self) -> int:
         """A time that has surely passed, so that one clock jumping ahead frees no exposure."""
-        if self._venue_clock_offset_ms is None:
-            return 0
-        return min(self.now.wall_ms, int(self.now.monotonic * 1000 + self._venue_clock_offset_ms))
+        return 0 if self._clock.offset_ms is None else min(self.now.wall_ms, self.venue_time_ms)
 
     # The shared mechanics.
 

@@ -144,12 +144,13 @@ class FillReleased(Event, frozen=True):
 
 
 class Settled(Event, frozen=True):
-    """`outcome` is ours: `won`, `lost` or `voided`."""
+    """`outcome` is ours: `won`, `lost` or `voided`. If `estimated`, this is the worst case."""
 
     id: str
     outcome: str
     profit_micros: int
     at_ms: int
+    estimated: bool = False
 
 
 class Reconciled(Event, frozen=True):

@@ -171,7 +171,7 @@ class Ledger:
             case events.Settled(key):
                 run(
                     "INSERT OR IGNORE INTO settlements VALUES (?, ?, ?, ?, ?)",
-                    (venue, *structs.astuple(event)),
+                    (venue, *structs.astuple(event)[:4]),
                 )
                 run(
                     "UPDATE fills SET released = 'settled' WHERE venue = ? AND id = ?", (venue, key)

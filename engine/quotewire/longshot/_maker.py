@@ -26,6 +26,7 @@ from quotewire.longshot._codec import layout_of
 from quotewire.longshot._frames import RfqFrame, decode_frame
 from quotewire.longshot._model import (
     Quote,
+    Rfq,
     Strategy,
     Tier,
 )
@@ -108,11 +109,17 @@ class Maker(_maker.Maker):
         return self._signer.pool_depth
 
     def answer(
-        self, request_id: UUID, quote: Quote | Decline | Exception | None, now: Now
+        self,
+        request_id: UUID,
+        quote: Quote | Decline | BaseException | None,
+        now: Now,
+        *,
+        asked: Rfq | None = None,
     ) -> list[Action]:
         """Answer an RFQ that the strategy deferred. Every check is made afresh.
 
         An RFQ that has already lapsed, or been answered, has had its event and gives no action.
+        No RFQ is asked about twice, so `asked` is needed only on the option venues.
         """
         self._scheduler.now = now
         self._quoter.answer(request_id, quote)

@@ -98,8 +98,17 @@ class OptionMaker(Maker):
         self._synced = False
         self._sync_backoff = Backoff(self._rng)
 
+    @property
+    def resting_quotes(self) -> tuple[Commitment, ...]:
+        return tuple(self._book.quotes.values())
+
     def answer(
-        self, request_id: str, prices: Sequence[Price] | Decline | Exception | None, now: Now
+        self,
+        request_id: str,
+        prices: Sequence[Price] | Decline | BaseException | None,
+        now: Now,
+        *,
+        asked: OptionRfq | None = None,
     ) -> list[Action]:
         """Answer an RFQ that the strategy deferred. Every check is made afresh."""
         self._scheduler.now = now

@@ -30,8 +30,10 @@ class Position:
     legs: list[Leg]
     created_at_ms: int
     shielded: bool = False
-    winner: str | None = None  # "maker" or "taker"
+    winner: str | None = None  # "maker", "taker" or "nobody"
     resolved_at_ms: int | None = None
+    undone: bool = False
+    request_id: str = ""
 
     @property
     def liability(self) -> int:
@@ -39,7 +41,7 @@ class Position:
 
     @property
     def maker_profit(self) -> int:
-        return {None: 0, "maker": self.stake, "taker": -self.liability}[self.winner]
+        return {"maker": self.stake, "taker": -self.liability}.get(self.winner or "", 0)
 
 
 @dataclass
@@ -57,6 +59,7 @@ class Auction:
     seen_quotes: set[tuple[str, bytes]] = field(default_factory=set)
     filled: int = 0
     payout: int = 0
+    is_estimate: bool = False
 
     def winners(self) -> list[tuple[Bid, int]]:
         """Best odds first, then first come. A fill-or-kill order takes all or nothing."""

@@ -210,10 +210,16 @@ class CoincallVenue(OptionVenue):
                 rows = [self._rfq_row(rfq) for rfq in self.rfqs.values() if rfq.status == "open"]
                 return {"userId": str(_USER), "rfqList": rows}
             case "GET", "list-quote/v1":
-                return [self._quote_row(q) for q in self.quotes.values() if self._listed(q, params)]
+                quotes = self._listed_quotes()
+                return [self._quote_row(q) for q in quotes if self._listed(q, params)]
             case "GET", "trade-detail/private/v1":
                 below = int(params.get("fromId", 0)) or 2**64
-                trades = [q for q in reversed(self.trades) if self._trade_ids[q.id] < below]
+                as_of_ms = self.now.wall_ms - 1000 * self.habits.list_lag
+                trades = [
+                    quote
+                    for quote in reversed(self.trades)
+                    if self._trade_ids[quote.id] < below and quote.ended_ms <= as_of_ms
+                ]
                 size = min(int(params.get("pageSize", 20)), 49)
                 return {
                     "list": list(map(self._trade_row, trades[:size])),
@@ -261,13 +267,16 @@ class CoincallVenue(OptionVenue):
                 Decimal(legs[name].get("quantity", quantity)),
             ) != (expected, quantity):
                 raise Refusal(50014, "Block trade quote invalid")
-        if any(quote.rfq is rfq and quote.side == side for quote in self.open_quotes()):
+        standing = {quote.side for quote in self.open_quotes() if quote.rfq is rfq}
+        if side in standing or (standing and self.habits.one_quote_per_rfq):
             raise Refusal(50012, "Block trade quote exist")
         prices = [Decimal(legs[name]["price"]) // TICK * TICK for name, _, _ in rfq.legs]  # snapped
         if min(prices) <= 0:
             raise Refusal(10531, "price invalid")
         quote = self._add_quote(rfq, _USER, side, prices)
         self.after(QUOTE_LIFETIME, lambda: self._end_quote(quote, "cancelled"))
+        if self._chance(self.habits.failed_after_all):
+            raise Refusal(self.rng.choice((10582, 10103, 10596)), "internal error")
         return {key: value for key, value in self._quote_row(quote).items() if key != "state"}
 
     def _cancel(self, quote_id: str, encoding: str) -> object:

@@ -68,10 +68,14 @@ class DeriveVenue(OptionVenue):
             self.close(socket)
 
     def _on_close(self, state: _Peer) -> None:
+        theirs = [q for q in self.open_quotes() if q.owner and q.owner[0] == state.wallet]
+
+        def cancel() -> None:
+            for quote in theirs:
+                self._end_quote(quote, "cancelled", "cancel_on_disconnect")
+
         if self._cancel_on_disconnect.get(state.wallet):
-            for quote in self.open_quotes():
-                if quote.owner and quote.owner[0] == state.wallet:
-                    self._end_quote(quote, "cancelled", "cancel_on_disconnect")
+            self.after(self.habits.cancel_on_disconnect_delay, cancel)
 
     def _on_message(self, socket: int, message: str | bytes) -> None:
         peer = self.sockets[socket]
@@ -162,7 +166,13 @@ class DeriveVenue(OptionVenue):
                 mine = [quote.id for quote in self.open_quotes() if quote.owner == owner]
                 return {"cancelled_ids": [self._cancel(owner, each)["quote_id"] for each in mine]}
             case "get_quotes":
-                rows = [self._quote_row(q) for q in self.quotes.values() if q.owner == owner]
+                rows = [
+                    self._quote_row(quote)
+                    for quote in self._listed_quotes()
+                    if quote.owner == owner
+                    and params.get("rfq_id", quote.rfq.id) == quote.rfq.id
+                    and params.get("status", quote.status) == quote.status
+                ]
                 return _page("quotes", rows, params)
         raise Refusal(-32601, "Method not found")
 

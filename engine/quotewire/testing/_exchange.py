@@ -5,11 +5,10 @@ from random import Random
 from typing import Any
 
 from quotewire.testing._auction import Auction, Bid, Position
+from quotewire.testing._habits import LongshotHabits
 from quotewire.testing._markets import ASSETS, EVENT_IDS, Leg, Markets
 from quotewire.testing._venue import Venue
 
-RFQ_WINDOW_MS = 500
-SETTLEMENT_DELAY = 2.0
 KEEP_AUCTIONS_FOR = 900.0
 SHARP_SHARE = 0.25
 SHARP_EDGE = 1.02  # a sharp taker trades only at this multiple of fair odds
@@ -20,8 +19,14 @@ SHARP_TAKER = "0x" + "5a" * 20
 
 class Exchange:
     def __init__(
-        self, venue: Venue, markets: Markets, rivals: int, broadcast: Callable[[str], None]
+        self,
+        venue: Venue,
+        habits: LongshotHabits,
+        markets: Markets,
+        rivals: int,
+        broadcast: Callable[[str], None],
     ) -> None:
+        self.habits = habits
         self.markets = markets
         self.auctions: dict[str, Auction] = {}
         self.positions: dict[str, Position] = {}  # oldest first; rivals' are not kept
@@ -32,12 +37,19 @@ class Exchange:
         # Its own generator, so that the same takers come whatever the makers do.
         self._rng = Random(venue.rng.random())
 
+    def live_bids(self, wallet: str) -> list[tuple[Auction, Bid]]:
+        return [(each, each.bids[wallet]) for each in self._open.values() if wallet in each.bids]
+
     def liability_of(self, wallet: str) -> int:
         """The most this maker can lose: open positions, and quotes in undecided auctions."""
         wallet = wallet.lower()
-        bids = filter(None, (auction.bids.get(wallet) for auction in self._open.values()))
+        bids = (bid for _, bid in self.live_bids(wallet))
         held = (p for p in self.positions.values() if p.maker == wallet and p.winner is None)
         return sum(bid.liability(bid.max_fill) for bid in bids) + sum(p.liability for p in held)
+
+    def drop_bids_of(self, socket: int) -> None:
+        for auction in self._open.values():
+            auction.bids = {key: bid for key, bid in auction.bids.items() if bid.socket != socket}
 
     def invent_order(self) -> None:
         rng, now_ms = self._rng, self._venue.now.wall_ms
@@ -58,9 +70,11 @@ class Exchange:
                     (self.markets.window(asset, duration, at_ms), rng.choice(("up", "down")))
                 )
             if rng.random() < 0.03:
-                legs[0] = (self.markets.by_id(rng.choice(EVENT_IDS), now_ms), "up")
+                event = self.markets.by_id(rng.choice(EVENT_IDS), now_ms)
+                if self.markets.traded.get(event.id, event) == event:  # an event happens once
+                    legs[0] = (event, "up")
         fair = 10_000 / max(self.markets.chance(legs, now_ms), 1e-6)
-        self.open_auction(
+        auction = self.open_auction(
             SHARP_TAKER if sharp else rng.choice(CASUAL_TAKERS),
             rng.choice((1, 2, 5, 10, 20)) * 1_000_000,
             int(fair * SHARP_EDGE) if sharp else 10_001,
@@ -68,6 +82,7 @@ class Exchange:
             order_type=rng.choice((1, 2)),
             shielded=rng.random() < 0.3,
         )
+        auction.is_estimate = self._venue._chance(self.habits.estimates)
 
     def open_auction(
         self,
@@ -79,8 +94,10 @@ class Exchange:
         order_type: int = 2,
         shielded: bool = False,
     ) -> Auction:
-        venue = self._venue
-        expires_at_ms = venue.now.wall_ms + RFQ_WINDOW_MS
+        venue, window_ms = self._venue, self.habits.rfq_window_ms
+        expires_at_ms = venue.now.wall_ms + window_ms
+        for market, _ in legs:
+            self.markets.note_trade(market)
         auction = Auction(
             venue.new_uuid(), taker, wager, min_odds, legs, order_type, shielded, expires_at_ms
         )
@@ -89,7 +106,7 @@ class Exchange:
             odds = self.rival_odds(legs)
             if 10_000 < odds <= 10_000_000:
                 auction.bids[f"rival {number}"] = Bid(f"rival {number}", odds, wager)
-        venue.after((RFQ_WINDOW_MS + 1) / 1000, lambda: self._decide(auction))
+        venue.after((window_ms + 1) / 1000 + self.habits.finalizing, lambda: self._decide(auction))
         venue.after(KEEP_AUCTIONS_FOR, lambda: self.auctions.pop(auction.id))
         self._broadcast(auction.id)
         return auction
@@ -132,6 +149,9 @@ class Exchange:
     def _decide(self, auction: Auction) -> None:
         if self._open.pop(auction.id, None) is None:
             return
+        if auction.is_estimate:
+            auction.status = "cancelled"
+            return
         winners = auction.winners()
         auction.status = "completed" if winners else "failed" if auction.bids else "timeout"
         for bid, stake in winners:
@@ -150,17 +170,45 @@ class Exchange:
         position = Position(
             venue.new_uuid(), bid.wallet, auction.taker, stake, payout, auction.legs, now_ms
         )
-        position.shielded = auction.shielded
-        self.positions[position.id] = position
-        ends_in = (max(market.end_ms for market, _ in auction.legs) - now_ms) / 1000
-        venue.after(max(ends_in, 0) + SETTLEMENT_DELAY, lambda: self._settle(position))
+        position.shielded, position.request_id = auction.shielded, auction.id
+        self.add_position(position)
+        if venue._chance(self.habits.undone):
+            venue.after(venue.rng.uniform(1, 20), lambda: self._undo(position))
         terms = {"fill_amount": str(stake), "fill_odds": bid.odds, "filled_at_ms": now_ms}
         self._report(auction, bid, "filled", position_id=position.id, **terms)
 
-    def _settle(self, position: Position) -> None:
-        now_ms = position.resolved_at_ms = self._venue.now.wall_ms
-        all_won = all(self.markets.result(market, now_ms) == way for market, way in position.legs)
-        position.winner = "taker" if all_won else "maker"
+    def add_position(self, position: Position) -> None:
+        self.positions[position.id] = position
+        for final_ms in {self.markets.fate(market)[0] for market, _ in position.legs}:
+            wait = max(final_ms - self._venue.now.wall_ms, 0) / 1000 + self.habits.settlement_delay
+            self._venue.after(wait, lambda: self._review(position))
+
+    def leg_outcomes(self, position: Position, at_ms: int) -> list[str]:
+        """The taker's."""
+        names = {None: "pending", "voided": "voided"}
+        results = [(self.markets.outcome(market, at_ms), way) for market, way in position.legs]
+        return [names.get(result, "won" if result == way else "lost") for result, way in results]
+
+    def _review(self, position: Position) -> None:
+        if position.winner is not None:
+            return
+        habits, now_ms = self.habits, self._venue.now.wall_ms
+        outcomes = set(
+            self.leg_outcomes(position, now_ms + 1 - int(1000 * habits.settlement_delay))
+        )
+        if outcomes == {"voided"} or ("voided" in outcomes and habits.voided_leg == "refunds"):
+            position.winner = "nobody"
+        elif "lost" in outcomes and (habits.settles_early or "pending" not in outcomes):
+            position.winner = "maker"
+        elif "pending" not in outcomes:
+            lost = "voided" in outcomes and habits.voided_leg == "loses"
+            position.winner = "maker" if lost else "taker"
+        position.resolved_at_ms = now_ms if position.winner else None
+
+    def _undo(self, position: Position) -> None:
+        now_ms = self._venue.now.wall_ms
+        if set(self.leg_outcomes(position, now_ms)) == {"pending"}:
+            position.winner, position.undone, position.resolved_at_ms = "nobody", True, now_ms
 
     def _report(self, auction: Auction, bid: Bid, status: str, **fields: Any) -> None:
         if bid.socket is not None:
@@ -168,6 +216,10 @@ class Exchange:
                 ("position_id", "fill_amount", "fill_odds", "filled_at_ms", "reason")
             )
             frame = {"type": "quote_result", "request_id": auction.id, "quote_id": bid.quote_id}
+            socket = bid.socket
+            if self.habits.results_follow_wallet:
+                peers = self._venue.sockets.items()
+                socket = max((n for n, peer in peers if peer.wallet == bid.wallet), default=socket)
             self._venue.send_unreliably(
-                bid.socket, frame | {"status": status} | nulls | fields | bid.echo
+                socket, frame | {"status": status} | nulls | fields | bid.echo
             )

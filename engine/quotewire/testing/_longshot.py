@@ -14,6 +14,7 @@ from quotewire._actions import HttpRequest
 from quotewire.testing._auction import Bid
 from quotewire.testing._ethereum import checksummed, recover_personal
 from quotewire.testing._exchange import Exchange
+from quotewire.testing._habits import LongshotHabits
 from quotewire.testing._longshot_api import Api
 from quotewire.testing._markets import ASSETS, Markets
 from quotewire.testing._venue import BAD_INPUT, Venue
@@ -44,6 +45,7 @@ class LongshotVenue(Venue):
 
     socket_path = "/ws"
     http_prefixes = ("/v1/",)
+    habits: LongshotHabits
 
     def __init__(
         self,
@@ -60,11 +62,11 @@ class LongshotVenue(Venue):
         self.rfqs_per_second = rfqs_per_second
         self.quotes_per_second = quotes_per_second
         self.allowed = None if allowed is None else {wallet.lower() for wallet in allowed}
-        self.markets = Markets(Random(self.rng.random()))
-        self.exchange = Exchange(self, self.markets, rivals, self._broadcast)
+        self.habits = LongshotHabits()
+        self.markets = Markets(Random(self.rng.random()), self.habits)
+        self.exchange = Exchange(self, self.habits, self.markets, rivals, self._broadcast)
         self.counts: Counter[str] = Counter()  # of refusals, errors and accepted quotes
         self._api = Api(self, self.exchange, version)
-        self._buckets: dict[str, tuple[float, float]] = {}
         self._failed_logins = 0
         self._banned_until = 0.0
 
@@ -84,6 +86,11 @@ class LongshotVenue(Venue):
             self.send_error(socket, "UNAUTH_LIMIT")
         self.after(10, lambda: None if peer.wallet else self._error_if_open(socket, "AUTH_TIMEOUT"))
         self.after(15, lambda: self._ping(socket))
+
+    def close(self, socket: int) -> None:
+        if not self.habits.quotes_outlive_socket:
+            self.exchange.drop_bids_of(socket)
+        super().close(socket)
 
     def _on_start(self) -> None:
         self.markets.prices(self.now.wall_ms)
@@ -106,7 +113,9 @@ class LongshotVenue(Venue):
             self.send_error(socket, self.rng.choice(_RANDOM_ERRORS))
         else:
             peer.missed_pongs += 1
-            self.send(socket, {"type": "ping", "timestamp": self.now.wall_ms})
+            unit_ms = self.habits.ping_unit_ms
+            stamp = {"timestamp": int(self.now.wall_ms / unit_ms)} if unit_ms else {}
+            self.send(socket, {"type": "ping", **stamp})
 
     def _on_message(self, socket: int, message: str | bytes) -> None:
         if isinstance(message, bytes):
@@ -205,13 +214,9 @@ class LongshotVenue(Venue):
                 self.send_unreliably(socket, frame)
 
     def _on_quote(self, socket: int, wallet: str, data: str) -> None:
-        rate = self.quotes_per_second
-        tokens, counted_at = self._buckets.get(wallet, (2 * rate, self.now.monotonic))
-        tokens = min(tokens + (self.now.monotonic - counted_at) * rate, 2 * rate)
-        if tokens < 1:
+        if not self._take_token(wallet, self.quotes_per_second, 2 * self.quotes_per_second):
             self.counts["rate_limit"] += 1
             return self.send(socket, {"type": "rate_limit", "retry_after_ms": 25})
-        self._buckets[wallet] = (tokens - 1, self.now.monotonic)
 
         raw = _unpadded_base64(data, 130 if self.version == 1 else 151)
         echo: dict[str, Any] = {}

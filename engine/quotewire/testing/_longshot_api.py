@@ -8,13 +8,13 @@ from urllib.parse import parse_qsl
 from uuid import UUID
 
 from quotewire._actions import HttpRequest
-from quotewire.testing._auction import Auction, Position
+from quotewire.testing._auction import Auction
 from quotewire.testing._ethereum import checksummed, keccak, recover_personal
 from quotewire.testing._exchange import Exchange
+from quotewire.testing._longshot_books import Books
 from quotewire.testing._markets import EVENT_IDS, Leg, Market
 from quotewire.testing._venue import Refusal, Venue
 
-BALANCE_MICROS = 1_000_000_000_000
 PROFIT_CAP_MICROS = 25_000_000_000
 MARKETS_PER_PAGE = 50
 
@@ -22,12 +22,14 @@ MARKETS_PER_PAGE = 50
 class Api:
     def __init__(self, venue: Venue, exchange: Exchange, version: int) -> None:
         self._venue, self._exchange, self._version = venue, exchange, version
+        self._habits = exchange.habits
+        self._books = Books(venue, exchange)
         self._tokens: dict[str, tuple[str, float]] = {}
         self._orders: dict[bytes, tuple[Auction, bool]] = {}
 
     def new_token(self, wallet: str) -> str:
         token = f"sim-token-{self._venue.rng.randbytes(16).hex()}"
-        self._tokens[token] = (wallet, self._venue.now.monotonic + 3600)
+        self._tokens[token] = (wallet, self._venue.now.monotonic + self._habits.token_seconds)
         return token
 
     def serve(self, request: HttpRequest) -> object:
@@ -50,13 +52,20 @@ class Api:
                 rows = [self._market(markets.by_id(number, now_ms)) for number in EVENT_IDS]
                 return _page("markets", rows, query, MARKETS_PER_PAGE)
             case 2, "GET", ["markets", number]:
-                return {"market": self._market(markets.by_id(int(number), now_ms))}
+                market = markets.traded.get(int(number)) or markets.by_id(int(number), now_ms)
+                return {"market": self._market(market) | self._books.standing(market)}
+            case _, "GET", ["mm", "recent_resolutions"]:
+                return self._books.recent_resolutions(query)
             case 2, "POST", ["rfq", "estimate"]:
                 return self._estimate(body)
             case 1, "GET", ["mm", "max_payouts"]:
                 return {"max_mention_market_payout": PROFIT_CAP_MICROS}
-            case 2, "GET", ["mm", "profit_caps"]:
-                return {"default_max_profit_micros": PROFIT_CAP_MICROS, "overrides": []}
+            case 2, "GET", ["mm", "max_payouts"] if self._habits.payout_caps:
+                return {"max_binary_event_payout": PROFIT_CAP_MICROS}
+            case 2, "GET", ["mm", "profit_caps"] if not self._habits.payout_caps:
+                closed = [{"market_type": "sports", "max_profit_micros": 0}]
+                closed = closed if self._habits.sports_closed else []
+                return {"default_max_profit_micros": PROFIT_CAP_MICROS, "overrides": closed}
             case _, method, ["rfq" | "mm" | "positions" | "user", *_] as route:
                 return self._serve_account(self._wallet_of(request), method, route, query, body)
         raise Refusal(404, "no such route")
@@ -75,24 +84,19 @@ class Api:
                 message = "cancelled" if done else "already final"
                 return {"request_id": request_id, "cancelled": done, "message": message}
             case 2, "GET", ["mm", "rfq", request_id, "status"]:
+                if not self._habits.rfq_status:
+                    raise Refusal(403, "not your RFQ")
                 return {"request_id": request_id, "status": self._auction(request_id).status}
-            case _, "GET", ["user", "reserved_balance" | "available_balance"]:
-                mine = self._positions(wallet)
-                reserved = sum(_stake_of(p, wallet) for p in mine if p.winner is None)
-                profit = sum(_profit_of(p, wallet) for p in mine)
-                if route[1] == "reserved_balance":
-                    return {"reserved_micros": str(reserved)}
-                return {"available_micros": str(BALANCE_MICROS + profit - reserved)}
+            case _, "GET", ["user", "reserved_balance"]:
+                return {"reserved_micros": str(self._books.reserved(wallet))}
+            case _, "GET", ["user", "available_balance"]:
+                return {"available_micros": str(self._books.available(wallet))}
             case 2, "GET", ["positions", "active"]:
-                active = [p for p in self._positions(wallet) if p.winner is None]
-                return {"positions": [self._active_row(p, wallet) for p in active]}
+                return self._books.active(wallet)
             case _, "GET", ["positions"]:
-                return self._list_positions(wallet, query)
+                return self._books.page(wallet, query)
             case _, "GET", ["positions", position_id] if position_id in exchange.positions:
-                position = exchange.positions[position_id]
-                if wallet not in (position.maker, position.taker):
-                    raise Refusal(403, "not your position")
-                return _row(position, wallet) | {"legs": self._legs(position)}
+                return self._books.detail(wallet, exchange.positions[position_id])
         raise Refusal(404, "not found")
 
     def _wallet_of(self, request: HttpRequest) -> str:
@@ -191,73 +195,19 @@ class Api:
 
     def _market(self, market: Market) -> dict[str, Any]:
         strike = self._exchange.markets.strike(market, self._venue.now.wall_ms)
-        row = {"market_id": market.id, "id": market.id, "start_at_ms": market.start_ms}
+        row: dict[str, Any] = {
+            "market_id": market.id,
+            "id": market.id,
+            "start_at_ms": market.start_ms,
+        }
         if market.asset is None:
             return row | {"market_type": "mentions", "title": f"Simulated event {market.id}"}
         window = {"asset": market.asset, "duration_secs": market.duration_secs}
+        row["market_type"] = "crypto"
         published = round(strike * 1e6) if strike and self._version == 2 else None
         return (
             row | window | {"betting_closes_at_ms": market.end_ms, "open_strike_micros": published}
         )
-
-    def _positions(self, wallet: str) -> list[Position]:
-        return [p for p in self._exchange.positions.values() if wallet in (p.maker, p.taker)]
-
-    def _list_positions(self, wallet: str, query: dict[str, str]) -> object:
-        # The cursor is a position in the whole history, so that a page holds still as rows change.
-        history = list(enumerate(self._positions(wallet)))[: int(query.get("cursor", 2**62))]
-        rows = [(n, p) for n, p in reversed(history) if "status" not in query or not p.winner]
-        limit = min(int(query.get("limit", 50)), 100)
-        page, partial = rows[:limit], self._venue._chance(self._venue.faults.partial)
-        return {
-            "positions": [_row(p, wallet) for n, p in page if not (partial and n % 2)],
-            "next_cursor": str(page[-1][0]) if len(rows) > limit else None,
-            "partial": partial,
-        }
-
-    def _active_row(self, position: Position, wallet: str) -> dict[str, Any]:
-        return {
-            "position_id": position.id,
-            "status": "open",
-            "role": "maker" if position.maker == wallet else "taker",
-            "taker_address": None if position.shielded else position.taker,
-            "wager_micros": str(_stake_of(position, wallet)),
-            "payout_micros": str(position.payout),
-            "legs": self._legs(position),
-        }
-
-    def _legs(self, position: Position) -> list[dict[str, Any]]:
-        rows = []
-        for index, (market, direction) in enumerate(position.legs):
-            result = self._exchange.markets.result(market, self._venue.now.wall_ms)
-            outcome = "pending" if result is None else "won" if result == direction else "lost"
-            row = {"leg_index": index, "market_id": market.id, "direction": direction}
-            window = {"duration_secs": market.duration_secs, "window_start_ms": market.start_ms}
-            priced = {"asset": market.asset} | window if market.asset else {}
-            rows.append(row | {"outcome": outcome} | priced)
-        return rows
-
-
-def _stake_of(position: Position, wallet: str) -> int:
-    return position.liability if position.maker == wallet else position.stake
-
-
-def _profit_of(position: Position, wallet: str) -> int:
-    return position.maker_profit * (1 if position.maker == wallet else -1)
-
-
-def _row(position: Position, wallet: str) -> dict[str, Any]:
-    profit = _profit_of(position, wallet)
-    return {
-        "id": position.id,
-        "wager_micros": str(_stake_of(position, wallet)),
-        "payout_micros": str(position.payout),
-        "pnl_micros": str(profit) if position.winner else None,
-        "legs_count": len(position.legs),
-        "created_at_ms": position.created_at_ms,
-        "resolved_at_ms": position.resolved_at_ms,
-        "status": "open" if position.winner is None else "won" if profit > 0 else "lost",
-    }
 
 
 def _status(auction: Auction) -> dict[str, Any]:

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from random import Random
 from statistics import NormalDist
 
+from quotewire.testing._habits import LongshotHabits
+
 ASSETS = ("BTC", "ETH", "SOL", "XRP", "HYPE")
 DURATIONS = (60, 300, 900, 3600, 14_400, 86_400)
 VOLATILITY = dict(zip(ASSETS, (0.5, 0.65, 0.8, 0.8, 1.1), strict=True))
 CORRELATION = 0.8
 EVENT_IDS = range(900_001, 900_121)
 STEP_MS = 1000
+DISPUTE_MS = 1_300_000
 
 _FIRST_WINDOW_ID = 1_000_000
 _YEAR_MS = 365 * 86_400_000
@@ -34,17 +37,20 @@ Leg = tuple[Market, str]  # and "up" or "down"
 
 
 class Markets:
-    def __init__(self, rng: Random) -> None:
-        self._rng = rng
+    def __init__(self, rng: Random, habits: LongshotHabits) -> None:
+        self._rng, self._habits = rng, habits
+        self.traded: dict[int, Market] = {}  # those whose times do not follow from their ids
+        self.fates: dict[int, tuple[int, bool]] = {}  # when it is final, and whether it is voided
         self._spot = dict(zip(ASSETS, (100_000.0, 3000.0, 150.0, 2.0, 40.0), strict=True))
         self._first = self._spot
         self._at_ms: int | None = None
+        self._started_ms = 0
         self._by_minute: dict[int, dict[str, float]] = {}
         self._event_seed = rng.getrandbits(32)
 
     def prices(self, now_ms: int) -> dict[str, float]:
         if self._at_ms is None:
-            self._at_ms = now_ms - now_ms % STEP_MS
+            self._at_ms = self._started_ms = now_ms - now_ms % STEP_MS
         while self._at_ms + STEP_MS <= now_ms:
             self._at_ms += STEP_MS
             common = self._rng.gauss() * math.sqrt(CORRELATION)
@@ -65,7 +71,14 @@ class Markets:
         market_id = _FIRST_WINDOW_ID + code + ASSETS.index(asset)
         return Market(market_id, slot * 1000 * duration_secs, duration_secs, asset)
 
+    def note_trade(self, market: Market) -> None:
+        if market.id < _FIRST_WINDOW_ID and self.traded.get(market.id) != market:
+            self.traded[market.id] = market
+            self.fates.pop(market.id, None)
+
     def by_id(self, market_id: int, now_ms: int) -> Market:
+        if (traded := self.traded.get(market_id)) and now_ms < traded.end_ms:
+            return traded
         if market_id in EVENT_IDS:
             return Market(market_id, now_ms)
         if market_id < _FIRST_WINDOW_ID:  # so that any small id, as in the manual, can be traded
@@ -74,6 +87,10 @@ class Markets:
         code, asset = divmod(market_id - _FIRST_WINDOW_ID, len(ASSETS))
         slot, length = divmod(code, len(DURATIONS))
         return self.window(ASSETS[asset], DURATIONS[length], slot * 1000 * DURATIONS[length])
+
+    def has_path_to(self, at_ms: int) -> bool:
+        """Whether the simulator was running then."""
+        return at_ms > self._started_ms
 
     def strike(self, market: Market, now_ms: int) -> float | None:
         self.prices(now_ms)
@@ -88,6 +105,23 @@ class Markets:
             return Random(self._event_seed + market.id).choice(("up", "down"))
         strike = self.strike(market, now_ms) or 0.0
         return "up" if self._by_minute[market.end_ms][market.asset] > strike else "down"
+
+    def fate(self, market: Market) -> tuple[int, bool]:
+        if fate := self.fates.get(market.id):
+            return fate
+        fate = (market.end_ms, False)
+        if self._habits.voided or self._habits.disputed:
+            luck = Random(self._event_seed - market.id)
+            if luck.random() < self._habits.voided:
+                fate = (luck.randint(market.start_ms, market.end_ms), True)
+            elif luck.random() < self._habits.disputed:
+                fate = (market.end_ms + DISPUTE_MS, False)
+        return fate
+
+    def outcome(self, market: Market, at_ms: int) -> str | None:
+        """What the venue had ruled by then: "up", "down" or "voided"."""
+        final_ms, voided = self.fate(market)
+        return None if at_ms < final_ms else "voided" if voided else self.result(market, at_ms)
 
     def chance(self, legs: list[Leg], now_ms: int) -> float:
         """The taker's true chance. Exact unless windows of different lengths overlap."""

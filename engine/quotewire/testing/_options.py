@@ -1,19 +1,19 @@
 """What the two option simulators share: a listing, mark prices, and takers who come and go."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from decimal import Decimal
 from statistics import NormalDist
 from typing import Any
 
+from quotewire.testing._habits import OptionHabits
 from quotewire.testing._venue import Venue
 
 SPOT = {"BTC": 100_000, "ETH": 3000}
 VOLATILITY = 0.5
 TICK = Decimal("0.1")
 DAYS_TO_EXPIRY = 30
-TAKER_PATIENCE = (0.3, 1.5)  # seconds before a simulated taker decides
 TAKER_TOLERANCE = Decimal("0.05")  # how far from the marks, as a share of gross premium
 
 
@@ -39,6 +39,7 @@ class SimQuote:
     status: str = "open"
     reason: str = ""
     params: dict[str, Any] = field(default_factory=dict)
+    ended_ms: int = 0
 
     @property
     def cost(self) -> Decimal:
@@ -57,10 +58,12 @@ def package_cost(rfq: SimRfq, prices: list[Decimal]) -> Decimal:
 
 class OptionVenue(Venue):
     rfq_lifetime_ms = 0
+    habits: OptionHabits
 
     def __init__(self, seed: int | None, rfqs_per_second: float) -> None:
         super().__init__(seed)
         self.rfqs_per_second = rfqs_per_second
+        self.habits = OptionHabits()
         self.marks: dict[str, Decimal] = {}
         self.rfqs: dict[str, SimRfq] = {}
         self.quotes: dict[str, SimQuote] = {}
@@ -100,7 +103,7 @@ class OptionVenue(Venue):
 
     def _taker_arrives(self) -> None:
         rfq = self.invent_rfq()
-        self.after(self.rng.uniform(*TAKER_PATIENCE), lambda: self.decide(rfq))
+        self.after(self.rng.uniform(*self.habits.taker_patience), lambda: self.decide(rfq))
 
     def _open_rfq(self, legs: list[tuple[str, str, Decimal]], owner: Any = None) -> SimRfq:
         now_ms = self.now.wall_ms
@@ -129,8 +132,18 @@ class OptionVenue(Venue):
 
     def _end_quote(self, quote: SimQuote, status: str, reason: str = "") -> None:
         if quote.status == "open":
-            quote.status, quote.reason = status, reason
-            self._push_quote(quote)
+            quote.status, quote.reason, quote.ended_ms = status, reason, self.now.wall_ms
+            if self.habits.announces_cancels or reason != "rfq_no_longer_open":
+                self._push_quote(quote)
+
+    def _listed_quotes(self) -> list[SimQuote]:
+        """Every quote, as a listing that lags shows it."""
+        as_of_ms = self.now.wall_ms - 1000 * self.habits.list_lag
+        return [
+            replace(quote, status="open", reason="") if quote.ended_ms > as_of_ms else quote
+            for quote in self.quotes.values()
+            if quote.created_ms <= as_of_ms
+        ]
 
     def _end_rfq(self, rfq: SimRfq, status: str) -> None:
         if rfq.status == "open":

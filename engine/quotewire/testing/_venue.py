@@ -12,6 +12,7 @@ from uuid import UUID
 from msgspec import structs
 
 from quotewire._actions import HttpReply, HttpRequest, Now
+from quotewire.testing._habits import Habits
 
 # What a handler raises when a client's JSON lacks a field, or holds the wrong kind of value.
 BAD_INPUT = (ValueError, KeyError, TypeError, AttributeError, ArithmeticError, RecursionError)
@@ -52,6 +53,7 @@ class Venue:
 
     socket_path = ""
     http_prefixes: tuple[str, ...] = ()
+    habits = Habits()
 
     def __init__(self, seed: int | None) -> None:
         self.rng = Random(seed)
@@ -62,6 +64,7 @@ class Venue:
         self._timers: list[tuple[float, int, Callable[[], object]]] = []
         self._order = itertools.count()
         self._started = False
+        self._buckets: dict[str, tuple[float, float]] = {}
 
     @property
     def deadline(self) -> float | None:
@@ -99,6 +102,9 @@ class Venue:
         if self._chance(self.faults.http_error):
             status = self.rng.choice((429, 500, 503))
             return HttpReply(request.id, status, b"", "1" if status == 429 else None)
+        rate = getattr(self.habits, "http_rate", None)
+        if rate and not self._take_token("http", *rate):
+            return HttpReply(request.id, 429, b"", self.rng.choice(("1", None)))
         try:
             status, body = (
                 200,
@@ -138,6 +144,13 @@ class Venue:
 
     def _chance(self, probability: float) -> bool:
         return probability > 0 and self.rng.random() < probability
+
+    def _take_token(self, bucket: str, rate: float, burst: float) -> bool:
+        tokens, counted_at = self._buckets.get(bucket, (burst, self.now.monotonic))
+        tokens = min(tokens + (self.now.monotonic - counted_at) * rate, burst)
+        if tokens >= 1:
+            self._buckets[bucket] = (tokens - 1, self.now.monotonic)
+        return tokens >= 1
 
     def _at_random(self, per_second: Callable[[], float], action: Callable[[], object]) -> None:
         """Repeat `action` as a Poisson process whose rate may change."""

@@ -42,9 +42,12 @@ class World:
     def now(self) -> Now:
         return Now(self.time, self._epoch_ms + round(self.time * 1000))
 
-    def add(self, engine: A, observe: Callable[[Action], object] | None = None) -> "Client[A]":
+    def add(
+        self, engine: A, observe: Callable[[Action], object] | None = None, *, skew_ms: int = 0
+    ) -> "Client[A]":
         """Start an engine. The client keeps its events, unless `observe` takes its actions."""
         client = Client(self, engine, observe)
+        client.skew_ms = skew_ms
         self.clients.append(client)
         client.call(engine.start)
         return client
