@@ -27,7 +27,7 @@ class Checker:
         self._nonces: set[object] = set()
         self._fills: set[str] = set()
         self._tokens, self._tokens_at = 2 * rate, -math.inf
-        self._paused_until = self._lost_at = -math.inf
+        self._paused_until = self._lost_at = self._renewed_at = -math.inf
         self._ready_at = math.inf
         self._failures = 0
         self.last_priced_at = -math.inf
@@ -65,7 +65,10 @@ class Checker:
         elif isinstance(action, events.Disconnected):
             stable = now - self._ready_at >= STABLE_AFTER - 0.001
             self._failures = 1 if stable else self._failures + 1
-            renewal = action.reason == "renewing the login" and stable
+            renewal = action.reason == "renewing the login"
+            self._failures -= renewal
+            require(not renewal or now - self._renewed_at >= STABLE_AFTER, "logins came too often")
+            self._renewed_at = now if renewal else self._renewed_at
             self._lost_at, self._ready_at = -math.inf if renewal else now, math.inf
         elif isinstance(action, events.Filled):
             require(action.fill.id not in self._fills, "a fill was booked twice")

@@ -14,18 +14,19 @@ from fuzz import cast
 from fuzz.checker import Checker
 from fuzz.source import require
 from quotewire import DEFER, Action, Event, Now, State, longshot
+from quotewire.options import OptionQuoted
 from quotewire.testing import Faults, World
 from quotewire.testing._world import EPOCH_MS
 from quotewire_runtime._bookkeeper import Bookkeeper
 
 STORM_SECONDS = 40
-RESUMES_WITHIN = 400  # the longest wait is a ban's, up to 330 s
 QUOTES_PER_SECOND = 2
 HOUR_MS = 3_600_000
 SKEWS_MS = (0, 0, 0, 300, -300, -4000, 5000, 3 * HOUR_MS, -3 * HOUR_MS)
 
 
 class Day:
+    resumes_within = 400  # the longest wait is a ban's, up to 330 s
     agrees_within = 200
 
     def __init__(self, kind: str, seed: int, ledger: Path) -> None:
@@ -36,7 +37,7 @@ class Day:
         self.venue.habits.draw(rng)
         before_midnight = rng.choice((20, 100, 400, 7200, 43_200)) + rng.randrange(60)
         self.world = World(self.venue, seed=seed, wall_ms=EPOCH_MS - 1000 * before_midnight)
-        self.ledger, self.halted, self.storming = ledger, False, True
+        self.ledger, self.halted, self.storming = ledger, False, False
         self.skew_ms = rng.choice(SKEWS_MS)
         self.settings: dict[str, Any] = {"strategy": self._strategy} | self._choose_settings()
         self._start()
@@ -62,6 +63,8 @@ class Day:
         self.checker.on_action(action)
         if isinstance(action, longshot.Quoted):
             self.books.write_ahead(action)
+        elif isinstance(action, OptionQuoted) and not action.quote.quote_id:
+            self.books.write_option_ahead(self.name, action)
         if isinstance(action, Event):
             self.books.observe(self.name, action)
 
@@ -80,12 +83,12 @@ class Day:
         return DEFER
 
     def _answer(self, client: Any, rfq: Any, answer: object) -> None:
-        client.call(client.engine.answer, rfq.request_id, answer)
+        client.call(client.engine.answer, rfq.request_id, answer, asked=rfq)
 
     # The storm.
 
     def storm(self) -> None:
-        rng, world = self.rng, self.world
+        rng, world, self.storming = self.rng, self.world, True
         for field in dataclasses.fields(Faults):
             mild = 0.01 if field.name == "drop" else 0.1
             setattr(self.venue.faults, field.name, rng.choice((0, 0, mild, 4 * mild)))
@@ -160,7 +163,7 @@ class Day:
         venue.rfqs_per_second, self.storming = 0.3, False
         calm_at = world.time + 21  # delayed frames have arrived
         while self.checker.last_priced_at < calm_at or not self._is_connected():
-            require(world.time < calm_at + RESUMES_WITHIN, "quoting did not resume")
+            require(world.time < calm_at + self.resumes_within, "quoting did not resume")
             if self.halted:
                 self._flip_switch()
             self._run(5)

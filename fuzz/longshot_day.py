@@ -34,6 +34,8 @@ class LongshotDay(Day):
             **{name: None if crowded else rng.choice((None, 100 * USDC)) for name in finer},
         )
         self.judge, self.limits = Judge(self.venue, limits), limits
+        if limits.daily_loss and self.venue.habits.history != "everyone":
+            self.resumes_within = 2000  # a dispute can then look like a loss that is yet to be read
         self.round_odds = rng.random() < 0.5  # then unrelated positions have equal amounts
         if crowded:
             self._add_crowd()
@@ -116,6 +118,8 @@ class LongshotDay(Day):
         counted = {self.maker.liability_micros, sum(f.liability_micros for f in stored.fills)}
         if counted != {truth} or stored.quotes or ledger.journalled():
             return "counted liability is not the venue's"
+        if self.maker._book.shadows:
+            return "closed quotes still count against the finer limits"
         if truth and self.seed % 3 == 0:  # these seeds see every position to its end
             return "positions did not settle"
         return self.judge.disagreement() or leftovers(self.maker._quotes)

@@ -8,10 +8,13 @@ from fuzz.source import require
 from quotewire import Commitment, Event, events
 from quotewire.longshot import Limits
 from quotewire.testing import LongshotVenue
-from quotewire.testing._auction import Position
+from quotewire.testing._auction import Auction, Position
 
 DAY_MS = 86_400_000
-ALLOWED_REFUSALS = {"accepted", "rfq_expired", "rate_limit"}  # delays cause these
+ALLOWED_REFUSALS = {  # delays cause these
+    *("accepted", "rfq_expired", "rate_limit"),
+    "RFQ not found or no longer accepting quotes",
+}
 NOTICED_WITHIN_MS = 720_000  # a loss stops quoting by then, even if it cannot be read
 WALLET = cast.MAKER.address.lower()
 
@@ -67,12 +70,14 @@ class Judge:
 
     def check_limits(self, counted: int) -> None:
         exchange = self._venue.exchange
-        risks = [(p, p.liability) for p in self._positions.values() if p.winner is None]
-        bids = [(each, bid.liability(bid.max_fill)) for each, bid in exchange.live_bids(WALLET)]
+        risks: list[tuple[Auction | Position, int]] = [
+            *((p, p.liability) for p in self._positions.values() if p.winner is None),
+            *((each, bid.liability(bid.max_fill)) for each, bid in exchange.live_bids(WALLET)),
+        ]
         sums = {
             name: Counter[object]() for name in ("total", "per_market", "per_asset", "per_taker")
         }
-        for item, liability in (*risks, *bids):
+        for item, liability in risks:
             sums["total"][None] += liability
             if item.id in self.crowd:
                 continue

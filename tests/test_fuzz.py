@@ -22,14 +22,12 @@ def test_target(name):
         assert targets.failure_of(name, data) is None
 
 
-@pytest.mark.xfail(reason="the engine does not yet survive an unkind venue")
 @pytest.mark.parametrize("first", range(0, 120, 20))
 def test_simulation(first):
     for seed in range(first, first + 20):
         assert simulate(seed) is None
 
 
-@pytest.mark.xfail(reason="the engine does not yet survive an unkind venue")
 @pytest.mark.parametrize("seed", HARD_SEEDS.values(), ids=HARD_SEEDS)
 def test_a_hard_seed(seed):
     assert simulate(seed) is None

@@ -56,6 +56,7 @@ class HttpReply(Struct, frozen=True, gc=False):
     body: bytes = b""
     retry_after: str | None = None
     error: str = ""
+    location: str | None = None  # of a redirect
 
     def __repr__(self) -> str:
         return f"HttpReply({self.id}, {self.problem})"

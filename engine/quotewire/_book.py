@@ -1,9 +1,12 @@
 """Every quote and fill that counts against the limits, and the only ways they stop counting."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+
+from msgspec import structs
 
 from quotewire._actions import Action
+from quotewire._clock import DAY_MS
 from quotewire._commitment import MAX_STORED, Commitment, Snapshot
 from quotewire._exposure import Exposure, Limits
 from quotewire._recent import RecentIds
@@ -17,9 +20,9 @@ from quotewire.events import (
     Settled,
 )
 
-DAY_MS = 86_400_000
 SETTLEMENT_GRACE_MS = 600_000
-REMEMBERED_FILL_IDS = 5000  # beyond those of fills that are open or lapsed
+REMEMBERED_FILL_IDS = 50_000  # enough for a full book that a lagging list still shows
+ASSUMED = "assumed:"  # starts the id of a fill that stands in for a quote with no known end
 MAX_LAPSED = 2000  # older ones stay in the ledger, with no outcome
 
 
@@ -31,14 +34,17 @@ class Book:
         self.fills: dict[str, Commitment] = {}
         self.lapsed: dict[str, Commitment] = {}  # released by time, outcome still to be read
         self._lapsed_by_day: Counter[int] = Counter()
+        self.shadows: dict[str, Commitment] = {}  # closed quotes that the finer limits still count
         self.unexplained = 0
         self.on_quote_gone: Callable[[str], None] = lambda _: None
-        self.on_settled: Callable[[], None] = lambda: None
+        self.has_had_a_fill = bool(snapshot.booked_ids)
         self._emit = emit
         self._booked = RecentIds(REMEMBERED_FILL_IDS, snapshot.booked_ids)
         self._next_end_ms = 0
-        self._day: int | None = None
-        self._profit_today = snapshot.profit_today_micros
+        self._profit_by_day = Counter(snapshot.profit_by_day)
+        self._undated_profit = 0 if snapshot.profit_by_day else snapshot.profit_today_micros
+        self._uncovered = 0  # the reserve gap less the quotes that cover it; it may be negative
+        self._covering: set[str] = set()
         for quote in snapshot.quotes:
             self.put_quote(quote)
             self.unknown[quote.id] = None
@@ -46,7 +52,7 @@ class Book:
             self._hold_fill(fill)
         for fill in snapshot.lapsed_fills:
             self._lapse(fill)
-        self.set_unexplained(snapshot.unexplained_micros)
+        self.set_reserve_gap(snapshot.unexplained_micros, ())
 
     def put_quote(self, quote: Commitment) -> None:
         if quote.id in self.quotes:
@@ -61,12 +67,29 @@ class Book:
             self._emit(QuoteUnknown(self.quotes[quote_id]))
 
     def reject(self, quote_id: str, reason: str) -> None:
+        self._uncover(quote_id)
         if self._drop_quote(quote_id):
             self._emit(QuoteRejected(quote_id, reason))
 
     def close(self, quote_id: str, reason: str) -> None:
+        if reason != "filled":
+            self._uncover(quote_id)
         if self._drop_quote(quote_id):
             self._emit(QuoteClosed(quote_id, reason))
+
+    def close_but_shadow(self, quote_id: str, reason: str) -> None:
+        if quote := self.quotes.get(quote_id):
+            self.shadows[quote_id] = quote
+            self.exposure.count_in_parts(quote, 1)
+            self.close(quote_id, reason)
+
+    def drop_shadow(self, quote_id: str) -> None:
+        if quote := self.shadows.pop(quote_id, None):
+            self.exposure.count_in_parts(quote, -1)
+
+    def held(self, fill_id: str) -> Commitment | None:
+        """A fill whose outcome is still to be booked."""
+        return self.fills.get(fill_id) or self.lapsed.get(fill_id)
 
     def is_booked(self, any_id: str) -> bool:
         return any_id in self.fills or any_id in self.lapsed or any_id in self._booked
@@ -78,6 +101,7 @@ class Book:
             return False
         self._hold_fill(fill)
         self._drop_quote(closes or "")
+        self.drop_shadow(closes or "")
         self._emit(Filled(fill, closes))
         return True
 
@@ -86,22 +110,28 @@ class Book:
         self._hold_fill(fill)
         self._emit(FillAmended(fill_id, fill))
 
-    def settle(self, fill_id: str, outcome: str, profit_micros: int, at_ms: int) -> None:
+    def assume_filled(self, quote_id: str) -> str:
+        """Book the whole of a quote whose end cannot be learnt. Returns the fill's id."""
+        if quote := self.quotes.get(quote_id):
+            self.fill(structs.replace(quote, id=ASSUMED + quote_id, estimated=True), quote_id)
+        return ASSUMED + quote_id
+
+    def settle(
+        self, fill_id: str, outcome: str, profit_micros: int, at_ms: int, *, estimated: bool
+    ) -> None:
         if self._take_fill(fill_id):
-            self._turn_day(at_ms)
-            if at_ms // DAY_MS == self._day:
-                self._profit_today += profit_micros
-            self._emit(Settled(fill_id, outcome, profit_micros, at_ms))
-            self.on_settled()
+            self._profit_by_day[at_ms // DAY_MS] += profit_micros
+            self._emit(Settled(fill_id, outcome, profit_micros, at_ms, estimated))
 
     def release(self, any_id: str) -> None:
         """An operator vouches that this quote or fill is no longer at risk."""
+        self._covering.discard(any_id)
         self.close(any_id, "operator")
         if self._take_fill(any_id):
             self._emit(FillReleased(any_id, "operator"))
 
-    def release_ended(self, certain_ms: int) -> None:
-        """Stop counting whatever must have settled by now."""
+    def release_ended(self, certain_ms: int, *, assume_filled: bool) -> None:
+        """Stop counting whatever must have settled by now. For when the venue cannot be asked."""
         cutoff = certain_ms - SETTLEMENT_GRACE_MS
         if cutoff < self._next_end_ms:
             return
@@ -110,27 +140,42 @@ class Book:
             if item.ends_at_ms is None or max(item.ends_at_ms, item.expires_at_ms) > cutoff:
                 self._watch_end(item)
             elif self.fills.get(item.id) is item:
-                self._take_fill(item.id)
-                self._lapse(item)
-                self._emit(FillReleased(item.id, "ended"))
+                self._release_by_time(item.id)
+            elif assume_filled:
+                self._release_by_time(self.assume_filled(item.id))
             else:
                 self.close(item.id, "ended")
 
-    def set_unexplained(self, micros: int) -> None:
-        """Count money that the venue has reserved and that we cannot account for."""
-        self.exposure.add_unplaced(micros - self.unexplained)
-        self.unexplained = micros
+    def set_reserve_gap(self, micros: int, covering: Iterable[str]) -> None:
+        """Count what the venue reserves beyond our fills, less the unknown quotes `covering` it."""
+        self._covering = set(covering)
+        self._set_uncovered(micros - sum(self.quotes[k].liability_micros for k in self._covering))
 
-    def loss_today(self, wall_ms: int) -> int:
-        """Net loss in this UTC day. A fill that ended today and is still unread counts as lost."""
-        self._turn_day(wall_ms)
-        return self._lapsed_by_day[wall_ms // DAY_MS] - self._profit_today
+    def loss_today(self, now_ms: int) -> int:
+        """Net loss in this UTC day. A fill that time freed today, unread, counts as lost."""
+        day = now_ms // DAY_MS
+        return self._lapsed_by_day[day] - self._profit_by_day[day] - self._undated_profit
 
-    def _turn_day(self, at_ms: int) -> None:
-        day = at_ms // DAY_MS
-        if self._day is not None and day > self._day:
-            self._profit_today = 0
-        self._day = max(day, self._day or 0)
+    def date_profit(self, now_ms: int) -> None:
+        """A snapshot's `profit_today_micros` belongs to the first day that the venue names."""
+        self._profit_by_day[now_ms // DAY_MS] += self._undated_profit
+        self._undated_profit = 0
+
+    def _uncover(self, quote_id: str) -> None:
+        """This quote did not fill, so the reserved money that it stood for is something else's."""
+        if quote_id in self._covering:
+            self._set_uncovered(self._uncovered + self.quotes[quote_id].liability_micros)
+
+    def _set_uncovered(self, micros: int) -> None:
+        self._uncovered = micros
+        self.exposure.add_unplaced(max(micros, 0) - self.unexplained)
+        self.unexplained = max(micros, 0)
+
+    def _release_by_time(self, fill_id: str) -> None:
+        if fill := self.fills.get(fill_id):
+            self._take_fill(fill_id)
+            self._lapse(fill)
+            self._emit(FillReleased(fill_id, "ended"))
 
     def _watch_end(self, item: Commitment) -> None:
         if item.ends_at_ms is not None:
@@ -140,6 +185,7 @@ class Book:
         self.fills[fill.id] = fill
         self.exposure.add(fill)
         self._watch_end(fill)
+        self.has_had_a_fill |= not fill.id.startswith(ASSUMED)
         self._booked.add(fill.id)
         if fill.quote_id:
             self._booked.add(fill.quote_id)
@@ -147,6 +193,7 @@ class Book:
     def _take_fill(self, fill_id: str) -> bool:
         if fill_id in self.fills:
             self.exposure.remove(self.fills.pop(fill_id))
+            self._booked.add(fill_id)  # again, if it has been open for so long as to be forgotten
             return True
         if fill := self.lapsed.pop(fill_id, None):
             self._lapsed_by_day[_day_of_lapse(fill)] -= fill.liability_micros
@@ -163,6 +210,7 @@ class Book:
         if quote is None:
             return False
         self.unknown.pop(quote_id, None)
+        self._covering.discard(quote_id)
         self.exposure.remove(quote)
         self.on_quote_gone(quote_id)
         return True

@@ -5,7 +5,7 @@ from decimal import Decimal
 
 from msgspec import Struct, structs
 
-from quotewire._commitment import MAX_STORED, Commitment
+from quotewire._commitment import ANY_TAKER, MAX_STORED, Commitment
 from quotewire._errors import UsageError
 from quotewire._money import EXACT
 
@@ -42,6 +42,11 @@ class Sums(Struct):
     cap: int
     part: int  # which of (legs, assets, taker) names its members
     used: dict[str, int] = {}
+    shared: int = 0  # liability that could be any member's
+
+    @property
+    def highest(self) -> int:
+        return max(self.used.values(), default=0) + self.shared
 
 
 class Exposure:
@@ -77,6 +82,11 @@ class Exposure:
         self.size = EXACT.subtract(self.size, item.size)
         self._apply(item, -item.liability_micros)
 
+    def count_in_parts(self, item: Commitment, sign: int) -> None:
+        """Add (1) or remove (-1) it by market, asset and taker, and leave the total as it is."""
+        self._filed -= sign * item.liability_micros
+        self._apply(item, sign * item.liability_micros)
+
     def drop_unfiled(self, micros: int) -> None:
         self.unfiled -= micros
         if self._count < MAX_COMMITMENTS:
@@ -96,7 +106,7 @@ class Exposure:
             room, limit = self.quote_cap, "per_quote"
         parts = (legs, assets, (taker,))  # hidden takers share the name ""
         for sums in self.sums:
-            cap = sums.cap - self.unplaced - self.unfiled
+            cap = sums.cap - sums.shared - self.unplaced - self.unfiled
             for member in parts[sums.part]:
                 if (left := cap - sums.used.get(member, 0)) < room:
                     room, limit = left, sums.limit
@@ -104,8 +114,7 @@ class Exposure:
 
     def refresh(self) -> None:
         """Find the tightest sum again. Between calls its room is only ever understated."""
-        rooms = (sums.cap - max(sums.used.values(), default=0) for sums in self.sums)
-        self._tightest = min(rooms, default=MAX_STORED)
+        self._tightest = min((sums.cap - sums.highest for sums in self.sums), default=MAX_STORED)
         self._update_safe()
 
     def _apply(self, item: Commitment, change: int) -> None:
@@ -113,14 +122,18 @@ class Exposure:
         if not item.legs:
             self.unplaced += change
         elif self.sums:
-            parts = (set(item.legs), item.assets, (item.taker,))
+            parts = (set(item.legs), item.assets, item.possible_takers or (item.taker,))
             for sums in self.sums:
-                used, highest = sums.used, sums.cap - self._tightest
+                if sums.limit == "per_taker" and ANY_TAKER in item.possible_takers:
+                    sums.shared += change
+                    self._tightest -= max(change, 0)
+                    continue
+                used, cap = sums.used, sums.cap - sums.shared
                 for member in parts[sums.part]:
                     if amount := used.pop(member, 0) + change:
                         used[member] = amount
-                        if amount > highest:
-                            highest, self._tightest = amount, sums.cap - amount
+                        if cap - amount < self._tightest:
+                            self._tightest = cap - amount
         self._update_safe()
 
     def _update_safe(self) -> None:

@@ -20,6 +20,7 @@ from websockets.uri import parse_uri
 
 from quotewire._actions import Action, Now
 from quotewire._errors import UsageError
+from quotewire._refusal import describe_status
 from quotewire._session import Session
 
 MAX_MESSAGE_BYTES = 1 << 20
@@ -43,8 +44,9 @@ class Ended(Struct, frozen=True):
     retry_after: str | None = None
 
 
-def refusal(status: int, retry_after: str | None) -> Ended:
-    return Ended(f"handshake refused: HTTP {status}", status, retry_after)
+def refusal(status: int, retry_after: str | None, location: str | None) -> Ended:
+    reason = f"handshake refused: {describe_status(status, retry_after, location)}"
+    return Ended(reason, status, retry_after)
 
 
 def deliver(engine: Session, item: str | bytes | Opened | Ended, now: Now) -> list[Action]:
@@ -179,8 +181,8 @@ class Framing:
     def _end(self, response: Response | None) -> Ended | None:
         protocol = self._protocol
         if response is not None and response.status_code != 101:
-            waits = response.headers.get_all("Retry-After")
-            return refusal(response.status_code, waits[0] if waits else None)
+            advice = (response.headers.get_all(name) for name in ("Retry-After", "Location"))
+            return refusal(response.status_code, *(next(iter(each), None) for each in advice))
         if protocol.handshake_exc is not None:
             return Ended(f"handshake failed: {protocol.handshake_exc}")
         if isinstance(protocol.parser_exc, PayloadTooBig):

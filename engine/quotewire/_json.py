@@ -1,6 +1,5 @@
 """Reading a peer's JSON without trusting it."""
 
-import re
 from decimal import Decimal
 from itertools import accumulate
 from typing import Any, TypeVar
@@ -18,7 +17,8 @@ UNREADABLE = (msgspec.DecodeError, ValueError, RecursionError, ArithmeticError)
 MAX_DEPTH = 200
 SURELY_SHALLOW = 2 * MAX_DEPTH  # characters
 
-_NOT_A_BRACKET = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[^"\[\]{}]+', re.DOTALL)
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
+_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
 _decoder = msgspec.json.Decoder(float_hook=Decimal)
 _encoder = msgspec.json.Encoder()
 
@@ -29,11 +29,14 @@ def refuse_deep(data: str | bytes) -> None:
     Parsers count on the recursion limit to stop them. Some libraries (eth-account, through py_ecc)
     raise it so far that a deep frame overflows the C stack and kills the process.
     """
-    text = data if isinstance(data, str) else data.decode("latin-1")
-    if text.count("[") + text.count("{") > MAX_DEPTH:
-        steps = (1 if bracket in "[{" else -1 for bracket in _NOT_A_BRACKET.sub("", text))
-        if max(accumulate(steps), default=0) > MAX_DEPTH:
-            raise DecodeError(f"nested more than {MAX_DEPTH} deep")
+    raw = data.encode(errors="replace") if isinstance(data, str) else data
+    if raw.count(b"[") + raw.count(b"{") <= MAX_DEPTH:
+        return
+    # Every step runs in C, as a list of positions can be megabytes long.
+    marks = raw.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_STEPS, _NOT_STRUCTURE)
+    outside_strings = b"".join(marks.replace(b'""', b"").split(b'"')[::2])
+    if max(accumulate(memoryview(outside_strings).cast("b")), default=0) > MAX_DEPTH:
+        raise DecodeError(f"nested more than {MAX_DEPTH} deep")
 
 
 def load(data: str | bytes) -> Any:

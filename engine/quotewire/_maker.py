@@ -24,9 +24,10 @@ class Maker(Session):
         snapshot: Snapshot | None,
     ) -> None:
         super().__init__(url, subscriptions, rng)
-        self.halted: str | None = None
+        snapshot = snapshot or Snapshot()
+        self.halted: str | None = snapshot.halted
         self.rfqs_seen = 0
-        self._book = Book(limits, snapshot or Snapshot(), self._emit)
+        self._book = Book(limits, snapshot, self._emit)
         self._blocked: SkipReason | None = SkipReason.NOT_READY
         self._quiet = (0, 0.0)  # an RFQ count, and since when it has stood
 
@@ -52,7 +53,7 @@ class Maker(Session):
         if self._stopping:
             return "stopping"
         if self.state is not State.READY:
-            return f"not connected ({self.state})"
+            return f"not connected ({self.state}){self._why_lost and ': '}{self._why_lost}"
         return self._own_obstacle()
 
     def halt(self, reason: str, now: Now) -> list[Action]:
@@ -77,10 +78,13 @@ class Maker(Session):
 
     def _halt(self, reason: str) -> None:
         if self.halted is None:
-            self.halted = reason
-            self._on_change()
-            self._emit(Halted(reason))
+            self._report_halt(reason)
             self._on_halt()
+
+    def _report_halt(self, reason: str) -> None:
+        self.halted = reason
+        self._on_change()
+        self._emit(Halted(reason))
 
     def _on_change(self) -> None:
         if self.halted is not None:
@@ -101,6 +105,7 @@ class Maker(Session):
             self._quiet = (count, self.now.monotonic)
             detail = f"the venue is alive but sent no RFQ for {QUIET_FEED_AFTER:g} s"
             self._emit(Notice("quiet_feed", detail))
+        self._watch_clock()
         self._on_housekeeping()
 
     def _own_obstacle(self) -> str | None:

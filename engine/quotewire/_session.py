@@ -10,13 +10,15 @@ from quotewire._clock import MAX_SKEW_MS, VenueClock
 from quotewire._commitment import MAX_STORED
 from quotewire._errors import UsageError
 from quotewire._machine import Machine
+from quotewire._refusal import describe_status
 from quotewire._scheduler import Flow
 from quotewire.events import ClockSkew, Disconnected, Ignored, Notice, Ready
 
 STEP_TIMEOUT = 10.0  # for each of connecting, logging in and subscribing
 STABLE_AFTER = 30.0  # this long in READY earns a fresh backoff
 WIND_DOWN_TIMEOUT = 1.5
-WAIT_AFTER_429 = 5.0
+WAIT_IF_TOLD_TO_GO = 5.0
+_TOLD_TO_GO = (301, 308, 404, 410, 429)  # for good, or for a while
 
 
 class State(StrEnum):
@@ -62,6 +64,7 @@ class Session(Machine):
         self._stopping = False
         self._connection = 0  # moves on at each loss, so a waiting flow knows if its own is gone
         self._heard_at = 0.0
+        self._why_lost = ""
         self._clock = VenueClock()
         self._reported_skew_ms = 0
 
@@ -103,8 +106,10 @@ class Session(Machine):
         """The socket closed or never opened. Pass the HTTP status of a refused handshake."""
         self._scheduler.now = now
         if "lost" in TRANSITIONS[self.state]:
-            default = WAIT_AFTER_429 if status == 429 else 0.0
-            wait = retry_after_seconds(retry_after, now.wall_ms, default)
+            default = WAIT_IF_TOLD_TO_GO if status in _TOLD_TO_GO else 0.0
+            wait = retry_after_seconds(retry_after, self.venue_time_ms, default)
+            if status is not None and str(status) not in reason:
+                reason = f"handshake refused: {describe_status(status, retry_after, None)}"
             self._lose(self._quote_text(reason), self._backoff.next_wait(wait))
             if status is not None:
                 self._on_refused(status)
@@ -177,9 +182,9 @@ class Session(Machine):
         self._clock.set(venue_ms, self.now, slack_ms)
         self._report_skew(self.now.wall_ms - venue_ms, slack_ms)
 
-    def _note_reported_time(self, venue_ms: object, slack_ms: float = 0.0) -> None:
-        if type(venue_ms) is int and 0 < venue_ms < MAX_STORED:
-            self._note_venue_time(venue_ms, slack_ms)
+    def _note_reported_time(self, venue_ms: object, asked_at: float) -> None:
+        if type(venue_ms) is int and 0 < venue_ms < MAX_STORED // 1000:
+            self._note_venue_time(venue_ms, 1000 * (self.now.monotonic - asked_at))
 
     def _watch_clock(self) -> None:
         """Name a step of our wall clock, which the monotonic one does not take."""
@@ -197,7 +202,7 @@ class Session(Machine):
 
     def _certain_time_ms(self) -> int:
         """A time that has surely passed, so that one clock jumping ahead frees no exposure."""
-        return 0 if self._clock.offset_ms is None else min(self.now.wall_ms, self.venue_time_ms)
+        return min(self.now.wall_ms, self.venue_time_ms) if self._clock.is_set else 0
 
     # The shared mechanics.
 
@@ -240,6 +245,7 @@ class Session(Machine):
             self._scheduler.after("heartbeat", self._heartbeat_every, beat)
 
     def _lose(self, reason: str, wait: float) -> None:
+        self._why_lost = reason
         self._move("lost")
         self._scheduler.cancel("step", "silence", "stable", "heartbeat")
         self._confirmed.clear()

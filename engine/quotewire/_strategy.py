@@ -36,7 +36,7 @@ def describe_failure(error: BaseException) -> str:
     """One line that says what a strategy raised, and where."""
     try:
         text = f"{type(error).__name__}: {error}"
-    except Exception:  # its __str__ is the user's code too
+    except BaseException:  # its __str__ is the user's code too
         text = type(error).__name__
     text = re.sub(r"[0-9a-fA-F]{64}", "[redacted]", text)  # the shape of a private key
     frame = error.__traceback__

@@ -4,8 +4,10 @@ The rule behind every ordering here: a quote's journal slot is cleared only when
 said that it did not fill, or when what replaces it is committed to the database.
 """
 
-import os
 import shutil
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import trio
@@ -14,47 +16,70 @@ from quotewire import Event, events
 from quotewire.longshot import Quoted
 from quotewire.options import OptionQuoted
 from quotewire_runtime._errors import LedgerError
-from quotewire_runtime._journal import Journal
-from quotewire_runtime._ledger import Ledger, Note, beside, try_lock
+from quotewire_runtime._journal import Journal, OptionJournal, read_option_journal
+from quotewire_runtime._ledger import Ledger, Note, beside
+from quotewire_runtime._lock import try_lock, unlock
+from quotewire_runtime._logs import log
+from quotewire_runtime._owner import Owner
 
 MIN_FREE_BYTES = 1 << 20
 
 _ALWAYS_STORED = (
     *(events.FillAmended, events.FillReleased, events.Settled),
-    *(events.Halted, events.Resumed, OptionQuoted),
+    *(events.Halted, events.Resumed),
 )
 
 
 class Bookkeeper:
-    def __init__(self, path: Path) -> None:
+    """`owners` says whose money each venue's will be. A `dry_run` stores halts, and no money."""
+
+    def __init__(
+        self, path: Path, owners: Mapping[str, Owner] | None = None, *, dry_run: bool = False
+    ) -> None:
         self.failure: str | None = None  # while set, nothing may be quoted
+        self.commits = 0  # that have ended, well or badly
+        self._dry_run = dry_run
         self._pending: list[tuple[str, Event]] = []
-        self._slots_to_clear: list[int] = []
+        self._after_commit: list[Callable[[], None]] = []
+        self._option_slots: dict[str, int] = {}
         self._notes: dict[tuple[str, str], object] = {}
-        lock = try_lock(path, patience=0.5)  # `status` takes it for a moment
+        self._own_thread = trio.CapacityLimiter(1)  # a strategy can use up trio's shared ones
+        try:
+            with ExitStack() as cleanup:
+                self._open(path, owners or {}, cleanup)
+                self.close = cleanup.pop_all().close
+        except OSError as error:
+            raise LedgerError(f"cannot use the ledger {path}: {error.strerror or error}") from None
+
+    def _open(self, path: Path, owners: Mapping[str, Owner], cleanup: ExitStack) -> None:
+        lock = try_lock(beside(path, "lock"), patience=0.5)  # `status` takes it for a moment
         if lock is None:
             raise LedgerError(f"another bot is using the ledger {path}; give each its own")
-        self._lock = lock
-        try:
-            with Ledger(path) as untouched:  # everything that can refuse, before anything writes
-                recovered = untouched.journalled()
-            self.ledger = Ledger(path, write=True, verify=False)
-            self.ledger.commit(("longshot", events.QuoteUnknown(quote)) for quote in recovered)
-            self.ledger.take_releases()  # they are already in the tables
-            self._journal = Journal(beside(path, "journal"))
-            self._inode = path.stat().st_ino
-        except (OSError, LedgerError) as error:
-            os.close(lock)
-            reason = (
-                error if isinstance(error, LedgerError) else f"cannot write beside {path}: {error}"
-            )
-            raise LedgerError(reason) from None
+        cleanup.callback(unlock, lock)
+        with Ledger(path) as untouched:  # everything that can refuse, before anything writes
+            venues = {"longshot", *dict(read_option_journal(beside(path, "options")))}
+            recovered = [(v, quote) for v in sorted(venues) for quote in untouched.journalled(v)]
+            new_owners = {v: o for v, o in owners.items() if _is_new_owner(untouched, v, o)}
+        self.ledger = cleanup.enter_context(Ledger(path, write=True, verify=False))
+        self.ledger.upgrade()
+        for venue, owner in () if self._dry_run else new_owners.items():
+            if self.ledger.holds_money(venue):
+                log.warning("the ledger's %s money now belongs to %s", venue, owner)
+            self.ledger.set_owner(venue, owner)
+        self.ledger.commit((venue, events.QuoteUnknown(quote)) for venue, quote in recovered)
+        self.ledger.take_releases()  # they are already in the tables
+        self._journal = Journal(beside(path, "journal"))
+        cleanup.callback(self._journal.close)
+        self._option_journal = OptionJournal(beside(path, "options"))
+        cleanup.callback(self._option_journal.close)
+        self._inode = path.stat().st_ino
 
     @property
     def has_pending(self) -> bool:
         return bool(self._pending)
 
     def write_ahead(self, quoted: Quoted) -> bool:
+        """False if the quote must not be sent."""
         if self.failure is None:
             try:
                 self._journal.store(quoted)
@@ -63,9 +88,24 @@ class Bookkeeper:
                 self.failure = f"cannot write the journal: {error}"
         return False
 
+    def write_option_ahead(self, venue: str, quoted: OptionQuoted) -> bool:
+        if self.failure is None:
+            try:
+                slot = self._option_journal.store(venue, quoted.quote)
+                self._option_slots[f"{venue} {quoted.quote.id}"] = slot
+                return True
+            except OSError as error:
+                self.failure = f"cannot write the journal: {error}"
+        return False
+
     def observe(self, venue: str, event: Event) -> None:
         if type(event) is Quoted:
             pass  # `write_ahead` has seen it
+        elif self._dry_run:
+            if isinstance(event, events.Reconciled):
+                self.note(venue, "reconcile_problem", event.problem)
+            elif isinstance(event, events.Halted | events.Resumed):
+                self._store(venue, event)
         elif type(event) is events.QuoteAccepted:
             if venue != "longshot":
                 self._store(venue, event)
@@ -81,6 +121,10 @@ class Bookkeeper:
             self._store(venue, event, self._take_slot(venue, event.closes))
         elif isinstance(event, events.QuoteUnknown):
             self._store(venue, event, self._take_slot(venue, event.quote.id))
+        elif isinstance(event, OptionQuoted):
+            self._store(venue, event)
+            if slot := self._option_slots.pop(f"{venue} {event.quote.id}", None):
+                self._after_commit.append(partial(self._option_journal.clear, slot))
         elif isinstance(event, events.Reconciled):
             self.note(venue, "reconcile_problem", event.problem)
             self.note(venue, "unexplained_micros", event.unexplained_micros)
@@ -96,33 +140,32 @@ class Bookkeeper:
 
     async def commit(self) -> list[tuple[str, str]]:
         """Store what is pending, from a thread. Returns the operator's release requests."""
-        batch, slots = self._pending[:], self._slots_to_clear[:]
+        batch, steps = self._pending[:], self._after_commit[:]
         try:
             with trio.CancelScope(shield=True):
-                releases = await trio.to_thread.run_sync(self._write, batch)
-            self._written(batch, slots)
+                releases = await trio.to_thread.run_sync(
+                    self._write, batch, limiter=self._own_thread
+                )
+            self._written(batch, steps)
         except (LedgerError, OSError) as error:
             self.failure = str(error)  # and the batch stays, to be tried again
             return []
+        finally:
+            self.commits += 1
         self.failure = None
         return releases
 
     def commit_here(self) -> None:
         """As `commit`, for callers with no loop to hold up."""
-        batch, slots = self._pending[:], self._slots_to_clear[:]
+        batch, steps = self._pending[:], self._after_commit[:]
         self._write(batch)
-        self._written(batch, slots)
+        self._written(batch, steps)
 
-    def _written(self, batch: list[tuple[str, Event]], slots: list[int]) -> None:
-        del self._pending[: len(batch)], self._slots_to_clear[: len(slots)]
-        for slot in slots:
-            self._journal.clear(slot)
+    def _written(self, batch: list[tuple[str, Event]], steps: list[Callable[[], None]]) -> None:
+        del self._pending[: len(batch)], self._after_commit[: len(steps)]
+        for step in steps:
+            step()
         self._journal.keep_headroom()
-
-    def close(self) -> None:
-        self._journal.close()
-        self.ledger.close()
-        os.close(self._lock)
 
     def _write(self, batch: list[tuple[str, Event]]) -> list[tuple[str, str]]:
         path = self.ledger.path
@@ -136,12 +179,25 @@ class Bookkeeper:
     def _store(self, venue: str, event: Event, slot: int | None = None) -> None:
         self._pending.append((venue, event))
         if slot is not None:
-            self._slots_to_clear.append(slot)
+            self._after_commit.append(partial(self._journal.clear, slot))
 
     def _take_slot(self, venue: str, quote_id: str | None) -> int | None:
         if venue != "longshot" or not quote_id:
             return None
         return self._journal.slots.pop(_key(quote_id), None)
+
+
+def _is_new_owner(ledger: Ledger, venue: str, owner: Owner) -> bool:
+    """Raises LedgerError if the ledger's money at this venue is someone else's."""
+    stored = ledger.owner(venue)
+    if stored not in (None, owner) and ledger.holds_money(venue):
+        raise LedgerError(
+            f"the ledger {ledger.path} holds {venue} money of {stored}, and this config is for "
+            f'{owner}. Give the config a ledger of its own: put ledger = "other.db" on its first '
+            "line. If this is the same account, with a new address or API key, run "
+            "`quotewire rebind CONFIG`"
+        )
+    return stored != owner
 
 
 def _key(request_id: str) -> bytes:

@@ -1,9 +1,8 @@
-"""The maker bot: engines, their drivers, the ledger and the kill switch, in one nursery."""
+"""The maker bot: engines that quote, held to the ledger and the kill switch."""
 
-import dataclasses
-import gc
-import json
-from contextlib import suppress
+import math
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from time import monotonic
@@ -11,158 +10,200 @@ from time import monotonic
 import trio
 
 from quotewire import Event, events
-from quotewire._maker import Maker
+from quotewire_runtime import _forks, _logs
 from quotewire_runtime._bookkeeper import Bookkeeper
-from quotewire_runtime._driver import Driver, now
+from quotewire_runtime._driver import now
 from quotewire_runtime._engines import Plan
 from quotewire_runtime._errors import Exit
-from quotewire_runtime._logs import EventLog, event_fields, log
+from quotewire_runtime._fleet import Fleet
+from quotewire_runtime._logs import log
 from quotewire_runtime._metrics import Endpoint, Tally
+from quotewire_runtime._network import OwnResolver
 from quotewire_runtime._recording import Recorder
-from quotewire_runtime._rehearsal import Rehearsal
+from quotewire_runtime._registry import announced
 from quotewire_runtime._server import listen, port_of
 from quotewire_runtime._signals import StopRequest
-from quotewire_runtime._strategy import Adapter, AnyStrategy
+from quotewire_runtime._strategy import Adapter, AnyStrategy, interrupter
 from quotewire_runtime._switch import KillSwitch
-from quotewire_runtime._writer import BackgroundWriter
+from quotewire_runtime._text import describe_resting
 
 SUPERVISE_EVERY = 0.2
 COMMIT_AT_LEAST_EVERY = 2.0  # with nothing to store, to notice a full disk or a `release`
+STUCK_AFTER_ROUNDS = 20  # of supervision; not seconds, as a held loop is not the ledger's fault
 STALL = 0.25
-
-
-class Fleet:
-    """Several engines that stop together. One venue giving up leaves the others running."""
-
-    def __init__(self, plan: Plan) -> None:
-        self.drivers: dict[str, Driver] = {}
-        self.makers: dict[str, Maker] = {}
-        self._crashed = False
-        self._stop = StopRequest()
-        for name, part in plan.build().items():
-            network = part.network
-            if name == "longshot" and network.busy_poll and plan.live:
-                network = dataclasses.replace(network, keep_warm=Rehearsal(network))
-            driver = self.drivers[name] = Driver(part.engine, network, part.api_url)
-            driver.observers.append(EventLog(name, part.engine.redact))
-            if isinstance(part.engine, Maker):
-                self.makers[name] = part.engine
-
-    async def run(self, stop: StopRequest) -> Exit:
-        self._stop = stop
-        # What exists by now is here to stay; spare the collector from walking it mid-quote.
-        gc.collect()
-        gc.freeze()
-        async with trio.open_nursery() as nursery:
-            for driver in self.drivers.values():
-                await nursery.start(self._drive, driver)
-            await stop.wait()
-            self._stop_engines()
-        if self._crashed:
-            return Exit.FAILED
-        return Exit.REFUSED if any(driver.error for driver in self.drivers.values()) else Exit.OK
-
-    def _stop_engines(self) -> None:
-        for driver in self.drivers.values():
-            if driver.running:
-                driver.call(driver.engine.stop)
-
-    async def _drive(self, driver: Driver, task_status: trio.TaskStatus[None]) -> None:
-        try:
-            await driver.run(task_status)
-        except Exception:
-            self._crashed = True
-            log.exception("stopping after an internal error; please report it")
-        if self._crashed or all(maker.stopped for maker in self.makers.values()):
-            self._stop.set()
-
-
-class Watcher(Fleet):
-    def __init__(self, plan: Plan) -> None:
-        super().__init__(plan)
-        self._out = BackgroundWriter(1)
-        for name, driver in self.drivers.items():
-            driver.observers.append(partial(self._show, name))
-
-    async def run(self, stop: StopRequest) -> Exit:
-        try:
-            return await super().run(stop)
-        finally:
-            self._out.flush()
-
-    def _show(self, venue: str, event: Event) -> None:
-        line = json.dumps(event_fields(venue, event, self.drivers[venue].engine.redact))
-        if not self._out.write(f"{line}\n".encode()) and not self._stop.requested:
-            if not isinstance(self._out.error, BrokenPipeError):
-                self._crashed = True
-                log.error(
-                    "stopping, as events would be lost: %s", self._out.error or "stdout is not read"
-                )
-            self._stop.set()
+HELD_AFTER = 0.6  # with no round of supervision for this long, something holds the loop
 
 
 class Bot(Fleet):
-    def __init__(self, plan: Plan, record: Path | None = None) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        record: Path | None = None,
+        record_limit_mb: float = math.inf,
+        *,
+        config_file: Path | None = None,
+    ) -> None:
         path = plan.config.path(plan.config.ledger)
         self._plan = plan
-        self._books = Bookkeeper(path)
         self._switch = KillSwitch(path)
         self._switch_is_on = self._stopping = False
         self._commit_due, self._committed_at = trio.Event(), 0.0
-        try:
-            self._assemble(plan, record)
-        except BaseException:
-            self._books.close()
-            raise
+        self._supervised_at = math.inf
+        self._adapters: dict[str, Adapter] = {}
+        self._interrupt_strategy: Callable[[], None] = lambda: None
+        with ExitStack() as cleanup:
+            self._books = Bookkeeper(path, plan.owners(), dry_run=not plan.live)
+            cleanup.callback(self._books.close)
+            if config_file is not None:
+                cleanup.enter_context(announced(config_file, path))
+            self._assemble(plan)
+            self._recorder = None
+            if record is not None:
+                self._recorder = Recorder(record, plan, self.drivers, record_limit_mb)
+                cleanup.callback(self._recorder.close)
+            self._cleanup = cleanup.pop_all()
 
-    def _assemble(self, plan: Plan, record: Path | None) -> None:
-        adapters: dict[str, Adapter] = {}
-
+    def _assemble(self, plan: Plan) -> None:
         def adapt(venue: str, strategy: AnyStrategy) -> AnyStrategy:
-            return adapters.setdefault(venue, Adapter(strategy)).price
+            return self._adapters.setdefault(venue, Adapter(strategy)).price
 
         ledger, plan.wrap = self._books.ledger, adapt
         plan.snapshots = {name: ledger.snapshot(name, now().wall_ms) for name in plan.config.venues}
         super().__init__(plan)
-        self._recorded_halt = ledger.halt_reason()
         self.tallies = {name: Tally(maker) for name, maker in self.makers.items()}
         for name, tally in self.tallies.items():
-            driver = adapters[name].driver = self.drivers[name]
+            driver = self._adapters[name].driver = self.drivers[name]
             driver.write_ahead = self._books.write_ahead
-            driver.check_in = self._check_controls
+            driver.write_option_ahead = partial(self._books.write_option_ahead, name)
+            driver.switch, driver.check_in = self._switch, self._check_controls
             driver.on_latency = tally.observe_latency
             driver.observers[:0] = [partial(self._keep_books, name), tally.observe]
-        self._recorder = Recorder(record, plan, self.drivers) if record else None
+            driver.observers.append(partial(self._report_if_left, name))
 
-    async def run(self, stop: StopRequest) -> Exit:
-        try:
-            settings = self._plan.config.metrics
-            listeners = await listen(settings.host, settings.port) if settings else []
-            if not self._plan.live:
-                log.warning("dry run: RFQs are priced but no quote is sent; add --live to trade")
-            async with trio.open_nursery() as nursery:
-                if settings:
-                    log.info("metrics on http://%s:%d/metrics", settings.host, port_of(listeners))
-                    nursery.start_soon(
-                        trio.serve_listeners, Endpoint(self.tallies).serve, listeners
-                    )
-                if self._recorded_halt is not None:
-                    self._halt(self._recorded_halt)
-                self._check_controls()
-                nursery.start_soon(self._supervise)
-                nursery.start_soon(self._obey_the_switch)
-                nursery.start_soon(self._commit_when_asked)
-                code = await super().run(stop)
-                nursery.cancel_scope.cancel()
-            await self._books.commit()
-        finally:
-            self._books.close()
-            if self._recorder:
-                self._recorder.close()
+    async def run(
+        self, stop: StopRequest, on_done: Callable[[Exit], object] = lambda _: None
+    ) -> Exit:
+        """`on_done` gets the exit code at once. A stuck strategy may keep this from returning."""
+        self._stop, self._interrupt_strategy = stop, interrupter()
+        stop.free_the_loop, stop.last_words = self._free_the_loop, self._last_words
+        trio.socket.set_custom_hostname_resolver(OwnResolver())
+        async with trio.open_nursery() as strategies:
+            for adapter in self._adapters.values():
+                adapter.nursery = strategies
+            with self._cleanup:
+                code = await self._quote_until_stopped(stop)
+            on_done(code)
+            strategies.cancel_scope.cancel()
+        return code
+
+    async def _quote_until_stopped(self, stop: StopRequest) -> Exit:
+        settings = self._plan.config.metrics
+        listeners = await listen(settings.host, settings.port) if settings else []
+        if not self._plan.live:
+            log.warning("dry run: RFQs are priced but no quote is sent; add --live to trade")
+        async with trio.open_nursery() as nursery:
+            if settings:
+                log.info("metrics on http://%s:%d/metrics", settings.host, port_of(listeners))
+                nursery.start_soon(self._serve_metrics, listeners)
+            if (recorded := self._books.ledger.halt_reason()) is not None:
+                self._halt(recorded)
+            self._check_controls()
+            nursery.start_soon(self._supervise)
+            nursery.start_soon(self._obey_the_switch)
+            nursery.start_soon(self._commit_when_asked)
+            code = await super().run(stop)
+            if self._books.failure:  # and so the last commit may never end
+                stop.insist()
+            nursery.cancel_scope.cancel()
+        await self._books.commit()
         if self._books.failure:
             log.error("%s; quotes not yet stored stay in the journal", self._books.failure)
             return Exit.LEDGER
-        return code
+        return Exit.UNKNOWN if code is not Exit.REFUSED and self._has_resting_quotes() else code
+
+    async def _serve_metrics(self, listeners: list[trio.SocketListener]) -> None:
+        with ExitStack() as private:
+            for listener in listeners:
+                private.enter_context(_forks.kept_from_children(listener.socket.fileno()))
+            await trio.serve_listeners(Endpoint(self.tallies).serve, listeners)
+
+    # The ways out.
+
+    def _has_resting_quotes(self) -> bool:
+        return self._plan.live and any(maker.resting_quotes for maker in self.makers.values())
+
+    def _report_if_left(self, venue: str, event: Event) -> None:
+        if type(event) is events.Stopped:
+            self._report_resting(venue)
+
+    def _report_resting(self, venue: str) -> None:
+        if self._plan.live and (quotes := self.makers[venue].resting_quotes):
+            log.error("%s", describe_resting(venue, quotes))
+
+    def _on_crash(self) -> None:
+        for venue, maker in self.makers.items():
+            if not (maker.stopped or self.drivers[venue].running):
+                self._report_resting(venue)
+
+    def _free_the_loop(self) -> None:
+        """Called from another thread, when resting quotes are to be cancelled."""
+        with suppress(RuntimeError):  # the book changed as we looked, so the loop is running
+            if monotonic() - self._supervised_at > HELD_AFTER and self._has_resting_quotes():
+                self._interrupt_strategy()
+
+    def _last_words(self) -> Exit:
+        with suppress(Exception):
+            why = self._books.failure or "something holds the loop or the ledger"
+            log.error("leaving by force: %s", why)
+            for venue in self.makers:
+                self._report_resting(venue)
+            if self._books.failure is None and self._has_resting_quotes():
+                return Exit.UNKNOWN
+        return Exit.LEDGER if self._books.failure else Exit.FAILED
+
+    # The kill switch.
+
+    def _check_controls(self) -> None:
+        reason = self._switch.reason()  # first, as every input looks again until it has been read
+        if self._stop.requested and not self._stopping:
+            self._stopping = True
+            self._stop_engines()
+        was_on, self._switch_is_on = self._switch_is_on, reason is not None
+        if reason := reason or self._books.failure:
+            self._halt(reason)
+        elif was_on:
+            self._resume()
+
+    def _halt(self, reason: str) -> None:
+        if not self._switch_is_on:
+            self._throw_switch(reason)
+        for name, maker in self.makers.items():
+            if maker.halted is None:
+                self.drivers[name].call(maker.halt, reason)
+
+    def _throw_switch(self, reason: str) -> None:
+        with suppress(OSError):  # then it holds in memory, until a restart
+            self._switch.throw(reason)
+            self._switch_is_on = True
+
+    def _resume(self) -> None:
+        for name, maker in self.makers.items():
+            if not self._switch_is_on:  # one venue may halt again as it resumes
+                self.drivers[name].call(maker.resume)
+
+    async def _obey_the_switch(self) -> None:
+        token, changed = trio.lowlevel.current_trio_token(), trio.Semaphore(0)
+
+        def on_change() -> None:
+            with suppress(trio.RunFinishedError):
+                token.run_sync_soon(changed.release, idempotent=True)
+
+        with self._switch.watched(on_change, while_on=self._free_the_loop):
+            while True:
+                await changed.acquire()
+                self._check_controls()
+
+    # The ledger.
 
     def _keep_books(self, venue: str, event: Event) -> None:
         try:
@@ -170,50 +211,24 @@ class Bot(Fleet):
         except Exception as error:
             self._halt(f"the ledger missed an event ({error!r}); restart the bot")
             raise
-        if type(event) is events.Halted and not self._switch_is_on:
+        if type(event) is events.Halted:
+            if event.reason.startswith("daily_loss"):
+                self._throw_switch(event.reason)  # even if it was on: it may be about to be lifted
             self._halt(event.reason)  # one venue's halt is everyone's
 
-    def _check_controls(self) -> None:
-        if self._stop.requested and not self._stopping:
-            self._stopping = True
-            self._stop_engines()
-        reason = self._switch.reason()
-        was_on, self._switch_is_on = self._switch_is_on, reason is not None
-        if reason := reason or self._books.failure:
-            self._halt(reason)
-        elif was_on:
-            for name, maker in self.makers.items():
-                self.drivers[name].call(maker.resume)
-
-    def _halt(self, reason: str) -> None:
-        if not self._switch_is_on:
-            with suppress(OSError):  # then it holds in memory, until a restart
-                self._switch.throw(reason)
-                self._switch_is_on = True
-        for name, maker in self.makers.items():
-            if maker.halted is None:
-                self.drivers[name].call(maker.halt, reason)
-
-    async def _obey_the_switch(self) -> None:
-        token, changed = trio.lowlevel.current_trio_token(), trio.Semaphore(0)
-
-        def on_change() -> None:
-            with suppress(trio.RunFinishedError):
-                token.run_sync_soon(changed.release)
-
-        with self._switch.watched(on_change):
-            while True:
-                await changed.acquire()
-                self._check_controls()
-
     async def _supervise(self) -> None:
-        warned_at = -60.0
+        warned_at, commits, rounds_waited = -60.0, -1, 0
         while True:
-            asleep_at = monotonic()
+            asleep_at = self._supervised_at = monotonic()
             await trio.sleep(SUPERVISE_EVERY)
+            waiting = self._commit_due.is_set() and commits == self._books.commits
+            commits, rounds_waited = self._books.commits, rounds_waited + 1 if waiting else 0
+            if rounds_waited >= STUCK_AFTER_ROUNDS:
+                self._books.failure = f"the ledger {self._books.ledger.path} is stuck in a write"
             self._check_controls()
             self._ask_for_commit()
             with suppress(Exception):  # nothing below may stop the checks above
+                _logs.keep_enabled()
                 if self._recorder:
                     self._recorder.write_pending()
                 late = monotonic() - asleep_at - SUPERVISE_EVERY

@@ -9,6 +9,7 @@ from time import monotonic
 import trio
 
 from quotewire._framing import Ended, Framing, Opened
+from quotewire_runtime import _forks
 from quotewire_runtime._link import Listener
 from quotewire_runtime._network import (
     MAX_BACKLOG_BYTES,
@@ -57,7 +58,7 @@ class DirectLink:
             self._socket = await self._network.dial_raw(self._framing.host, self._framing.port)
         except OSError as error:
             return Ended(f"cannot connect: {describe(error)}")
-        with self._socket, self._scope:
+        with self._socket, _forks.kept_from_children(self._socket.fileno()), self._scope:
             try:
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(self._drain_backlog)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from time import monotonic, time_ns
-from typing import Any, cast
+from typing import Any, Protocol, cast
 
 import trio
 
@@ -39,6 +39,14 @@ def now() -> Now:
     return Now(monotonic(), time_ns() // 1_000_000)
 
 
+class Switch(Protocol):
+    trusted_until: float  # after this monotonic time, `check_in` comes before any input
+
+
+class _NoSwitch:
+    trusted_until = math.inf
+
+
 class Driver:
     """Commands are carried out at once. Events wait for `flush`, so they never delay a write."""
 
@@ -47,6 +55,8 @@ class Driver:
         self.observers: list[Observer] = []
         # Stores a quote before it is sent. If it returns False, the quote is not sent.
         self.write_ahead: Callable[[Quoted], bool] = lambda _: True
+        self.write_option_ahead: Callable[[OptionQuoted], bool] = lambda _: True
+        self.switch: Switch = _NoSwitch()
         self.check_in: Callable[[], object] = lambda: None  # looks at the kill switch
         self.on_latency: Callable[[float], object] = lambda _: None
         self.inputs: list[Input] | None = None  # a recorder's, to be emptied by it
@@ -69,11 +79,25 @@ class Driver:
         self._failed_observers: set[int] = set()
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
-        """Drive the engine until it stops."""
+        """Drive the engine until it stops. After an internal error, it still gets to wind down."""
         try:
-            async with trio.open_nursery() as self.nursery:
+            await self._drive(self.engine.start, task_status)
+        except Exception:
+            self._link, self._send = None, _discard
+            with suppress(Exception):
+                await self._drive(self.engine.stop, trio.TASK_STATUS_IGNORED)
+            raise
+        finally:
+            if self._http is not None:
+                await self._http.aclose()
+
+    async def _drive(
+        self, first: Callable[[Now], list[Action]], task_status: trio.TaskStatus[None]
+    ) -> None:
+        try:
+            async with trio.open_nursery() as self._nursery:
                 self.running = True
-                self.call(self.engine.start)
+                self.call(first)
                 task_status.started()
                 while not self.engine.stopped:
                     due = self._alarm_at = self.engine.deadline
@@ -81,14 +105,14 @@ class Driver:
                     with trio.CancelScope() as self._alarm:
                         await trio.sleep(wait)
                         self.call(self.engine.tick)
-                self.nursery.cancel_scope.cancel()
+                self._nursery.cancel_scope.cancel()
         finally:
             self.running = False
-            if self._http is not None:
-                await self._http.aclose()
 
     def call(self, method: Callable[..., list[Action]], *args: Any, **options: Any) -> None:
         """Call one of the engine's inputs, adding the time."""
+        if monotonic() >= self.switch.trusted_until:
+            self.check_in()
         at = now()
         self.input_at = at.monotonic
         if self.inputs is not None:
@@ -110,7 +134,10 @@ class Driver:
         self.call(self._session.connected)
 
     def receive(self, message: str | bytes) -> None:
-        self.input_at = started = monotonic()
+        if (started := monotonic()) >= self.switch.trusted_until:  # something held the process
+            self.check_in()
+            started = monotonic()
+        self.input_at = started
         at = Now(started, time_ns() // 1_000_000)
         self._perform(self._session.receive(message, at))
         if self.inputs is not None:
@@ -155,15 +182,19 @@ class Driver:
             self._events.append(action)
             if type(action) is OptionQuoted:
                 self._latencies.append(monotonic() - self.input_at)
+                if not action.quote.quote_id:  # else it was found at the venue, and is not sent
+                    self._unstored = not self.write_option_ahead(action)
             elif type(action) is Stopped:
                 self.error = action.error
+        elif self._unstored and isinstance(action, HttpRequest):
+            self._unstored = False
         elif not self.running:
             pass  # halted after a crash, say: there is nothing left to carry it out
         elif isinstance(action, HttpRequest):
-            self.nursery.start_soon(self._request, action)
+            self._nursery.start_soon(self._request, action)
         elif isinstance(action, Connect):
             self._link = (self._new_link(action.url), trio.CancelScope())
-            self.nursery.start_soon(self._serve, *self._link)
+            self._nursery.start_soon(self._serve, *self._link)
         elif isinstance(action, Close) and self._link is not None:
             (link, scope), self._link, self._send = self._link, None, _discard
             link.abandon()

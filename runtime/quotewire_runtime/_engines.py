@@ -3,17 +3,22 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from hashlib import sha256
 from random import Random
 from typing import Any
 from urllib.parse import urlsplit
 
-from quotewire import Machine, Snapshot, UsageError, coincall, derive, longshot, options
+from quotewire import Decline, Machine, Snapshot, UsageError, coincall, derive, longshot, options
 from quotewire.coincall._maker import CHANNELS
+from quotewire.signing import Signer
 from quotewire_runtime import _config as cfg
 from quotewire_runtime._config import Config, required
 from quotewire_runtime._keys import Keys
 from quotewire_runtime._network import Network
+from quotewire_runtime._owner import Owner, owner_at
 from quotewire_runtime._strategy import AnyStrategy, load_strategy
+
+MODEL_CLOCK_ERROR_MS = 2000
 
 
 @dataclass
@@ -35,6 +40,28 @@ class Plan:
     snapshots: dict[str, Snapshot] = field(default_factory=dict)
     # Given a venue and its strategy, returns what the engine is to call.
     wrap: Callable[[str, AnyStrategy], AnyStrategy] = lambda _, strategy: strategy
+    _signers: dict[str, Signer] = field(default_factory=dict)
+
+    def owners(self) -> dict[str, Owner]:
+        """Whose money each venue's will be."""
+        owners = {}
+        for name, venue in self.config.venues.items():
+            url = _url_of(name, venue)
+            if isinstance(venue, cfg.Longshot):
+                account = self._signer("MM_PRIVATE_KEY", venue.signer).address
+            elif isinstance(venue, cfg.Derive):
+                derived = derive_account(venue)
+                account = f"{derived.wallet.lower()} subaccount {derived.subaccount_id}"
+            else:  # nothing else names the account, and the key itself is a secret
+                key = self.keys.secret("COINCALL_API_KEY").encode(errors="replace")
+                account = f"the API key with SHA-256 {sha256(key).hexdigest()[:12]}"
+            owners[name] = owner_at(url, account)
+        return owners
+
+    def _signer(self, name: str, kind: str) -> Signer:
+        if name not in self._signers:  # a keystore takes a second to open
+            self._signers[name] = self.keys.signer(name, kind)
+        return self._signers[name]
 
     def build(self) -> dict[str, Part]:
         parts: dict[str, Part] = {}
@@ -48,7 +75,7 @@ class Plan:
 
     def _common(self, name: str, venue: cfg.Venue) -> dict[str, Any]:
         return {
-            "url": required(venue.url, f"{name}.url", '"wss://..."'),
+            "url": _url_of(name, venue),
             "live": self.live,
             "snapshot": self.snapshots.get(name),
             "rng": Random(f"{self.seed} {name}"),
@@ -67,13 +94,19 @@ class Plan:
         parts: dict[str, Part] = {}
         if self.quoting and (venue.strategy or "").lower() == "model":
             model = self._model(venue, network, parts, lambda: maker.now.wall_ms)
-            strategy: AnyStrategy | None = self.wrap("longshot", model)
+
+            def priced_in_time(rfq: longshot.Rfq) -> object:
+                # The model tells the time by our clock, as the prices are stamped by it.
+                wrong = abs(maker.now.wall_ms - maker.venue_time_ms) > MODEL_CLOCK_ERROR_MS
+                return Decline("our clock is wrong; check NTP") if wrong else model(rfq)
+
+            strategy: AnyStrategy | None = self.wrap("longshot", priced_in_time)
         else:
             strategy = self._strategy("longshot", venue)
         api_url = venue.api if self.quoting else None
         eager = dataclasses.replace(network, linger=self.live)
         maker: longshot.Maker = longshot.Maker(
-            signer=self.keys.signer("MM_PRIVATE_KEY", venue.signer),
+            signer=self._signer("MM_PRIVATE_KEY", venue.signer),
             strategy=strategy,
             limits=longshot_limits(venue),
             subscribe=venue.subscribe,
@@ -131,7 +164,7 @@ class Plan:
         settings = self._option_settings("derive", venue)
         maker = derive.Maker(
             account=derive_account(venue, signs=self.quoting),
-            signer=self.keys.signer(
+            signer=self._signer(
                 "DERIVE_SESSION_KEY", venue.signer if self.live else "deterministic"
             ),
             subscribe=venue.subscribe,
@@ -140,6 +173,10 @@ class Plan:
             **settings,
         )
         return Part(maker, network_for(self.config, venue))
+
+
+def _url_of(name: str, venue: cfg.Venue) -> str:
+    return required(venue.url, f"{name}.url", '"wss://..."')
 
 
 def longshot_limits(venue: cfg.Longshot) -> longshot.Limits:

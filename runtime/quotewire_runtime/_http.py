@@ -34,8 +34,10 @@ class HttpClient:
             return HttpReply(request.id, 0, error="timed out")
         except (httpx.HTTPError, httpx.InvalidURL, OSError) as error:
             return HttpReply(request.id, 0, error=describe(error))
-        retry_after = response.headers.get("retry-after")
-        return HttpReply(request.id, response.status_code, bytes(body), retry_after)
+        retry_after, location = map(response.headers.get, ("retry-after", "location"))
+        return HttpReply(
+            request.id, response.status_code, bytes(body), retry_after, location=location
+        )
 
     async def aclose(self) -> None:
         with trio.move_on_after(0.2, shield=True):

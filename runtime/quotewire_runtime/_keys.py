@@ -14,7 +14,7 @@ from Crypto.Protocol.KDF import scrypt
 from quotewire import UsageError
 from quotewire.signing import PresignedSigner, Signer
 from quotewire.signing._hashing import keccak
-from quotewire_runtime._logs import hide
+from quotewire_runtime._logs import hide, log
 from quotewire_runtime._text import read_text
 
 MAX_SCRYPT_BYTES = 2**31
@@ -48,9 +48,12 @@ class Keys:
                 key = _decrypt_keystore(key, password).hex()
             for spelling in (key, key.lower(), key.upper()):
                 hide(spelling[-64:])
-            return PresignedSigner(key) if kind == "presigned" else Signer(key)
+            signer = PresignedSigner(key) if kind == "presigned" else Signer(key)
         except UsageError as error:
             raise UsageError(f"{name}: {error}") from None
+        if isinstance(signer, PresignedSigner) and not signer.self_check_passed:
+            log.warning("presigning failed its self-check, so %s signs the slower way", name)
+        return signer
 
 
 def throwaway_keys(

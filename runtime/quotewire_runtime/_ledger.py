@@ -1,6 +1,5 @@
 """The SQLite ledger: quotes in doubt, fills, settlements and halts."""
 
-import fcntl
 import json
 import os
 import sqlite3
@@ -14,40 +13,21 @@ from typing import Any, Self
 from msgspec import structs
 
 from quotewire import Commitment, Event, Snapshot, events
-from quotewire._book import DAY_MS, MAX_LAPSED, REMEMBERED_FILL_IDS
+from quotewire._book import MAX_LAPSED, REMEMBERED_FILL_IDS
+from quotewire._clock import DAY_MS
 from quotewire.options import OptionQuoted
+from quotewire_runtime import _schema
 from quotewire_runtime._errors import LedgerError
-from quotewire_runtime._journal import read_journal
+from quotewire_runtime._journal import read_journal, read_option_journal
+from quotewire_runtime._lock import is_held
+from quotewire_runtime._owner import Owner
 
-VERSION = 1
-APPLICATION_ID = 0x51574952  # "QWIR"
+DAYS_IN_A_SNAPSHOT = 30
 
-_COLUMNS = (
-    "id, at_ms, liability_micros, size, price, request_id, quote_id, side, legs, assets, taker, "
-    "expires_at_ms, ends_at_ms, estimated"
-)
-_COMMITMENT = """
-    venue TEXT NOT NULL, id TEXT NOT NULL, at_ms INTEGER NOT NULL,
-    liability_micros INTEGER NOT NULL, size TEXT NOT NULL, price TEXT NOT NULL,
-    request_id TEXT NOT NULL, quote_id TEXT NOT NULL, side TEXT NOT NULL, legs TEXT NOT NULL,
-    assets TEXT NOT NULL, taker TEXT NOT NULL, expires_at_ms INTEGER NOT NULL, ends_at_ms INTEGER,
-    estimated INTEGER NOT NULL"""
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE quotes ({_COMMITMENT}, PRIMARY KEY (venue, id));
-CREATE TABLE fills ({_COMMITMENT}, released TEXT, PRIMARY KEY (venue, id));
-CREATE INDEX fills_by_request ON fills (venue, request_id);
-CREATE TABLE settlements (
-    venue TEXT NOT NULL, id TEXT NOT NULL, outcome TEXT NOT NULL, profit_micros INTEGER NOT NULL,
-    at_ms INTEGER NOT NULL, PRIMARY KEY (venue, id));
-CREATE TABLE halts (reason TEXT NOT NULL, at_ms INTEGER NOT NULL, lifted_at_ms INTEGER);
-CREATE TABLE releases (venue TEXT NOT NULL, id TEXT NOT NULL);  -- from an operator to the bot
-CREATE TABLE notes (venue TEXT NOT NULL, name TEXT NOT NULL, value, PRIMARY KEY (venue, name));
-PRAGMA application_id = {APPLICATION_ID};
-PRAGMA user_version = {VERSION};
-COMMIT;
-"""
-_INTO = f"(venue, {_COLUMNS}) VALUES (?{', ?' * len(_COLUMNS.split())})"
+_FIELDS = Commitment.__struct_fields__
+_FIELDS_OF_FORMAT_1 = _FIELDS[: _FIELDS.index("possible_takers")]
+_LISTS = ("legs", "assets", "possible_takers", "windows")
+_INTO = f"(venue, {', '.join(_FIELDS)}) VALUES (?{', ?' * len(_FIELDS)})"
 
 
 class Note(Event, frozen=True):
@@ -61,26 +41,19 @@ def beside(ledger: Path, suffix: str) -> Path:
     return ledger.with_name(f"{ledger.name}.{suffix}")
 
 
-def try_lock(ledger: Path, patience: float = 0.0) -> int | None:
-    """Take the lock that a running bot holds. The kernel frees it when the holder dies."""
+def is_running(ledger: Path) -> bool:
     try:
-        lock = os.open(beside(ledger, "lock"), os.O_RDONLY | os.O_CREAT, 0o600)
+        return is_held(beside(ledger, "lock"))
     except OSError as error:
         raise LedgerError(f"cannot use the ledger {ledger}: {error.strerror}") from None
-    deadline = time.monotonic() + patience
-    while True:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            return lock
-        except BlockingIOError:
-            if time.monotonic() >= deadline:
-                os.close(lock)
-                return None
-            time.sleep(0.02)
 
 
 class Ledger:
-    """Safe to open beside a running bot. Read-only, a missing ledger looks like an empty one."""
+    """Safe to open beside a running bot. Read-only, a missing ledger looks like an empty one.
+
+    Only the holder of the lock may `upgrade`, as the running bot may be of an older release. Until
+    then an older format can be read, halted, resumed and released from.
+    """
 
     def __init__(self, path: Path, *, write: bool = False, verify: bool = True) -> None:
         self.path = path
@@ -100,7 +73,13 @@ class Ledger:
                 self._db.execute("PRAGMA synchronous = FULL")
                 self._db.execute("PRAGMA wal_autocheckpoint = 128")
             if not exists:
-                self._db.executescript(_SCHEMA)
+                _schema.upgrade(self._db)
+            self._is_format_1 = _schema.version_of(self._db) == 1
+
+    def upgrade(self) -> None:
+        with self._explaining("upgrade"):
+            _schema.upgrade(self._db)
+        self._is_format_1 = False
 
     def __enter__(self) -> Self:
         return self
@@ -121,9 +100,9 @@ class Ledger:
             [(version,)] = db.execute("PRAGMA user_version")
             if not (application or version or db.execute("SELECT 1 FROM sqlite_master").fetchone()):
                 return False  # killed while it was being made
-            if application != APPLICATION_ID:
+            if application != _schema.APPLICATION_ID:
                 raise ValueError("it is not a Quotewire ledger")
-            if version != VERSION:
+            if not 1 <= version <= _schema.VERSION:
                 raise ValueError(f"its format is version {version}, from a newer Quotewire")
             if verify and db.execute("PRAGMA quick_check").fetchall() != [("ok",)]:
                 raise ValueError("it is corrupt")
@@ -170,18 +149,25 @@ class Ledger:
                 )
             case events.Settled(key):
                 run(
-                    "INSERT OR IGNORE INTO settlements VALUES (?, ?, ?, ?, ?)",
-                    (venue, *structs.astuple(event)[:4]),
+                    "INSERT OR IGNORE INTO settlements VALUES (?, ?, ?, ?, ?, ?)",
+                    (venue, *structs.astuple(event)),
                 )
                 run(
                     "UPDATE fills SET released = 'settled' WHERE venue = ? AND id = ?", (venue, key)
                 )
-            case events.Halted(reason) if self.halt_reason() is None:
+            case events.Halted(reason) if reason not in self.halt_reasons():
                 run("INSERT INTO halts VALUES (?, ?, NULL)", (reason, now_ms))
             case events.Resumed():
                 run("UPDATE halts SET lifted_at_ms = ? WHERE lifted_at_ms IS NULL", (now_ms,))
             case Note(name, value):
                 run("INSERT OR REPLACE INTO notes VALUES (?, ?, ?)", (venue, name, value))
+
+    def set_owner(self, venue: str, owner: Owner | None) -> None:
+        with self._explaining("write"), self._db:
+            self._db.execute("DELETE FROM owners WHERE venue = ?", (venue,))
+            if owner is not None:
+                row = (venue, owner.origin, owner.account)
+                self._db.execute("INSERT INTO owners VALUES (?, ?, ?)", row)
 
     def ask_release(self, venue: str, key: str) -> None:
         """Release in the ledger, and leave word for the bot to do the same."""
@@ -199,32 +185,39 @@ class Ledger:
 
     # Reading.
 
-    def journalled(self) -> list[Commitment]:
-        """Longshot quotes in the journal that the database does not yet know the end of."""
-        quotes = read_journal(beside(self.path, "journal"))
-        known = (
-            "SELECT 1 FROM fills WHERE venue = 'longshot' AND request_id = :id "
-            "UNION ALL SELECT 1 FROM quotes WHERE venue = 'longshot' AND id = :id"
-        )
+    def journalled(self, venue: str = "longshot") -> list[Commitment]:
+        """Quotes in a journal that the database does not yet know, or know the end of."""
+        known = "SELECT 1 FROM quotes WHERE venue = :venue AND id = :id"
+        if venue == "longshot":
+            quotes = read_journal(beside(self.path, "journal"))
+            known += " UNION ALL SELECT 1 FROM fills WHERE venue = :venue AND request_id = :id"
+        else:
+            records = read_option_journal(beside(self.path, "options"))
+            quotes = [quote for name, quote in records if name == venue]
         with self._explaining("read"):
             return [
                 quote
                 for quote in quotes
-                if not self._db.execute(known, {"id": quote.id}).fetchone()
+                if not self._db.execute(known, {"venue": venue, "id": quote.id}).fetchone()
             ]
 
     def snapshot(self, venue: str, now_ms: int) -> Snapshot:
-        def select(table: str, where: str = "") -> tuple[Commitment, ...]:
-            query = f"SELECT {_COLUMNS} FROM {table} WHERE venue = ? {where}"
+        def select(table: str, where: str) -> tuple[Commitment, ...]:
+            query = f"SELECT {self._columns(table)} FROM {table} WHERE venue = ? {where}"
             return tuple(map(_commitment, self._db.execute(query, (venue,))))
 
         recent = f"ORDER BY rowid DESC LIMIT {REMEMBERED_FILL_IDS // 2}"
-        today = "SELECT profit_micros FROM settlements WHERE venue = ? AND at_ms >= ?"
+        # Chosen without our clock, which may be wrong.
+        by_day = (
+            f"SELECT at_ms / {DAY_MS} AS day, sum(profit_micros) FROM settlements WHERE venue = ? "
+            f"GROUP BY day ORDER BY day DESC LIMIT {DAYS_IN_A_SNAPSHOT}"
+        )
         with self._explaining("read"), self._db:
             self._db.execute("BEGIN")  # one view, even while the bot turns a quote into a fill
             ids = self._db.execute(
                 f"SELECT id, quote_id FROM fills WHERE venue = ? {recent}", (venue,)
             )
+            profit_by_day = dict(self._db.execute(by_day, (venue,)))
             return Snapshot(
                 booked_ids=tuple(key for row in ids for key in row if key)[::-1],
                 quotes=select("quotes", "ORDER BY at_ms"),
@@ -232,53 +225,88 @@ class Ledger:
                 lapsed_fills=select(
                     "fills", f"AND released = 'ended' ORDER BY rowid DESC LIMIT {MAX_LAPSED}"
                 )[::-1],
-                profit_today_micros=sum(
-                    p for (p,) in self._db.execute(today, (venue, now_ms - now_ms % DAY_MS))
-                ),
+                profit_today_micros=profit_by_day.get(now_ms // DAY_MS, 0),
+                profit_by_day=profit_by_day,
                 unexplained_micros=self.notes(venue).get("unexplained_micros") or 0,
             )
+
+    def owner(self, venue: str) -> Owner | None:
+        query = "SELECT origin, account FROM owners WHERE venue = ?"
+        with self._explaining("read"):
+            row = None if self._is_format_1 else self._db.execute(query, (venue,)).fetchone()
+        return Owner(*row) if row else None
+
+    def holds_money(self, venue: str) -> bool:
+        """Settled fills count too, as their profit would offset another account's losses."""
+        query = (
+            "SELECT 1 FROM quotes WHERE venue = :v UNION ALL SELECT 1 FROM fills WHERE venue = :v"
+        )
+        with self._explaining("read"):
+            stored = self._db.execute(query, {"v": venue}).fetchone()
+        return bool(stored or self.journalled(venue) or self.notes(venue).get("unexplained_micros"))
 
     def notes(self, venue: str) -> dict[str, Any]:
         with self._explaining("read"):
             return dict(self._db.execute("SELECT name, value FROM notes WHERE venue = ?", (venue,)))
 
-    def halt_reason(self) -> str | None:
+    def halt_reasons(self) -> list[str]:
+        """Oldest first. The daily loss may be reached during another halt."""
+        query = "SELECT reason FROM halts WHERE lifted_at_ms IS NULL ORDER BY rowid"
         with self._explaining("read"):
-            row = self._db.execute("SELECT reason FROM halts WHERE lifted_at_ms IS NULL").fetchone()
-        return row[0] if row else None
+            return [reason for (reason,) in self._db.execute(query)]
+
+    def halt_reason(self) -> str | None:
+        return next(reversed(self.halt_reasons()), None)
+
+    def shows_a_halted_bot(self) -> bool:
+        query = "SELECT 1 FROM notes WHERE name = 'why_not_quoting' AND value LIKE 'halted:%'"
+        with self._explaining("read"):
+            return self._db.execute(query).fetchone() is not None
+
+    def resting_quotes(self) -> dict[str, list[Commitment]]:
+        """By venue. A Longshot quote cannot be withdrawn, and ends with its auction."""
+        query = f"SELECT venue, {self._columns('quotes')} FROM quotes WHERE venue != 'longshot'"
+        resting: dict[str, list[Commitment]] = {}
+        with self._explaining("read"):
+            for venue, *row in self._db.execute(query):
+                resting.setdefault(venue, []).append(_commitment(row))
+        return resting
 
     def fills(self, venue: str) -> Iterator[tuple[Commitment, str | None, int | None]]:
-        """Oldest first, each with its outcome and profit if it has settled."""
-        columns = ", ".join(f"fills.{name}" for name in _COLUMNS.split(", "))
+        """Oldest first, each with its outcome and profit if it has settled.
+
+        A fill is marked `estimated` here if its profit is.
+        """
+        estimated = "0" if self._is_format_1 else "settlements.estimated"
         query = (
-            f"SELECT {columns}, outcome, profit_micros FROM fills "
+            f"SELECT {self._columns('fills')}, outcome, profit_micros, {estimated} FROM fills "
             "LEFT JOIN settlements USING (venue, id) "
             "WHERE venue = ? ORDER BY fills.at_ms, fills.rowid"
         )
         with self._explaining("read"):
-            for *row, outcome, profit in self._db.execute(query, (venue,)):
-                yield _commitment(row), outcome, profit
+            for *row, outcome, profit, is_estimate in self._db.execute(query, (venue,)):
+                fill = _commitment(row)
+                yield (
+                    structs.replace(fill, estimated=True) if is_estimate else fill,
+                    outcome,
+                    profit,
+                )
+
+    def _columns(self, table: str) -> str:
+        names = _FIELDS_OF_FORMAT_1 if self._is_format_1 else _FIELDS
+        return ", ".join(f"{table}.{name}" for name in names)
 
 
 def _row(item: Commitment) -> tuple[object, ...]:
-    return (
-        *(item.id, item.at_ms, item.liability_micros, str(item.size), str(item.price)),
-        *(
-            item.request_id,
-            item.quote_id,
-            item.side,
-            json.dumps(item.legs),
-            json.dumps(item.assets),
-        ),
-        *(item.taker, item.expires_at_ms, item.ends_at_ms, item.estimated),
-    )
+    fields = structs.asdict(item) | {"size": str(item.size), "price": str(item.price)}
+    return tuple(json.dumps(value) if name in _LISTS else value for name, value in fields.items())
 
 
 def _commitment(row: Iterable[Any]) -> Commitment:
-    fields = dict(zip(_COLUMNS.split(", "), row, strict=True))
+    fields = dict(zip(_FIELDS, row, strict=False))
     for name in ("size", "price"):
         fields[name] = Decimal(fields[name])
-    for name in ("legs", "assets"):
+    for name in fields.keys() & _LISTS:
         fields[name] = tuple(json.loads(fields[name]))
     fields["estimated"] = bool(fields["estimated"])
     return Commitment(**fields)

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import threading
 import time
 import traceback
 from collections.abc import Callable
@@ -51,24 +52,26 @@ class _Handler(logging.Handler):
     def __init__(self, as_json: bool) -> None:
         super().__init__()
         self._as_json = as_json
-        self._writer = BackgroundWriter(2)
-        self._dropped = 0
+        self._writer = BackgroundWriter(2, resumes=True)
+        self._refused = self._reported = 0
 
     def emit(self, record: logging.LogRecord) -> None:
         stamp = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
         fields: dict[str, Any] = dict(getattr(record, "fields", {}))
         message = record.getMessage()
         trace = "".join(traceback.format_exception(record.exc_info[1])) if record.exc_info else ""
-        if self._dropped:
-            fields["lines_dropped_before"] = self._dropped
+        if dropped := self._refused + self._writer.lost - self._reported:
+            fields["lines_dropped_before"] = dropped
         if self._as_json:
             head = {"time": stamp, "level": record.levelname.lower(), "text": message}
             line = json.dumps(head | fields | ({"traceback": trace} if trace else {}))
         else:
             line = f"{stamp} {record.levelname:<7} {message} {_as_words(fields)}".rstrip()
             line = "\n".join(map(printable, [line, *trace.splitlines()]))
-        written = self._writer.write(f"{redact(line)}\n".encode())
-        self._dropped = 0 if written else self._dropped + 1
+        if self._writer.write(f"{redact(line)}\n".encode(errors="replace"), worth=dropped + 1):
+            self._reported += dropped
+        else:
+            self._refused += 1
 
     def flush(self) -> None:
         self._writer.flush()
@@ -85,8 +88,24 @@ def _as_words(fields: dict[str, Any]) -> str:
 
 def configure(level: str, as_json: bool = False) -> None:
     # Libraries stay at WARNING whatever we are asked for: their debug lines hold credentials.
-    logging.basicConfig(level=logging.WARNING, handlers=[_Handler(as_json)], force=True)
+    handler = _Handler(as_json)
+    logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
+    # Ours has the handler for itself too, so that a strategy may set the root logger as it likes.
+    log.handlers, log.propagate = [handler], False
     log.setLevel(level.upper())
+    threading.excepthook = _log_thread_failure
+
+
+def keep_enabled() -> None:
+    """`logging.config` turns off every logger that a strategy's own set-up does not name."""
+    log.disabled = False
+
+
+def _log_thread_failure(failure: "threading.ExceptHookArgs") -> None:
+    """Python's own hook would print secrets, and break a log of JSON lines."""
+    if not isinstance(failure.exc_value, SystemExit):
+        name = failure.thread.name if failure.thread else ""
+        log.error("the thread %s failed", name, exc_info=failure.exc_value)
 
 
 def event_fields(venue: str, event: Event, clean: Callable[[str], str]) -> dict[str, Any]:

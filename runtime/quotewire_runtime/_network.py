@@ -8,6 +8,7 @@ import ssl
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote, urlsplit
 from urllib.request import proxy_bypass_environment  # type: ignore[attr-defined]
 
@@ -23,6 +24,7 @@ from quotewire_runtime._logs import hide
 WRITE_PATIENCE = 5.0
 MAX_BACKLOG_BYTES = 1 << 20
 STOPPED_READING = "the venue stopped reading"
+_PROXY_VARIABLES = ("https_proxy", "HTTPS_PROXY", "all_proxy", "ALL_PROXY")
 
 
 @dataclass(frozen=True)
@@ -41,16 +43,20 @@ class Network:
     def proxy_for(self, host: str) -> str | None:
         if self.proxy or is_loopback(host) or proxy_bypass_environment(host):
             return self.proxy
-        proxy = os.environ.get("https_proxy") or os.environ.get("HTTPS_PROXY")
-        if not proxy:
+        name = next((name for name in _PROXY_VARIABLES if os.environ.get(name)), None)
+        if name is None:
             return None
+        proxy = os.environ[name]
         proxy = proxy if "://" in proxy else f"http://{proxy}"
         try:
             parts = urlsplit(proxy)
             if parts.scheme != "http" or not parts.hostname or parts.port == 0:
                 raise ValueError
         except ValueError:
-            raise UsageError("HTTPS_PROXY must look like http://host:port") from None
+            raise UsageError(
+                f"{name} must look like http://host:port; to connect directly, unset it or add "
+                f"{host} to NO_PROXY"
+            ) from None
         hide(parts.password or "")
         return proxy
 
@@ -73,6 +79,22 @@ class Network:
         raw = socket.socket(fileno=stream.socket.detach())
         raw.setblocking(False)
         return raw
+
+
+class OwnResolver(trio.abc.HostnameResolver):
+    """Looks names up in threads of its own, as a strategy can use up trio's shared ones."""
+
+    def __init__(self) -> None:
+        self._limiter = trio.CapacityLimiter(16)
+
+    async def getaddrinfo(self, *args: Any, **options: Any) -> Any:
+        return await self._in_thread(functools.partial(socket.getaddrinfo, *args, **options))
+
+    async def getnameinfo(self, *args: Any, **options: Any) -> Any:
+        return await self._in_thread(functools.partial(socket.getnameinfo, *args, **options))
+
+    async def _in_thread(self, look_up: Callable[[], object]) -> object:
+        return await trio.to_thread.run_sync(look_up, abandon_on_cancel=True, limiter=self._limiter)
 
 
 @functools.cache

@@ -60,7 +60,7 @@ def route_of(request: HttpRequest) -> str:
 
 
 class Recorder:
-    def __init__(self, path: Path, plan: Plan, drivers: dict[str, Driver]) -> None:
+    def __init__(self, path: Path, plan: Plan, drivers: dict[str, Driver], limit_mb: float) -> None:
         try:
             if path.is_file() and path.stat().st_size:
                 raise UsageError(f"--record: {path} exists; choose another name or remove it")
@@ -71,6 +71,7 @@ class Recorder:
         self._entries: list[Input] = []
         self._names = {driver: name for name, driver in drivers.items()}
         self._cut = False
+        self._limit_mb = limit_mb
         config = _without_queries(plan.config.table)
         header = Header(
             FORMAT,
@@ -81,7 +82,8 @@ class Recorder:
             plan.seed,
             plan.snapshots,
         )
-        self._writer.write(msgspec.json.encode(header) + b"\n")
+        self._writer.write(first_line := msgspec.json.encode(header) + b"\n")
+        self._bytes_left = limit_mb * 1e6 - len(first_line)
         for driver in drivers.values():
             driver.inputs = self._entries
             driver.observers.append(partial(self._observe, driver))
@@ -98,9 +100,16 @@ class Recorder:
             if kind != "answer" and not self._cut  # a replay asks its own strategy
         ]
         self._entries.clear()
-        if lines and not self._writer.write(msgspec.json.Encoder().encode_lines(lines)):
-            self._cut = True  # a gap would replay wrongly; a cut does not
-            log.error("the recording has stopped: %s", self._writer.error or "the disk is too slow")
+        data = msgspec.json.Encoder().encode_lines(lines)
+        self._bytes_left -= len(data)
+        if data and self._bytes_left < 0:
+            self._stop(f"it has reached {self._limit_mb:g} MB; see --record-limit")
+        elif data and not self._writer.write(data):
+            self._stop(self._writer.error or "the disk is too slow")
+
+    def _stop(self, why: object) -> None:
+        self._cut = True  # a gap would replay wrongly; a cut does not
+        log.error("the recording has stopped: %s", why)
 
     def close(self) -> None:
         self.write_pending()

@@ -2,8 +2,9 @@
 
 import csv
 import dataclasses
-import os
 from collections import Counter
+from collections.abc import Iterable
+from contextlib import closing
 from datetime import UTC, datetime
 from typing import IO, Any
 
@@ -16,7 +17,8 @@ from quotewire_runtime._bookkeeper import Bookkeeper
 from quotewire_runtime._driver import now
 from quotewire_runtime._engines import longshot_limits
 from quotewire_runtime._errors import LedgerError
-from quotewire_runtime._ledger import Ledger, try_lock
+from quotewire_runtime._ledger import Ledger, is_running
+from quotewire_runtime._owner import Owner
 from quotewire_runtime._switch import KillSwitch
 from quotewire_runtime._text import printable
 
@@ -27,18 +29,11 @@ _CSV_COLUMNS = (
 )
 
 
-def is_running(ledger: Ledger) -> bool:
-    if not ledger.path.exists():
-        return False
-    if (lock := try_lock(ledger.path, patience=0.05)) is not None:
-        os.close(lock)
-    return lock is None
-
-
 def read_status(config: cfg.Config) -> dict[str, dict[str, Any]]:
     with Ledger(config.path(config.ledger)) as ledger:
-        running = is_running(ledger)
-        halt = KillSwitch(ledger.path).reason() or ledger.halt_reason()
+        running = is_running(ledger.path)
+        reasons = dict.fromkeys([*ledger.halt_reasons(), KillSwitch(ledger.path).reason()])
+        halt = "; ".join(filter(None, reasons)) or None
         return {
             name: _venue_status(ledger, name, venue, running, halt)
             for name, venue in config.venues.items()
@@ -54,26 +49,28 @@ def _venue_status(
 ) -> dict[str, Any]:
     now_ms = now().wall_ms
     # The journal first: a quote moves from it to the database, so none can slip between reads.
-    in_flight = _read_journal(ledger) if name == "longshot" else []
+    in_flight = _read_journal(ledger, name)
     snapshot = ledger.snapshot(name, now_ms)
     limits = longshot_limits(venue) if isinstance(venue, cfg.Longshot) else Limits()
     book = Book(limits, snapshot, lambda _: None)
-    filled = {fill.request_id for fill in snapshot.fills}
+    filled = {fill.request_id for fill in snapshot.fills if name == "longshot"}
     for quote in in_flight:
         if quote.id not in filled and quote.id not in book.quotes:
             book.put_quote(quote)
             if not running:
                 book.doubt(quote.id)
-    if not running:
-        book.release_ended(now_ms)
+    if not running and name != "longshot":  # options expire; a parlay waits for the venue's word
+        book.release_ended(now_ms, assume_filled=False)
     resting = running and name != "longshot"  # a confirmed option quote is simply open
     unknown = [key for key in book.unknown if not (resting and book.quotes[key].quote_id)]
 
     outcomes: Counter[str | None] = Counter()
-    profit = 0
-    for _, outcome, amount in ledger.fills(name):
+    profit, estimates = 0, []
+    for fill, outcome, amount in ledger.fills(name):
         outcomes[outcome] += 1
         profit += amount or 0
+        if fill.estimated and amount is not None:
+            estimates.append(amount)
     decided, notes = outcomes["won"] + outcomes["lost"], ledger.notes(name)
     why = notes.get("why_not_quoting", "starting") if running else "the bot is not running"
     available = notes.get("available_micros")
@@ -90,17 +87,19 @@ def _venue_status(
         "fills": outcomes.total(),
         "open_fills": len(book.fills),
         "realised_profit_micros": profit,
+        "estimated_settlements": len(estimates),
+        "estimated_profit_micros": sum(estimates),
         "win_rate": outcomes["won"] / decided if decided else None,
         "available_micros": None if available is None else int(available),
         "reconcile_problem": notes.get("reconcile_problem"),
     }
 
 
-def _read_journal(ledger: Ledger) -> list[Commitment]:
+def _read_journal(ledger: Ledger, venue: str) -> list[Commitment]:
     try:
-        return ledger.journalled()
+        return ledger.journalled(venue)
     except LedgerError:  # a running bot may have been rewriting a slot as we read it
-        return ledger.journalled()
+        return ledger.journalled(venue)
 
 
 def _limits_in_use(
@@ -119,7 +118,7 @@ def _limits_in_use(
         "size_per_quote": max((to_micros(quote.size) for quote in quotes), default=0),
     }
     for sums in exposure.sums:
-        used[sums.limit] = max(sums.used.values(), default=0) + exposure.unplaced
+        used[sums.limit] = sums.highest + exposure.unplaced
     return {
         name: {
             "used": plain(from_micros(used[name])),
@@ -132,7 +131,7 @@ def _limits_in_use(
 
 def release_exposure(config: cfg.Config, ids: list[str], all_unknown: bool) -> int:
     with Ledger(config.path(config.ledger), write=True) as ledger:
-        running = is_running(ledger)
+        running = is_running(ledger.path)
     if not running:
         Bookkeeper(ledger.path).close()  # moves what a crash left in the journal to the database
     status = read_status(config)
@@ -152,6 +151,15 @@ def release_exposure(config: cfg.Config, ids: list[str], all_unknown: bool) -> i
     return len(chosen)
 
 
+def rebind(config: cfg.Config, venues: Iterable[str]) -> dict[str, Owner]:
+    """Let the next live run own these venues' money. Returns whose it was."""
+    with closing(Bookkeeper(config.path(config.ledger))) as books:
+        owners = {venue: owner for venue in venues if (owner := books.ledger.owner(venue))}
+        for venue in owners:
+            books.ledger.set_owner(venue, None)
+    return owners
+
+
 def describe_status(name: str, status: dict[str, Any]) -> str:
     def usd(key: str) -> str | None:
         return None if status[key] is None else f"{from_micros(status[key]):,.2f}"
@@ -167,6 +175,9 @@ def describe_status(name: str, status: dict[str, Any]) -> str:
         "unexplained": usd("unexplained_micros") if status["unexplained_micros"] else None,
         "fills": f"{status['fills']} ({status['open_fills']} open)",
         "realised profit": usd("realised_profit_micros") if name == "longshot" else None,
+        "of which estimated": f"{usd('estimated_profit_micros')}, the worst case of {estimates}"
+        if (estimates := status["estimated_settlements"])
+        else None,
         "win rate": None if status["win_rate"] is None else f"{status['win_rate']:.0%}",
         "available": usd("available_micros"),
         "last reconcile": status["reconcile_problem"],

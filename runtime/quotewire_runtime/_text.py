@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Sequence
 from decimal import Decimal
 from enum import Enum
 from pathlib import Path
@@ -10,7 +11,7 @@ from uuid import UUID
 
 from msgspec import Struct
 
-from quotewire import Event, UsageError
+from quotewire import Commitment, Event, UsageError
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -46,6 +47,11 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def describe_resting(venue: str, quotes: Sequence[Commitment]) -> str:
+    names = ", ".join(quote.quote_id or f"one on RFQ {quote.request_id}" for quote in quotes)
+    return f"{len(quotes)} of our quotes may remain at {venue}; cancel them there: {names}"
 
 
 def event_name(event: Event) -> str:

@@ -9,6 +9,7 @@ import trio_websocket
 from wsproto.utilities import ProtocolError
 
 from quotewire._framing import MAX_MESSAGE_BYTES, Ended, refusal
+from quotewire_runtime import _forks
 from quotewire_runtime._errors import first_error
 from quotewire_runtime._link import Listener
 from quotewire_runtime._network import (
@@ -51,9 +52,14 @@ class _Handshake(Passthrough):
             if not (status and complete):
                 raise _Refused(Ended("handshake failed: no valid HTTP response"))
             if (code := int(status[1])) != 101:
-                wait = re.search(rb"(?im)^retry-after: *([ -~]*)", head)
-                raise _Refused(refusal(code, wait[1].decode() if wait else None))
+                advice = (_header(head, name) for name in (b"retry-after", b"location"))
+                raise _Refused(refusal(code, *advice))
         return data
+
+
+def _header(head: bytes, name: bytes) -> str | None:
+    found = re.search(rb"(?im)^%s: *([ -~]*)" % name, head)
+    return found[1].decode() if found else None
 
 
 class TrioWebSocketLink:
@@ -78,7 +84,7 @@ class TrioWebSocketLink:
             return Ended(f"cannot connect: {describe(error)}")
         stream = trio.SSLStream(tcp, self._network.tls, server_hostname=host) if secure else tcp
         try:
-            with self._scope:
+            with _forks.kept_from_children(tcp.socket.fileno()), self._scope:
                 async with trio.open_nursery() as nursery:
                     await self._serve(nursery, stream)
         except* _FAILURES as group:

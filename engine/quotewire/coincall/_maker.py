@@ -14,6 +14,7 @@ from quotewire._commitment import Snapshot
 from quotewire._errors import DecodeError, UsageError
 from quotewire._json import convert, dump, load, read
 from quotewire._money import plain
+from quotewire._refusal import describe_reply
 from quotewire._scheduler import Flow
 from quotewire.coincall import _model as model
 from quotewire.coincall import _recovery as codes
@@ -28,6 +29,8 @@ CHANNELS = ("rfqMaker", "rfqQuote", "blockTradeDetail", "blockTradePublic")
 CREATES_PER_SECOND = 7  # no RFQ limit is published; this stays under the order book's 30 in 2 s
 MAX_TRADE_PAGES = 200
 REFUSALS_BEFORE_GIVING_UP = 3
+WAIT_IF_TURNED_AWAY = 10.0
+TRIES_AFTER_429, LONGEST_WAIT_IN_A_READ = 4, 30.0
 
 _BLOCK_TRADE = "/open/option/blocktrade/"
 _ENDED_RFQ = ("CANCELLED", "FILLED", "TRADED_AWAY", "EXPIRED")
@@ -87,6 +90,7 @@ class Maker(OptionMaker):
         self._api_url = (api_url or "").rstrip("/")
         self._bucket = TokenBucket(CREATES_PER_SECOND, 2 * CREATES_PER_SECOND)
         self._paused_until = -math.inf
+        self._turned_away: str | None = None
         self._cancel_as_form = False
         self._refusals: float = 0
         self._newest_trade: str | None = None
@@ -112,14 +116,19 @@ class Maker(OptionMaker):
         return channel_named(name)
 
     def _connect_url(self) -> str:
-        return signed_url(self._credentials, self._url, self.now.wall_ms)
+        return signed_url(self._credentials, self._url, self.venue_time_ms)
 
     def _on_open(self) -> None:
         self._refusals = -math.inf  # the key is good, so later refusals are the venue's trouble
         self._login_done()
 
     def _on_refused(self, status: int) -> None:
-        self._refusals += status in (401, 403)
+        if status not in (401, 403):
+            return
+        # A wrong clock is refused like a wrong key, so until we know the time this proves less.
+        self._refusals += 1 if self._clock.is_set or not self._api_url else 0.25
+        if self._api_url:
+            self._scheduler.spawn(self._read_clock())
         if self._refusals >= REFUSALS_BEFORE_GIVING_UP:
             self._give_up(
                 f"Coincall refuses our signed URL (HTTP {status}); {codes.FATAL[4003]}, the "
@@ -195,6 +204,15 @@ class Maker(OptionMaker):
 
     # REST.
 
+    def _own_obstacle(self) -> str | None:
+        return self._turned_away or super()._own_obstacle()
+
+    def _turn_away(self, why: str | None, seconds: float = 0.0) -> None:
+        self._turned_away = why
+        self._on_change()
+        if why:
+            self._scheduler.after("try again", seconds, lambda: self._turn_away(None))
+
     def _take_request_slot(self) -> bool:
         return self._bucket.take(self.now.monotonic)
 
@@ -232,8 +250,8 @@ class Maker(OptionMaker):
         elif reply.code is not None and not quote.quote_id:
             self._book.reject(quote.id, self._quote_text(reply))
             if reply.code == codes.QUOTE_EXISTS:
-                yield from self._read_quotes_of(rfq.request_id)
-            elif reply.code in (codes.TRY_AGAIN, codes.TOO_FREQUENT):
+                yield from self._read_quotes({"requestId": rfq.request_id})
+            elif reply.code in (codes.TRY_AGAIN, codes.TOO_FREQUENT, *codes.BAD_TIMESTAMP):
                 self._retry_rfq_soon(rfq.request_id)
 
     def _cancel(self, quote: Resting) -> Flow[None]:
@@ -251,7 +269,9 @@ class Maker(OptionMaker):
         yield from self._call("POST", f"{_BLOCK_TRADE}quote/cancel-all/v1", {}, as_form=True)
 
     def _read_quotes_of(self, request_id: str) -> Flow[None]:
-        return self._read_quotes({"requestId": request_id})
+        if self.now.monotonic < self._paused_until:
+            raise ReadFailed("not now: a resync needs the requests more")
+        yield from self._read_quotes({"requestId": request_id})
 
     def _read_quotes(self, params: dict[str, Any]) -> Flow[None]:
         rows = yield from self._read(f"{_BLOCK_TRADE}list-quote/v1", params, list[Any])
@@ -277,10 +297,14 @@ class Maker(OptionMaker):
             params["fromId"] = ids[-1]
         raise ReadFailed("the list of trades does not end")
 
-    def _resync(self) -> Flow[set[str]]:
+    def _read_clock(self) -> Flow[None]:
+        asked_at = self.now.monotonic
         clock = yield from self._call("GET", "/time", {})
         if isinstance(clock.data, dict):
-            self._note_reported_time(clock.data.get("serverTime"))
+            self._note_reported_time(clock.data.get("serverTime"), asked_at)
+
+    def _resync(self) -> Flow[set[str]]:
+        yield from self._read_clock()
         yield from self._read_quotes({"state": "OPEN"})
         yield from self._read_trades()
         params = {"role": "MAKER", "state": "OPEN"}
@@ -295,9 +319,14 @@ class Maker(OptionMaker):
         return listed
 
     def _read(self, path: str, params: dict[str, Any], kind: type[T]) -> Flow[T]:
-        if self.now.monotonic < self._paused_until:
-            raise ReadFailed(f"{path}: waiting, as the venue asked")
-        reply = yield from self._call("GET", path, params)
+        for _ in range(TRIES_AFTER_429):  # where it stands, so that paging keeps its progress
+            if (wait := self._paused_until - self.now.monotonic) > LONGEST_WAIT_IN_A_READ:
+                raise ReadFailed(f"{path}: the venue asked us to wait {wait:.0f} s")
+            if wait > 0:
+                yield from self._scheduler.sleep(wait)
+            reply = yield from self._call("GET", path, params)
+            if reply.code != codes.TOO_FREQUENT:
+                break
         if reply.code != 0:
             raise ReadFailed(f"{path}: {reply}")
         try:
@@ -309,22 +338,33 @@ class Maker(OptionMaker):
         self, method: str, path: str, params: dict[str, Any], *, as_form: bool = False
     ) -> Flow[_Reply]:
         request = signed_request(
-            self._credentials, method, path, params, self.now.wall_ms, as_form=as_form
+            self._credentials, method, path, params, self.venue_time_ms, as_form=as_form
         )
         url = self._api_url + request.target
         http = yield from self._scheduler.http(method, url, request.headers, request.body)
         try:
             reply = convert(load(http.body), _Reply)
         except DecodeError:
-            reply = _Reply(None, f"{http.problem}, with no readable reply")
+            reply = _Reply(None, f"{describe_reply(http)}, with no readable reply")
         if http.status == 429:
-            reply = _Reply(codes.TOO_FREQUENT, http.problem)
+            reply = _Reply(codes.TOO_FREQUENT, describe_reply(http))
         elif http.status >= 500 or reply.code in codes.OUTCOME_UNKNOWN:
             reply = _Reply(None, f"{http.problem}: {reply}")
-        if reply.code == codes.TOO_FREQUENT:
-            wait = retry_after_seconds(http.retry_after, self.now.wall_ms, RETRY_AFTER)
+        if method == "POST" and (reply.code is None or (reply.code and "cancel" in path)):
+            self._emit(
+                VenueError(str(reply.code or http.status), self._quote_text(f"{path}: {reply}"))
+            )
+        turned_away = reply.code is None and 300 <= http.status < 500  # by a gateway
+        if reply.code == codes.TOO_FREQUENT or turned_away or http.retry_after:
+            default = WAIT_IF_TURNED_AWAY if turned_away else RETRY_AFTER
+            wait = retry_after_seconds(http.retry_after, self.venue_time_ms, default)
             self._bucket.pause(self.now.monotonic, wait)
-            self._paused_until = self.now.monotonic + wait
+            if turned_away and "create" in path:
+                self._turn_away(self._quote_text(f"Coincall refuses our quotes: {reply}"), wait)
+            else:
+                self._paused_until = self.now.monotonic + wait
+        elif reply.code in codes.BAD_TIMESTAMP and path != "/time":
+            yield from self._read_clock()
         elif reply.code in codes.FATAL:
             self._give_up(f"Coincall says {self._quote_text(reply)}: {codes.FATAL[reply.code]}")
         return reply

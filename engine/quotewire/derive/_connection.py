@@ -157,7 +157,7 @@ class Connection(Session):
         return Instrument(listing.tick_size, listing.is_active, listing.minimum_amount, words)
 
     def _signature_expiry(self, valid_until_ms: int) -> int:
-        now = self.now.wall_ms // 1000
+        now = self.venue_time_ms // 1000
         expiry = max(now + SIGNATURE_LIFETIME, valid_until_ms // 1000 + 120)
         if expiry > now + LONGEST_SIGNATURE:
             raise UsageError("the RFQ outlasts any signature that the venue accepts")
@@ -187,7 +187,7 @@ class Connection(Session):
         yield from self._await_budget(1)
         if connection != self._connection:
             return
-        stamp = str(self.now.wall_ms)
+        stamp = str(self.venue_time_ms)
         signature = self._signer.sign_message(stamp.encode()).hex()
         self._keep_secret(signature)
         params = {"wallet": self._account.wallet, "timestamp": stamp, "signature": f"0x{signature}"}
@@ -228,10 +228,10 @@ class Connection(Session):
         self._scheduler.spawn(self._read_clock())
 
     def _read_clock(self) -> Flow[None]:
+        asked_at = self.now.monotonic
         try:
-            self._note_reported_time(
-                (yield from self._call("public/get_time", {}, int, urgent=True))
-            )
+            venue_ms = yield from self._call("public/get_time", {}, int, urgent=True)
+            self._note_reported_time(venue_ms, asked_at)
         except CallFailed:
             return  # the silence watchdog decides whether the link is dead
 

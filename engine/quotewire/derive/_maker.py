@@ -8,13 +8,14 @@ from typing import Any
 
 from msgspec import Struct, structs
 
-from quotewire._commitment import Snapshot
+from quotewire._commitment import Commitment, Snapshot
 from quotewire._json import convert
 from quotewire._scheduler import Flow
 from quotewire.derive import _model as model
 from quotewire.derive import _recovery as codes
 from quotewire.derive._connection import DEFAULT_BUDGET, CallFailed, Connection, wire_leg
 from quotewire.derive._signing import SignedLeg, quote_data, scaled
+from quotewire.events import VenueError
 from quotewire.options._desk import Report, Resting, Status
 from quotewire.options._maker import DEFAULT_LIFETIME, Offer, OptionMaker, ReadFailed
 from quotewire.options._model import OptionLimits, OptionRfq, Side, Strategy
@@ -81,14 +82,23 @@ class Maker(Connection, OptionMaker):
         self._max_fee = max_fee
         self._fills_since_ms = 0
         self._frozen = False
+        self._cancelled_by_the_drop: set[str] = set()
 
     @property
     def pool_depth(self) -> int:
         return self._signer.pool_depth
 
+    @property
+    def resting_quotes(self) -> tuple[Commitment, ...]:
+        quotes = super().resting_quotes
+        return tuple(quote for quote in quotes if quote.id not in self._cancelled_by_the_drop)
+
+    def _on_lost(self) -> None:
+        if self._synced and not self._stopping:  # so cancel-on-disconnect was confirmed
+            self._cancelled_by_the_drop = set(self._book.quotes)
+        super()._on_lost()
+
     def _on_ready(self) -> None:
-        if self._strategy is not None:  # old fills are released by the venue's clock
-            self._send_heartbeat()
         super()._on_ready()
         if self._watch_all:  # one by one: only approved makers may see RFQs
             for topic in ("quotes", "rfqs"):
@@ -217,10 +227,13 @@ class Maker(Connection, OptionMaker):
             )
 
     def _cancel_all(self) -> Flow[None]:
-        with suppress(CallFailed):
+        try:
             reply = yield from self._call(
                 "private/cancel_batch_quotes", {}, _Cancelled, urgent=True
             )
+        except CallFailed as failure:
+            self._emit(VenueError(str(failure.code or ""), self._quote_text(failure)))
+        else:
             for quote_id in reply.cancelled_ids:
                 self._desk.cancelled(quote_id)
 
@@ -254,16 +267,19 @@ class Maker(Connection, OptionMaker):
         raise ReadFailed(f"{method}: the list does not end")
 
     def _resync(self) -> Flow[set[str]]:
+        if not self._synced:
+            yield from self._read_clock()
         if self._live and not self._synced:
             params = {"enabled": True, "wallet": self._account.wallet}
             try:
                 yield from self._call("private/set_cancel_on_disconnect", params, object)
             except CallFailed as failure:
                 raise ReadFailed(failure) from None
-        started_ms = self.now.wall_ms
+        started_ms = self._certain_time_ms()
         yield from self._read_quotes({"status": "open"})
         yield from self._read_quotes({"status": "filled", "from_timestamp": self._fills_since_ms})
         self._fills_since_ms = max(started_ms - FILLS_OVERLAP_MS, 0)
+        self._cancelled_by_the_drop.clear()
         listed = set()
 
         def take(row: Any) -> None:

@@ -81,6 +81,7 @@ class Taker(Connection):
         self._set_up(signer, account, DEFAULT_BUDGET)
         self._nonces = Nonces(self._rng)
         self._sent: dict[str, _Sent] = {}
+        self._cancelling: list[str] = []
 
     def take(self, order: Order, now: Now, patience: float = 30.0) -> list[Action]:
         """Send an RFQ and execute the best quote within the limit, or cancel after `patience`."""
@@ -94,7 +95,14 @@ class Taker(Connection):
         return self._begin_job("execute", self._execute(rfq_id), now)
 
     def cancel_rfq(self, rfq_id: str, now: Now) -> list[Action]:
-        return self._begin_job("cancel_rfq", self._cancel_rfq(rfq_id), now)
+        def cancel() -> Flow[JobResult]:
+            self._cancelling.append(rfq_id)
+            try:
+                return (yield from self._cancel_rfq(rfq_id))
+            finally:
+                self._cancelling.remove(rfq_id)
+
+        return self._begin_job("cancel_rfq", cancel(), now)
 
     def _take(self, order: Order, patience: float) -> Flow[JobResult]:
         rfq_id = (yield from self._send_rfq(order))["rfq_id"]
@@ -155,7 +163,7 @@ class Taker(Connection):
             raise JobFailed("stopped")
         order = sent.order
         quote, legs = self._vetted_quote(sent)
-        nonce = self._nonces.next(self.now.wall_ms)
+        nonce = self._nonces.next(self.venue_time_ms)
         data = execute_data(legs, order.max_fee)
         params = {
             "rfq_id": rfq_id,
@@ -264,6 +272,9 @@ class Taker(Connection):
         for sent in self._sent.values():
             if sent.executing:
                 self._emit(structs.replace(sent.executing, reason="stopped while executing"))
+        for rfq_id in self._cancelling if error is None else ():
+            reason = "stopped before the cancel was confirmed"
+            self._emit(OrderUnknown(reason, rfq_id, self._account.wallet, None, None))
         super()._finish(error)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from msgspec import Struct
 
+from quotewire._commitment import MAX_STORED
 from quotewire._errors import DecodeError, UsageError
 from quotewire._json import dump
 from quotewire.longshot._codec import V1_LAYOUT, V2_LAYOUT, Layout
@@ -37,7 +38,7 @@ def topic(name: str) -> str:
 
 
 def _timestamp(value: int | None) -> int:
-    if value is None or not 0 <= value < 2**64:
+    if value is None or not 0 <= value < MAX_STORED // 1000:
         raise DecodeError("the challenge has no usable timestamp")
     return value
 

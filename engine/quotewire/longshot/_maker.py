@@ -5,23 +5,24 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from random import Random
-from typing import Any
+from typing import Any, cast
 from uuid import UUID
 
 from quotewire import _maker
 from quotewire._actions import Action, Now, Send
 from quotewire._bucket import TokenBucket
 from quotewire._commitment import Snapshot
+from quotewire._daily_loss import DailyLoss
 from quotewire._errors import DecodeError, UsageError
 from quotewire._exposure import Limits
 from quotewire._json import SURELY_SHALLOW, UNREADABLE, dump, refuse_deep
-from quotewire._money import from_micros, plain
 from quotewire._scheduler import Flow
 from quotewire._session import State
 from quotewire._strategy import Decline
 from quotewire.events import Notice, VenueError
 from quotewire.longshot import _frames as frames
 from quotewire.longshot import _login as login
+from quotewire.longshot._caps import Caps
 from quotewire.longshot._codec import layout_of
 from quotewire.longshot._frames import RfqFrame, decode_frame
 from quotewire.longshot._model import (
@@ -34,13 +35,14 @@ from quotewire.longshot._quoter import Quoter
 from quotewire.longshot._quotes import QuoteTracker
 from quotewire.longshot._reconcile import Reconciler
 from quotewire.longshot._recovery import RECOVERIES, UNKNOWN_CODE, Step
+from quotewire.longshot._renewal import Renewal
 from quotewire.signing import Signer
 
 QUOTES_PER_SECOND = dict(zip(Tier, (100, 200, 400, 800, 800), strict=True))  # bursts: twice that
 LONGEST_PAUSE = 300.0
-# A login lasts an hour. Renew it at the first quiet moment after 55 minutes. If none comes,
-# stop quoting to make one, and in the end renew regardless.
-RENEW_FROM, DRAIN_FROM, RENEW_BY = 3300.0, 3480.0, 3540.0
+PING_UNITS_MS = (1, 1000, 0.001, 0.000_001)  # that of a ping's stamp is not published
+PLAUSIBLE_STAMP_MS = 60_000
+STALE_RFQS, STALE_SECONDS = 5, 3.0  # so many, for so long, with none in time: blame the clock
 
 
 class Maker(_maker.Maker):
@@ -70,28 +72,49 @@ class Maker(_maker.Maker):
             raise UsageError("live quoting needs a cap: pass limits=Limits(total=...)")
         super().__init__(url, subscribe, rng, limits, snapshot)
         self._signer = signer
-        self._daily_loss = limits.daily_loss
-        self._accepted_loss = 0
+        limit = limits.daily_loss
+        self._daily_loss = None if limit is None else DailyLoss(limit, self._book)
         self._signs_quotes = live and strategy is not None
         self._pinned = None if version is None else layout_of(version).version
         self._version = login.V1
         rate = quotes_per_second or QUOTES_PER_SECOND[tier]
         self._bucket = TokenBucket(rate, max(2 * rate, 1))
-        self._quotes = QuoteTracker(self._book, self._scheduler, self._quote_text)
+        self._quotes = QuoteTracker(self._book, self._scheduler, self._clock, self._quote_text)
+        self._renewal = Renewal()
+        caps = Caps()
         self._quoter = Quoter(
-            *(self._scheduler, signer, strategy, limits, self._book.exposure),
-            *(self._quotes, self._bucket, self._quote_text),
+            scheduler=self._scheduler,
+            clock=self._clock,
+            signer=signer,
+            strategy=strategy,
+            limits=limits,
+            caps=caps,
+            exposure=self._book.exposure,
+            tracker=self._quotes,
+            bucket=self._bucket,
+            clean=self._quote_text,
             live=live,
         )
         for item in (*self._book.fills.values(), *self._book.quotes.values()):
             with suppress(ValueError):  # a fill found by reconciliation names no RFQ
                 self._quoter.seen[UUID(item.request_id).bytes] = None
-        self._reconciler = api_url and Reconciler(
-            api_url, self._book, self._scheduler, self._certain_time_ms, self._quote_text
-        )
+        self._reconciler: Reconciler | None = None
+        if api_url:
+            self._reconciler = Reconciler(
+                api_url,
+                book=self._book,
+                tracker=self._quotes,
+                caps=caps,
+                scheduler=self._scheduler,
+                venue_time_ms=lambda: self.venue_time_ms,
+                clean=self._quote_text,
+                on_change=self._review_obstacles,
+                on_token_refused=self._renewal.ask,
+            )
         self._unconfirmed: deque[list[str]] = deque()
-        self._challenged = self._owes_pong = self._draining = self._was_unlisted = False
-        self._logged_in_at = math.inf
+        self._challenged = self._owes_pong = self._was_unlisted = False
+        self._opened_at = 0.0
+        self._last_in_time = (0, 0, 0.0)  # the counts of RFQs in time and expired, and when
         self._handlers: dict[type, Callable[[Any], object]] = {
             frames.Challenge: self._on_challenge,
             frames.AuthResult: self._on_auth_result,
@@ -130,10 +153,13 @@ class Maker(_maker.Maker):
         return super().release(commitment_id, now)
 
     def resume(self, now: Now) -> list[Action]:
-        """Lift a halt. Past `daily_loss`, any further loss halts again."""
-        if self.halted is not None:
-            self._accepted_loss = self._loss_today()
-        return super().resume(now)
+        """Lift a halt. That forgives a reported `daily_loss`, until there is any further loss."""
+        self._scheduler.now = now
+        if self.halted is not None and self._daily_loss:
+            self._daily_loss.forgive()
+        actions = super().resume(now)
+        self._review_obstacles()
+        return actions + self._scheduler.take_actions()
 
     def idle(self) -> bool:
         quotes = self._quotes
@@ -166,6 +192,7 @@ class Maker(_maker.Maker):
         return login.topic(name)
 
     def _on_open(self) -> None:
+        self._opened_at = self.now.monotonic
         self._emit(Send(frames.AUTH))
 
     def _on_challenge(self, challenge: frames.Challenge) -> None:
@@ -187,19 +214,22 @@ class Maker(_maker.Maker):
         signature = self._signer.sign_message(message).hex()
         reply = {"wallet_address": self._signer.address, "signature": signature}
         self._emit(Send(dump({"type": "auth_response", **reply})))
-        return self._note_venue_time(venue_ms, version.clock_resolution_ms)
+        round_trip_ms = 1000 * (self.now.monotonic - self._opened_at)
+        return self._note_venue_time(venue_ms, version.clock_resolution_ms + round_trip_ms)
 
     def _on_auth_result(self, result: frames.AuthResult) -> None:
         self._keep_secret(result.session_token or "")
         if self.state is not State.LOGGING_IN or (result.success and not self._challenged):
             self._ignore("unexpected", "a login result that we did not ask for")
         elif result.success:
-            self._logged_in_at = self.now.monotonic
+            self._renewal.logged_in(self.now.monotonic)
+            self._book.date_profit(self.venue_time_ms)
             self._login_done()
             if self._owes_pong:
                 self._emit(Send(frames.PONG))
             if self._reconciler:
                 self._reconciler.logged_in(result.session_token, self._version.layout.version)
+            self._review_obstacles()
         elif result.error in RECOVERIES and RECOVERIES[result.error].wait:
             self._on_error(frames.Error(result.error, "login refused"))
         else:  # trying again would only earn a ban
@@ -226,11 +256,19 @@ class Maker(_maker.Maker):
             )
             (self._give_up if self._pinned else self._reconnect)(mismatch)
 
-    def _on_ping(self, _: frames.Ping) -> None:
+    def _on_ping(self, ping: frames.Ping) -> None:
         if self._logged_in:
             self._emit(Send(frames.PONG))
+            self._read_stamp(ping.timestamp)
         else:
             self._owes_pong = True  # any other frame before login is an error
+
+    def _read_stamp(self, stamp: object) -> None:
+        for unit_ms in PING_UNITS_MS if type(stamp) is int and 0 < stamp < 2**64 else ():
+            stamp_ms = int(cast(int, stamp) * unit_ms)
+            clocks_ms = (self.venue_time_ms, self.now.wall_ms)
+            if any(abs(stamp_ms - clock_ms) < PLAUSIBLE_STAMP_MS for clock_ms in clocks_ms):
+                self._clock.advance(stamp_ms, self.now)
 
     # News of our quotes, and errors.
 
@@ -268,7 +306,13 @@ class Maker(_maker.Maker):
     # Upkeep.
 
     def _own_obstacle(self) -> str | None:
-        return "renewing the login" if self._draining else None
+        if self._renewal.is_draining:
+            return "renewing the login"
+        if self._daily_loss and self._daily_loss.obstacle:
+            return self._daily_loss.obstacle
+        if self._reconciler and self._reconciler.is_pausing:
+            return "pausing to read the balance with no quote in flight"
+        return None
 
     def _on_change(self) -> None:
         super()._on_change()
@@ -281,39 +325,40 @@ class Maker(_maker.Maker):
         self._was_unlisted = False
 
     def _on_housekeeping(self) -> None:
-        now = self.now
-        self._quotes.doubt_overdue(now.monotonic)
+        if self._quotes.doubt_overdue(self.now.monotonic) and self._reconciler:
+            self._reconciler.hurry()
         self._quoter.keep_house()
-        # After a long stop, first give the venue a chance to say what became of old quotes.
-        if not self._reconciler or self._reconciler.attempted:
-            self._book.release_ended(self._certain_time_ms())
-        if self._reconciler:
-            self._quoter.max_payout = self._reconciler.max_payout
+        if self._reconciler is None:
+            self._book.release_ended(self._certain_time_ms(), assume_filled=True)
         self._book.exposure.refresh()
-        self._check_daily_loss()
-        self._renew_login(now.monotonic - self._logged_in_at)
-
-    def _on_start(self) -> None:
-        super()._on_start()
-        self._book.on_settled = self._check_daily_loss
-        self._check_daily_loss()
-
-    def _loss_today(self) -> int:
-        return self._book.loss_today(self._certain_time_ms() or self.now.wall_ms)
-
-    def _check_daily_loss(self) -> None:
-        if self._daily_loss is not None:
-            loss = self._loss_today()
-            self._accepted_loss = max(min(self._accepted_loss, loss), 0)
-            if loss >= self._daily_loss and loss > self._accepted_loss:
-                self._halt(f"daily_loss: {plain(from_micros(loss))} USDC lost today (UTC)")
-
-    def _renew_login(self, age: float) -> None:
-        if age >= RENEW_BY or (age >= RENEW_FROM and not self._quotes.awaited):
+        self._watch_expiries()
+        if self._renewal.is_due(self.now.monotonic, quiet=not self._quotes.awaited):
             self._reconnect("renewing the login", at_once=True)
-        elif age >= DRAIN_FROM:
-            self._draining = True
-            self._on_change()
+        self._review_obstacles()
+
+    def _review_obstacles(self) -> None:
+        # Nothing is quoted before the login, which also tells what day it is.
+        if (daily_loss := self._daily_loss) and self._clock.is_set and not self.stopped:
+            was, reconciler = daily_loss.obstacle, self._reconciler
+            unread = (reconciler.unread_wins, reconciler.unread_losses()) if reconciler else (0, 0)
+            if reason := daily_loss.check(self.venue_time_ms, *unread):
+                self._report_halt(reason)  # even during another halt, so that it is seen
+            elif daily_loss.obstacle and not was:
+                self._emit(Notice("daily_loss_unread", daily_loss.obstacle))
+        self._on_change()
+
+    def _watch_expiries(self) -> None:
+        """v1 tells the time only to the second, and an RFQ may last less than that."""
+        expired, now = self._quoter.expired_on_arrival, self.now.monotonic
+        in_time = self.rfqs_seen - expired
+        in_time_before, expired_before, since = self._last_in_time
+        if in_time != in_time_before or expired == expired_before:
+            self._last_in_time = (in_time, expired, now)
+        elif expired - expired_before >= STALE_RFQS and now - since >= STALE_SECONDS:
+            self._last_in_time = (in_time, expired, now)
+            self._clock.fall_back()
+            detail = "every RFQ has expired by the time it is read; check NTP and the network"
+            self._emit(Notice("stale_rfqs", detail))
 
     def _wind_down(self) -> Flow[None]:
         self._quotes.track()
@@ -325,5 +370,5 @@ class Maker(_maker.Maker):
         self._quotes.doubt_overdue(math.inf)
         self._quoter.drop_deferred()
         self._unconfirmed.clear()
-        self._challenged = self._owes_pong = self._draining = False
-        self._logged_in_at = math.inf
+        self._challenged = self._owes_pong = False
+        self._renewal.logged_out()

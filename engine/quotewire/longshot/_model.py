@@ -14,6 +14,7 @@ MIN_ODDS = 10_001
 MAX_ODDS = 10_000_000
 MAX_U64 = 2**64 - 1
 WINDOWS = {"1m": 60, "5m": 300, "15m": 900, "1h": 3600, "4h": 14_400, "1d": 86_400}
+FINAL_RFQ_STATUSES = ("completed", "failed", "cancelled", "timeout")
 
 
 class Asset(IntEnum):

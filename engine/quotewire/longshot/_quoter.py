@@ -9,16 +9,17 @@ from pybase64 import b64decode, b64encode_as_string
 
 from quotewire._actions import Send
 from quotewire._bucket import TokenBucket
+from quotewire._clock import VenueClock
 from quotewire._exposure import Exposure, Limits
 from quotewire._scheduler import Scheduler
 from quotewire._strategy import DEFER, unpriced
 from quotewire.events import Ignored, Skipped, SkipReason
+from quotewire.longshot._caps import Caps
 from quotewire.longshot._codec import V1_LAYOUT, Layout
 from quotewire.longshot._events import Deferred, Quoted, RfqSeen
 from quotewire.longshot._model import (
     EVEN_ODDS,
     MAX_ODDS,
-    MAX_U64,
     MIN_ODDS,
     OrderType,
     Quote,
@@ -39,21 +40,25 @@ MAX_FRESH = 512
 class Quoter:
     def __init__(
         self,
+        *,
         scheduler: Scheduler,
+        clock: VenueClock,
         signer: Signer,
         strategy: Strategy | None,
         limits: Limits,
+        caps: Caps,
         exposure: Exposure,
         tracker: QuoteTracker,
         bucket: TokenBucket,
         clean: Callable[[object], str],
-        *,
         live: bool,
     ) -> None:
         self.blocked: tuple[SkipReason, str] | None = (SkipReason.NOT_READY, "")
-        self.max_payout = MAX_U64
+        self.expired_on_arrival = 0
         self.seen: dict[bytes, None] = {}  # request ids, oldest first
         self._scheduler = scheduler
+        self._clock = clock
+        self._caps = caps
         self._signer = signer
         self._strategy = strategy
         self._min_odds = max(limits.min_odds or 0, MIN_ODDS)
@@ -64,7 +69,7 @@ class Quoter:
         self._bucket = bucket
         self._clean = clean
         self._live = live
-        self._deferred: dict[UUID, tuple[Rfq, bytes, float]] = {}
+        self._deferred: dict[UUID, tuple[Rfq, bytes]] = {}
         self._layout = V1_LAYOUT
         self._client_ids: Iterator[bytes] = itertools.repeat(b"")
 
@@ -86,7 +91,11 @@ class Quoter:
             self._scheduler.emit(RfqSeen(rfq))
         elif self.blocked:
             self._skip(rfq.request_id, *self.blocked)
-        elif self._scheduler.now.wall_ms >= rfq.expires_at_ms:
+        elif (
+            self._scheduler.now.monotonic * 1000.0 + self._clock.offset_ms >= rfq.expires_at_ms
+            and self._clock.has_passed(rfq.expires_at_ms, self._scheduler.now)  # the slower test
+        ):
+            self.expired_on_arrival += 1
             self._skip(rfq.request_id, SkipReason.EXPIRED)
         elif key in self.seen:
             self._skip(rfq.request_id, SkipReason.REPEATED)
@@ -95,7 +104,9 @@ class Quoter:
             answer: object
             try:
                 answer = strategy(rfq)
-            except (Exception, SystemExit) as error:
+            except KeyboardInterrupt:
+                raise  # the user's Ctrl-C, and not the strategy's doing
+            except BaseException as error:
                 answer = error
             if type(answer) is Quote:
                 self._quote(rfq, raw, answer)
@@ -113,9 +124,10 @@ class Quoter:
             and type(fill) is int
             and self._min_odds <= odds <= self._max_odds
             and fill <= rfq.wager_micros
-            and (payout := fill * odds // EVEN_ODDS) <= self.max_payout
+            and (payout := fill * odds // EVEN_ODDS) <= self._caps.sure_payout
             and 0 < (liability := payout - fill) <= exposure.safe
             and liability <= exposure.quote_cap
+            and liability <= self._caps.sure_liability
         ):
             if not (fill := self._vet(rfq, quote)):
                 return
@@ -158,13 +170,19 @@ class Quoter:
         return 0
 
     def _largest_fill(self, rfq: Rfq, quote: Quote) -> tuple[int, str]:
-        sums = sums_of(rfq)
-        room, limit = self._exposure.room(*sums)
-        if room < quote.liability_micros and self._exposure.unfiled:
-            self._tracker.file_all()  # until then they count against every sum
-            room, limit = self._exposure.room(*sums)
+        exposure, liability = self._exposure, quote.liability_micros
+        room, limit = min(exposure.safe, exposure.quote_cap), ""
+        if room < liability:
+            sums = sums_of(rfq)
+            room, limit = exposure.room(*sums)
+            if room < liability and exposure.unfiled:
+                self._tracker.file_all()  # until then they count against every sum
+                room, limit = exposure.room(*sums)
+        max_payout, max_liability = self._caps.of(rfq)
+        if max_liability < room:
+            room, limit = max_liability, "venue_cap"
         within_room = ((room + 1) * EVEN_ODDS - 1) // (quote.odds - EVEN_ODDS)
-        within_cap = ((self.max_payout + 1) * EVEN_ODDS - 1) // quote.odds
+        within_cap = ((max_payout + 1) * EVEN_ODDS - 1) // quote.odds
         return (within_room, limit) if within_room <= within_cap else (within_cap, "venue_cap")
 
     def _on_other_answer(self, rfq: Rfq, raw: bytes, answer: object) -> None:
@@ -172,15 +190,13 @@ class Quoter:
             return self._skip(rfq.request_id, *unpriced(answer, "a Quote"))
         if len(self._deferred) >= MAX_DEFERRED:
             self._drop(next(iter(self._deferred)), SkipReason.EXPIRED, "too many deferred")
-        now = self._scheduler.now
-        lapses_at = now.monotonic + (rfq.expires_at_ms - now.wall_ms) / 1000
-        self._deferred[rfq.request_id] = (rfq, raw, lapses_at)
+        self._deferred[rfq.request_id] = (rfq, raw)
         return self._scheduler.emit(Deferred(rfq.request_id))
 
     def answer(self, request_id: UUID, answer: object) -> None:
         if deferred := self._deferred.pop(request_id, None):
-            (rfq, raw, lapses_at), now = deferred, self._scheduler.now
-            if now.wall_ms >= rfq.expires_at_ms or now.monotonic >= lapses_at:
+            rfq, raw = deferred
+            if self._clock.has_passed(rfq.expires_at_ms, self._scheduler.now):
                 self._skip(request_id, SkipReason.EXPIRED, "the answer came too late")
             elif type(answer) is Quote:
                 self._quote(rfq, raw, answer)
@@ -188,9 +204,9 @@ class Quoter:
                 self._on_other_answer(rfq, raw, answer)
 
     def keep_house(self) -> None:
-        now = self._scheduler.now.monotonic
-        for request_id in [key for key, item in self._deferred.items() if item[2] <= now]:
-            self._drop(request_id, SkipReason.EXPIRED, "no answer came")
+        for rfq, _ in list(self._deferred.values()):
+            if self._clock.has_passed(rfq.expires_at_ms, self._scheduler.now):
+                self._drop(rfq.request_id, SkipReason.EXPIRED, "no answer came")
         self._forget_old_rfqs()
 
     def drop_deferred(self) -> None:
@@ -206,7 +222,7 @@ class Quoter:
         if (excess := len(self.seen) - REMEMBERED_RFQS) <= 0:
             return
         self._tracker.track()
-        deferred = {raw[:16] for _, raw, _ in self._deferred.values()}
+        deferred = {raw[:16] for _, raw in self._deferred.values()}
         for key in list(itertools.islice(self.seen, excess)):
             del self.seen[key]
             if key in deferred or self._tracker.is_open(key):

@@ -6,7 +6,8 @@ from hashlib import sha256
 from msgspec import Struct, structs, to_builtins
 
 from quotewire._book import Book
-from quotewire._commitment import MAX_ID_LENGTH, MAX_STORED, Commitment
+from quotewire._clock import VenueClock
+from quotewire._commitment import ANY_TAKER, MAX_ID_LENGTH, MAX_STORED, Commitment
 from quotewire._money import from_micros
 from quotewire._scheduler import Scheduler
 from quotewire.events import Notice, QuoteAccepted, QuoteClosed
@@ -40,16 +41,19 @@ class QuoteTracker:
     of them. Under load, most quotes end before anything needs that.
     """
 
-    def __init__(self, book: Book, scheduler: Scheduler, clean: Callable[[object], str]) -> None:
+    def __init__(
+        self, book: Book, scheduler: Scheduler, clock: VenueClock, clean: Callable[[object], str]
+    ) -> None:
         self.fresh: list[Quoted] = []
         self.unfiled: dict[str, Quoted] = {}
         self.awaited: dict[str, float] = {}  # id: when its result becomes overdue
         self._book = book
         self._scheduler = scheduler
+        self._clock = clock
         self._clean = clean
         self._trails: dict[str, _Trail] = {}
         self._by_name: dict[str, str] = {}
-        self._largest_liability = 0
+        self._largest_liability = self._signed_micros = 0
         for quote in book.quotes.values():
             self._trails[quote.id] = _Trail("")
             if quote.quote_id:
@@ -59,14 +63,26 @@ class QuoteTracker:
     def is_open(self, request_id: bytes) -> bool:
         return to_builtins(read_uuid(request_id)) in self._trails
 
+    def signed_micros(self) -> int:
+        """The liability of every quote so far."""
+        self.track()
+        return self._signed_micros
+
+    def awaited_micros(self) -> int:
+        """The liability of the quotes whose results are not yet overdue."""
+        self.track()
+        quotes = (self.unfiled.get(key) or self._book.quotes[key] for key in self.awaited)
+        return sum(quote.liability_micros for quote in quotes)
+
     def track(self) -> None:
         for quoted in self.fresh:
             ours, token = to_builtins(quoted.rfq.request_id), token_of(quoted.raw_quote)
             self._trails[ours] = _Trail(token)
             self._by_name[token] = ours
             self.unfiled[ours] = quoted
-            window = (quoted.rfq.expires_at_ms - quoted.at.wall_ms) / 1000
-            self.awaited[ours] = quoted.at.monotonic + window + RESULT_PATIENCE
+            expires_at = (quoted.rfq.expires_at_ms - self._clock.offset_ms) / 1000
+            self.awaited[ours] = expires_at + RESULT_PATIENCE
+            self._signed_micros += quoted.liability_micros
             if quoted.liability_micros > self._largest_liability:
                 self._largest_liability = quoted.liability_micros
         self.fresh.clear()
@@ -83,10 +99,13 @@ class QuoteTracker:
         for ours in list(self.unfiled):
             self.file(ours)
 
-    def doubt_overdue(self, monotonic: float) -> None:
+    def doubt_overdue(self, monotonic: float) -> bool:
+        """True if there were any."""
         self.track()
-        for quote_id in [key for key, due in self.awaited.items() if due <= monotonic]:
+        overdue = [key for key, due in self.awaited.items() if due <= monotonic]
+        for quote_id in overdue:
             self._doubt(quote_id)
+        return bool(overdue)
 
     def on_ack(self, ack: Ack) -> bool:
         """False if the ack is not about a quote of ours."""
@@ -144,7 +163,7 @@ class QuoteTracker:
 
     def _book_fill(self, result: Result, ours: str | None, request_id: str) -> None:
         self.file(ours or request_id)
-        now_ms = self._scheduler.now.wall_ms
+        now_ms = self._clock.now_ms(self._scheduler.now)
         quote_id = self._clean(_text(result.quote_id))
         fallback = quote_id or request_id or sha256(repr(result).encode()).hexdigest()[:32]
         fill_id = self._clean(_text(result.position_id) or UNNAMED + fallback)
@@ -154,6 +173,7 @@ class QuoteTracker:
             at_ms=0,
             request_id=self._clean(request_id),
             liability_micros=self._largest_liability,
+            possible_takers=(ANY_TAKER,),
         )
         fill = structs.replace(basis, id=fill_id, quote_id=quote_id, at_ms=now_ms, estimated=True)
         stake, odds = _whole(result.fill_amount), _whole(result.fill_odds)

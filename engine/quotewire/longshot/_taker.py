@@ -14,17 +14,22 @@ from quotewire._backoff import Backoff, retry_after_seconds
 from quotewire._errors import DecodeError, UsageError
 from quotewire._json import dump, load
 from quotewire._machine import JobFailed, JobResult, Machine
+from quotewire._refusal import describe_reply
 from quotewire._scheduler import Flow
 from quotewire.events import OrderUnknown
 from quotewire.longshot._codec import layout_of
+from quotewire.longshot._model import FINAL_RFQ_STATUSES
 from quotewire.longshot._order import Order, OrderLeg, Window, legs_json, signed_body
-from quotewire.longshot._reconcile import FINAL_RFQ_STATUSES
 from quotewire.signing import Signer
 
 ORDER_LIFETIME_MS = 60_000
 POLL_EVERY = 0.25
 READ_ATTEMPTS = 3
 MAX_MARKET_PAGES = 200
+
+
+class _NotFound(JobFailed):
+    pass
 
 
 class LoggedIn(Event, frozen=True):
@@ -69,7 +74,7 @@ class Taker(Machine):
         # Owes nothing to the clock, and stays exact in any JSON parser.
         self._nonce = self._rng.getrandbits(52)
         self._token: str | None = None
-        self._in_flight: dict[int, OrderUnknown] = {}
+        self._in_flight: dict[object, OrderUnknown] = {}
 
     def login(self, now: Now) -> list[Action]:
         return self._begin_job("login", self._login(), now)
@@ -91,11 +96,15 @@ class Taker(Machine):
         """Poll an earlier order to its final status."""
         doubt = OrderUnknown("", request_id, self._wallet().address, None, None)
         flow = self._poll(request_id, {}, doubt, now.monotonic + self._patience)
-        return self._begin_job("follow", flow, now)
+        return self._begin_job("follow", self._in_doubt(doubt, flow), now)
 
     def cancel(self, request_id: str, now: Now) -> list[Action]:
         """The reply's `cancelled` says whether it worked."""
-        return self._begin_job("cancel", self._fetch("POST", f"{_path_of(request_id)}/cancel"), now)
+        doubt = OrderUnknown(
+            "", request_id, self._signer.address if self._signer else "", None, None
+        )
+        flow = self._fetch("POST", f"{_path_of(request_id)}/cancel")
+        return self._begin_job("cancel", self._in_doubt(doubt, flow), now)
 
     def list_markets(self, now: Now, market_type: str | None = None) -> list[Action]:
         """List the open mention (v1) or event (v2) markets, as the reply's `markets`."""
@@ -115,6 +124,14 @@ class Taker(Machine):
         return self._signer
 
     # Jobs.
+
+    def _in_doubt(self, doubt: OrderUnknown, flow: Flow[JobResult]) -> Flow[JobResult]:
+        """A job about an earlier order. If it is stopped, that order may have traded."""
+        self._in_flight[flow] = doubt
+        try:
+            return (yield from flow)
+        finally:
+            del self._in_flight[flow]
 
     def _login(self) -> Flow[dict[str, Any]]:
         signer = self._wallet()
@@ -269,6 +286,9 @@ class Taker(Machine):
                 problem = f"the status is still {state.get('status')}"
             except JobFailed as failure:
                 problem = str(failure)
+                # Our own order has just been given this id, so there a 404 is only a lag.
+                if isinstance(failure, _NotFound) and doubt.nonce is None and self._token:
+                    raise JobFailed(f"{doubt.user} has no order with this id: {failure}") from None
                 if self._token is None:  # the login itself failed; more tries would earn a ban
                     deadline = 0
                 yield from self._scheduler.sleep(1)
@@ -285,7 +305,9 @@ class Taker(Machine):
                 if reply.status in (200, 400, 422):
                     self._version = 2
                 elif reply.status not in (401, 403, 404, 405):
-                    raise JobFailed(f"cannot reach the API at {self._api_url}: {reply.problem}")
+                    raise JobFailed(
+                        f"cannot reach the API at {self._api_url}: {describe_reply(reply)}"
+                    )
         self._version = self._version or 1
         return self._version
 
@@ -331,12 +353,12 @@ class Taker(Machine):
             value = None
         if isinstance(value, list) and what == "/v1/mention-markets":  # its shape is unpublished
             value = {"markets": value}
+        if not 200 <= reply.status < 300:
+            failure = _NotFound if reply.status in (400, 404) else JobFailed
+            raise failure(f"{what}: {describe_reply(reply)}")
         if not isinstance(value, dict):
             body = "a body that is not a JSON object" if reply.body else "an empty body"
-            raise JobFailed(f"{what}: {reply.problem}" + (f" with {body}" if reply.status else ""))
-        if not 200 <= reply.status < 300:
-            words = [str(value[key]) for key in ("code", "error", "details") if value.get(key)]
-            raise JobFailed(f"{what}: {', '.join([reply.problem, *words])}")
+            raise JobFailed(f"{what}: {reply.problem} with {body}")
         return value
 
 

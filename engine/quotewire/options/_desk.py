@@ -7,6 +7,7 @@ from enum import Enum, auto
 from msgspec import Struct, structs
 
 from quotewire._book import Book
+from quotewire._clock import VenueClock
 from quotewire._commitment import Commitment
 from quotewire._recent import RecentIds
 from quotewire._scheduler import Scheduler
@@ -47,7 +48,10 @@ class Resting(Struct):
 
 
 class Desk:
-    def __init__(self, book: Book, scheduler: Scheduler, clean: Callable[[object], str]) -> None:
+    def __init__(
+        self, book: Book, scheduler: Scheduler, clock: VenueClock, clean: Callable[[object], str]
+    ) -> None:
+        self._clock = clock
         self._book = book
         self._scheduler = scheduler
         self._clean = clean
@@ -78,7 +82,7 @@ class Desk:
         ours = self._by_quote_id.get(quote_id) or (ours or self._match(report))
         if ours is not None and ours.id not in self.resting:
             ours = None
-        now_ms = self._scheduler.now.wall_ms
+        now_ms = self._clock.now_ms(self._scheduler.now)
         at_ms = report.at_ms if report.at_ms and 0 < report.at_ms < now_ms else now_ms
         record = commitment_of(quote_id, report.request_id, quote_id, report.terms, at_ms)
         record = structs.replace(record, legs=tuple(map(self._clean, record.legs)))

@@ -35,6 +35,7 @@ from quotewire.options._terms import (
 DEFAULT_LIFETIME = 30.0
 RESYNC_EVERY = 30.0
 RETRY_AFTER = 2.0
+RETRY_IF_HARMLESS = 20.0  # for a quote whose RFQ is over, so that reads still get their turn
 READ_LAG = 120.0  # reads trail writes, so absence proves nothing for this long
 MAX_OPEN_RFQS = 2000
 MAX_INSTRUMENTS = 50_000
@@ -58,7 +59,8 @@ class _Auction(Struct):
     rfq: OptionRfq
     due_at: float = -math.inf
     busy: bool = False
-    deferred: bool = False
+    asked: OptionRfq | None = None  # the call whose deferred answer we wait for
+    abandoned: int = 0  # deferred calls whose answers are no longer wanted, and may yet come
 
 
 class OptionMaker(Maker):
@@ -90,7 +92,7 @@ class OptionMaker(Maker):
         self._strategy = strategy
         self._limits = limits
         self._lifetime = quote_lifetime
-        self._desk = Desk(self._book, self._scheduler, self._quote_text)
+        self._desk = Desk(self._book, self._scheduler, self._clock, self._quote_text)
         self._nonces = Nonces(self._rng)
         self._auctions: dict[str, _Auction] = {}
         self._ended_rfqs = RecentIds(REMEMBERED_FINAL_IDS)
@@ -110,13 +112,28 @@ class OptionMaker(Maker):
         *,
         asked: OptionRfq | None = None,
     ) -> list[Action]:
-        """Answer an RFQ that the strategy deferred. Every check is made afresh."""
+        """Answer an RFQ that the strategy deferred. Every check is made afresh.
+
+        An RFQ is priced again and again, so pass the object that the strategy was given as `asked`.
+        Without it, answers are taken to come one for each call, in the order of the calls.
+        """
         self._scheduler.now = now
         auction = self._auctions.get(request_id)
-        if auction is not None and auction.deferred:
-            auction.deferred = False
+        if auction is None:
+            pass
+        elif auction.abandoned and asked is None:
+            auction.abandoned -= 1
+        elif auction.asked is not None and asked in (None, auction.asked):
+            auction.asked = None
             self._offer(auction, prices)
         return self._scheduler.take_actions()
+
+    def _abandon_calls(self) -> None:
+        """What was asked before a disconnect or a halt is priced afresh after it."""
+        for auction in self._auctions.values():
+            if auction.asked is not None:
+                auction.asked, auction.due_at = None, -math.inf
+                auction.abandoned += 1
 
     def _skip(self, request_id: str, reason: SkipReason, detail: object = "") -> None:
         self._emit(Skipped(request_id, reason, self._quote_text(detail)))
@@ -132,7 +149,7 @@ class OptionMaker(Maker):
             self._skip(rfq.request_id, SkipReason.LIMIT, "open_rfqs")
         elif not rfq.legs or any(leg.quantity <= 0 for leg in rfq.legs):
             self._rfq_unreadable(rfq.request_id, "it has no legs, or a leg has no size")
-        elif self.now.wall_ms >= rfq.expires_at_ms:
+        elif self.venue_time_ms >= rfq.expires_at_ms:
             self._skip(rfq.request_id, SkipReason.EXPIRED)
             self._rfq_ended(rfq.request_id)
         else:
@@ -177,7 +194,7 @@ class OptionMaker(Maker):
     # Pricing and placing.
 
     def _review_auction(self, auction: _Auction) -> None:
-        if self.now.wall_ms >= auction.rfq.expires_at_ms:
+        if self.venue_time_ms >= auction.rfq.expires_at_ms:
             self._rfq_ended(auction.rfq.request_id)
         elif (
             not (self._blocked or auction.busy)
@@ -200,16 +217,21 @@ class OptionMaker(Maker):
             return self._skip(rfq.request_id, SkipReason.NOT_READY, error)
         finally:
             auction.busy = False
+        if self._blocked:  # it happened while the instruments were read
+            return None
         # Where quotes can be replaced, do it just before their lifetime ends.
         auction.due_at = self.now.monotonic + self._lifetime - self._can_replace
         answer: object
-        rfq = structs.replace(rfq, now_ms=self.now.wall_ms)
+        rfq = structs.replace(rfq, now_ms=self.venue_time_ms)
         try:
             answer = self._strategy(rfq) if self._strategy else None
-        except (Exception, SystemExit) as error:
+        except KeyboardInterrupt:
+            raise  # the user's Ctrl-C, and not the strategy's doing
+        except BaseException as error:
             answer = error
-        auction.deferred = answer is DEFER
-        return None if auction.deferred else self._offer(auction, answer)
+        auction.abandoned += auction.asked is not None
+        auction.asked = rfq if answer is DEFER else None
+        return None if answer is DEFER else self._offer(auction, answer)
 
     def _offer(self, auction: _Auction, answer: object) -> None:
         """The gate between every strategy and the venue."""
@@ -236,18 +258,18 @@ class OptionMaker(Maker):
         return None if priced else self._skip(rfq.request_id, SkipReason.DECLINED, "no side priced")
 
     def _offer_side(self, auction: _Auction, side: Side, terms: tuple[Term, ...]) -> None:
-        rfq, now = auction.rfq, self.now
+        rfq, now, now_ms = auction.rfq, self.now, self.venue_time_ms
         if self._blocked:
             return self._skip(rfq.request_id, self._blocked, self.why_not_quoting)
-        if now.wall_ms >= rfq.expires_at_ms or rfq.request_id not in self._auctions:
+        if now_ms >= rfq.expires_at_ms or rfq.request_id not in self._auctions:
             return self._skip(rfq.request_id, SkipReason.EXPIRED)
         self._check_terms(rfq, terms)
         shape = shape_of(terms)
         old = next((q for q in self._desk.of_rfq(rfq.request_id) if q.shape == shape), None)
         if old is not None and (old.busy or not old.quote_id or not self._can_replace):
             return self._skip(rfq.request_id, SkipReason.REPEATED, "an earlier quote may be open")
-        key = str(self._nonces.next(now.wall_ms))
-        quote = commitment_of(key, rfq.request_id, "", terms, now.wall_ms)
+        key = str(self._nonces.next(now_ms))
+        quote = commitment_of(key, rfq.request_id, "", terms, now_ms)
         quote = structs.replace(
             quote, side=side.value, expires_at_ms=min(rfq.expires_at_ms, MAX_STORED)
         )
@@ -325,14 +347,17 @@ class OptionMaker(Maker):
                 pass  # it stays unknown, and we ask again
         quote.busy = False
         just_found = quote.quote_id and not withdraw and quote.id not in self._book.unknown
-        quote.retry_at = self.now.monotonic + (0 if just_found else RETRY_AFTER)
+        harmless = quote.request_id not in self._auctions and self._synced
+        wait = 0 if just_found else RETRY_IF_HARMLESS if harmless else RETRY_AFTER
+        quote.retry_at = self.now.monotonic + wait
         if just_found:
             self._review_quote(quote)
         if auction := self._auctions.get(quote.request_id):
             self._review_auction(auction)
 
     def _on_halt(self) -> None:
-        if self._live and self._desk.resting:
+        self._abandon_calls()
+        if self._live and (self._desk.resting or self._logged_in):  # even those we know nothing of
             self._scheduler.spawn(self._withdraw_all())
 
     def _withdraw_all(self) -> Flow[None]:
@@ -360,7 +385,7 @@ class OptionMaker(Maker):
 
     def _keep_in_step(self, connection: int) -> Flow[None]:
         while connection == self._connection and self.state is State.READY:
-            known = set(self._auctions)
+            known, began = set(self._auctions), self.now.monotonic
             try:
                 listed = yield from self._resync()
             except ReadFailed as error:
@@ -372,6 +397,7 @@ class OptionMaker(Maker):
             # Not marked as ended: reads lag, and the next one may list it again.
             for request_id in sorted(known - listed):
                 self._auctions.pop(request_id, None)
+            self._close_unlisted(began)
             self._sync_backoff.reset()
             self._synced = True
             self._on_change()
@@ -379,8 +405,16 @@ class OptionMaker(Maker):
             self._on_housekeeping()
             yield from self._scheduler.sleep(RESYNC_EVERY)
 
+    def _close_unlisted(self, read_at: float) -> None:
+        """Open quotes and fills have just been read whole, in that order."""
+        for quote in list(self._desk.resting.values()):
+            quote.heard_at = min(quote.heard_at, self.now.monotonic)
+            if quote.id in self._book.unknown and read_at - quote.heard_at > READ_LAG:
+                self._book.close(quote.id, "not at the venue")
+
     def _on_lost(self) -> None:
         self._synced = False
+        self._abandon_calls()
         for quote in list(self._desk.resting.values()):
             self._book.doubt(quote.id)
 
@@ -389,7 +423,7 @@ class OptionMaker(Maker):
             self._review_auction(auction)
         for quote in list(self._desk.resting.values()):
             self._review_quote(quote)
-        self._book.release_ended(self._certain_time_ms())
+        self._book.release_ended(self._certain_time_ms(), assume_filled=False)
 
     # Hooks. Each passes what it learns to the desk.
 

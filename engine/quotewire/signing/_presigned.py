@@ -7,16 +7,17 @@ in constant time.
 **An entry used twice reveals the key.** Every guard in this file exists to prevent that.
 """
 
+import hmac
+import itertools
 import mmap
 import os
 import sys
+import time
 import weakref
 from contextlib import suppress
 from typing import Any, NoReturn
 
 from coincurve import PublicKey
-from coincurve._libsecp256k1 import ffi, lib
-from coincurve.context import GLOBAL_CONTEXT
 
 from quotewire._errors import UsageError
 from quotewire.signing._deterministic import CURVE_ORDER, Signer, recover
@@ -24,10 +25,19 @@ from quotewire.signing._hashing import keccak
 
 DEFAULT_POOL_SIZE = 2048  # more than the largest burst that any Longshot tier allows
 
-_CONTEXT = GLOBAL_CONTEXT.ctx
-_multiply = lib.secp256k1_ec_seckey_tweak_mul
-_add = lib.secp256k1_ec_seckey_tweak_add
-_negate = lib.secp256k1_ec_seckey_negate
+try:
+    from coincurve._libsecp256k1 import ffi, lib
+    from coincurve.context import GLOBAL_CONTEXT
+
+    _CONTEXT = GLOBAL_CONTEXT.ctx
+    _multiply = lib.secp256k1_ec_seckey_tweak_mul
+    _add = lib.secp256k1_ec_seckey_tweak_add
+    _negate = lib.secp256k1_ec_seckey_negate
+    _HAS_BINDINGS = True
+except (ImportError, AttributeError):  # they are private, so a release of coincurve may move them
+    _HAS_BINDINGS = False
+
+_draws = itertools.count()  # shared, as two signers may hold one key
 _MADV_WIPEONFORK = 18
 _HALF_ORDER = (CURVE_ORDER // 2).to_bytes(32)
 
@@ -73,7 +83,7 @@ class PresignedSigner(Signer):
         self._same_process = _new_fork_mark()
         self._pool_size = pool_size
         _signers.add(self)
-        self.self_check_passed = self._trial_recovers()
+        self.self_check_passed = _HAS_BINDINGS and self._trial_recovers()
         if not self.self_check_passed:
             self._pool_size = 0
 
@@ -106,7 +116,7 @@ class PresignedSigner(Signer):
 
     def _prepare(self) -> _Entry | None:
         """None if a value falls out of range, which happens about once in 2**128 draws."""
-        entropy = os.urandom(64)
+        entropy = self._draw()
         k, blind = entropy[:32], entropy[32:]
         # Python's inversion is not constant-time, so it sees only k times a random number.
         blinded = _product(k, blind)
@@ -119,6 +129,11 @@ class PresignedSigner(Signer):
         if a is None or c is None:
             return None
         return pool_entry(r, a, point[0] & 1, c)
+
+    def _draw(self) -> bytes:
+        """64 bytes that stay secret and fresh even if the system's random source repeats itself."""
+        hedge = f"quotewire presign {next(_draws)} {os.getpid()} {time.time_ns()} ".encode()
+        return hmac.digest(self._key.secret, hedge + os.urandom(32), "sha512")
 
     def _trial_recovers(self) -> bool:
         digest = keccak(b"quotewire presigning self-check")

@@ -16,7 +16,10 @@ from quotewire_runtime._text import printable
 _PANELS = {
     "Try it": (explore.demo, explore.init, explore.sim, explore.decode),
     "Make markets": (make.run, make.watch, make.replay),
-    "Operate": (operate.status, operate.halt, operate.resume, operate.release, operate.fills),
+    "Operate": (
+        *(operate.status, operate.halt, operate.resume),
+        *(operate.release, operate.rebind, operate.fills),
+    ),
     "Take": (take.take, take.order, take.cancel, take.markets, take.login),
 }
 
@@ -34,6 +37,8 @@ for _panel, _commands in _PANELS.items():
 def run_cli() -> int:
     try:
         app(prog_name="quotewire")
+    except SystemExit as leaving:
+        return int(leaving.code or 0)
     except Exception as caught:
         return _report(caught)
     finally:

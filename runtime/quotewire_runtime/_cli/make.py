@@ -1,5 +1,6 @@
 import json
 import os
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -26,6 +27,9 @@ def run(
     config: ConfigPath,
     live: Annotated[bool, typer.Option("--live", help="Send quotes. This risks money.")] = False,
     record: Annotated[Path | None, typer.Option(help="Keep the inputs, for `replay`.")] = None,
+    record_limit: Annotated[
+        float, typer.Option(min=0.01, metavar="MB", help="Stop recording at this size.")
+    ] = 1000,
     log_level: LevelOption = LogLevel.INFO,
     log_format: FormatOption = LogFormat.HUMAN,
 ) -> None:
@@ -33,11 +37,15 @@ def run(
     from quotewire_runtime._bot import Bot
     from quotewire_runtime._engines import Plan
     from quotewire_runtime._keys import Keys
-    from quotewire_runtime._signals import run_until_signalled
+    from quotewire_runtime._signals import leave_soon, run_until_signalled, shield_workers
 
+    if not record_limit > 0:
+        raise UsageError("--record-limit must be a number")
     _logs.configure(log_level, log_format is LogFormat.JSON)
+    shield_workers()
     plan = Plan(_config.load(config), Keys(os.environ), quoting=True, live=live)
-    raise typer.Exit(run_until_signalled(Bot(plan, record).run))
+    bot = Bot(plan, record, record_limit, config_file=config.absolute())
+    raise typer.Exit(run_until_signalled(partial(bot.run, on_done=leave_soon)))
 
 
 def watch(
@@ -46,8 +54,8 @@ def watch(
     log_format: FormatOption = LogFormat.HUMAN,
 ) -> None:
     """Print each event as a JSON line. Read-only."""
-    from quotewire_runtime._bot import Watcher
     from quotewire_runtime._engines import Plan
+    from quotewire_runtime._fleet import Watcher
     from quotewire_runtime._keys import Keys
     from quotewire_runtime._signals import run_until_signalled
 

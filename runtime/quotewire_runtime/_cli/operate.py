@@ -1,18 +1,14 @@
 import json
 import sys
-import time
+from contextlib import suppress
 from typing import Annotated
 
 import typer
 
-from quotewire import UsageError, events
-from quotewire_runtime import _config
-from quotewire_runtime._cli.shared import AsJson, ConfigPath
-from quotewire_runtime._errors import LedgerError
-from quotewire_runtime._ledger import Ledger
-from quotewire_runtime._switch import KillSwitch
-
-TAKES_EFFECT_WITHIN = 0.1
+from quotewire import UsageError
+from quotewire_runtime import _config, _halting
+from quotewire_runtime._cli.shared import AsJson, ConfigPath, OptionalVenue
+from quotewire_runtime._text import printable
 
 
 def status(config: ConfigPath, as_json: AsJson = False) -> None:
@@ -32,33 +28,31 @@ def halt(
     reason: Annotated[str, typer.Option(help="Shown by `status`.")] = "halted by an operator",
 ) -> None:
     """Stop quoting and cancel resting quotes, until `resume`. Survives restarts."""
-    path = _config.ledger_path(config)
-    try:
-        KillSwitch(path).throw(reason)
-    except OSError as error:
-        raise LedgerError(
-            f"NOT halted: cannot write beside {path}: {error.strerror}; stop the bot"
-        ) from None
-    try:
-        with Ledger(path, write=True) as ledger:
-            ledger.commit([("", events.Halted(reason))])
-    except LedgerError as error:
-        print(f"quotewire: the halt holds, but is not in the ledger: {error}", file=sys.stderr)
-    time.sleep(TAKES_EFFECT_WITHIN)
+    code = _halting.halt(config, reason, _warn)
     print("Halted. `quotewire resume` lifts it.")
+    raise typer.Exit(code)
 
 
 def resume(config: ConfigPath) -> None:
     """Lift a halt."""
-    path = _config.ledger_path(config)
-    with Ledger(path, write=True) as ledger:
-        ledger.commit([("", events.Resumed())])
-    try:
-        KillSwitch(path).lift()
-    except OSError as error:
-        raise LedgerError(f"still halted: cannot write beside {path}: {error.strerror}") from None
-    time.sleep(TAKES_EFFECT_WITHIN)
+    reasons = _halting.resume(config)
     print("Resumed.")
+    for reason in reasons:
+        print(printable(f"Lifted: {reason}"))
+
+
+def rebind(config: ConfigPath, venue: OptionalVenue = None) -> None:
+    """Keep a ledger although its venue's address, or the same account's API key, has changed."""
+    from quotewire_runtime import _status
+
+    settings = _config.load(config)
+    if venue is None and len(settings.venues) > 1:
+        raise UsageError(f"name the one that changed: --venue {' or '.join(settings.venues)}")
+    owners = _status.rebind(settings, [venue] if venue else settings.venues)
+    for name, owner in owners.items():
+        print(f"The {name} money was that of {owner}. The next live run will own it.")
+    if not owners:
+        print("It has no owner yet. The next live run will own it.")
 
 
 def release(
@@ -83,3 +77,8 @@ def fills(config: ConfigPath) -> None:
     from quotewire_runtime._status import export_fills
 
     export_fills(_config.load(config), sys.stdout)
+
+
+def _warn(text: str) -> None:
+    with suppress(OSError):
+        print(f"quotewire: {printable(text)}", file=sys.stderr)

@@ -1,0 +1,37 @@
+"""The daily loss limit: when it halts, when it only pauses, and what `resume` forgives."""
+
+from quotewire._book import Book
+from quotewire._clock import DAY_MS
+from quotewire._money import from_micros, plain
+
+
+class DailyLoss:
+    def __init__(self, limit: int, book: Book) -> None:
+        self.obstacle: str | None = None  # why quoting must wait for outcomes to be read
+        self._limit = limit
+        self._book = book
+        self._day = self._loss = self._forgiven = 0
+        self._reported = False
+
+    def check(self, now_ms: int, unread_wins: int, unread_losses: int) -> str | None:
+        """The reason to halt, once for each breach.
+
+        The unread amounts are the most that fills which have ended may yet add either way.
+        """
+        if now_ms // DAY_MS != self._day:
+            self._day, self._forgiven, self._reported = now_ms // DAY_MS, 0, False
+        loss = self._loss = self._book.loss_today(now_ms)
+        self._forgiven = max(min(self._forgiven, loss), 0)
+        threshold = max(self._limit, self._forgiven + 1)
+        self.obstacle = None
+        if loss - unread_wins < threshold <= loss + unread_losses:
+            self.obstacle = "daily_loss may have been reached; waiting to read how fills ended"
+        if self._reported or loss - unread_wins < threshold:
+            return None
+        self._reported = True
+        return f"daily_loss: {plain(from_micros(loss))} USDC lost today (UTC)"
+
+    def forgive(self) -> None:
+        """An operator has resumed. That accepts a breach only if they were told of it."""
+        if self._reported:
+            self._forgiven, self._reported = self._loss, False

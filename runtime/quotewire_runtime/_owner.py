@@ -1,0 +1,20 @@
+"""A ledger's money belongs to one account at one venue. Another venue's books would erase it."""
+
+from urllib.parse import urlsplit
+
+from msgspec import Struct
+
+
+class Owner(Struct, frozen=True):
+    origin: str
+    account: str
+
+    def __str__(self) -> str:
+        return f"{self.account} at {self.origin}"
+
+
+def owner_at(url: str, account: str) -> Owner:
+    parts = urlsplit(url)
+    host = (parts.hostname or "").rstrip(".")
+    port = parts.port or (443 if parts.scheme == "wss" else 80)
+    return Owner(f"{parts.scheme}://{f'[{host}]' if ':' in host else host}:{port}", account)
