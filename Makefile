@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: demo test lint fuzz bench coverage
+.PHONY: demo test lint fuzz simulate mutation bench coverage
 
 demo: $(VENV)/.base
 	$(BIN)/quotewire demo $(ARGS)
@@ -20,6 +20,12 @@ lint: $(VENV)/.dev
 fuzz: $(VENV)/.atheris
 	$(BIN)/python -m fuzz $(ARGS)
 
+simulate: $(VENV)/.test
+	$(BIN)/python -m fuzz --simulate 10000 $(ARGS)
+
+mutation: $(VENV)/.mutation
+	$(BIN)/python -m fuzz.mutation $(ARGS)
+
 bench: $(VENV)/.derive-peer
 	$(BIN)/python -m bench $(ARGS)
 
@@ -35,7 +41,7 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(PIP) -e .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.dev $(VENV)/.mutation: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(PIP) -e '.[$*]'
 	@touch $@
 

@@ -1,6 +1,7 @@
 import argparse
 import importlib.util
 import json
+import multiprocessing
 import sys
 import time
 import traceback
@@ -46,13 +47,9 @@ def main() -> int:
     if timed:
         report = _fuzz(names, started + options.seconds, guided)
     elif options.simulate is not None:
-        report = _run_fixed(
-            {"simulation": [seed.to_bytes(4) for seed in range(options.simulate)]}, save=True
-        )
+        report = _simulate(options.simulate)
     else:
-        report = _run_fixed(
-            {name: runner.seeded_inputs(name, options.seeded) for name in names}, save=False
-        )
+        report = _run_fixed({name: runner.seeded_inputs(name, options.seeded) for name in names})
     if options.json:
         print(json.dumps(report))
     else:
@@ -72,8 +69,26 @@ def _fuzz(names: list[str], deadline: float, guided: bool) -> Report:
     return report
 
 
-def _run_fixed(inputs: dict[str, list[bytes]], *, save: bool) -> Report:
-    """Saves every failure and carries on, or stops at the first."""
+def _simulate(seeds: int) -> Report:
+    failures = 0
+    with multiprocessing.Pool() as pool:
+        for seed, error in enumerate(pool.imap(_failure_of_seed, range(seeds), 4)):
+            if error:
+                failures += 1
+                print(f"FAILED seed {seed}: {error:.120}", file=sys.stderr)
+                _save("simulation", seed.to_bytes(4))
+    return {"simulation": {"runs": seeds, "failures": failures}}
+
+
+def _failure_of_seed(seed: int) -> str | None:
+    from fuzz.targets import failure_of
+
+    error = failure_of("simulation", seed.to_bytes(4))
+    return repr(error) if error else None
+
+
+def _run_fixed(inputs: dict[str, list[bytes]]) -> Report:
+    """Stops at the first failure."""
     from fuzz.targets import failure_of
 
     report = {name: {"runs": 0, "failures": 0} for name in inputs}
@@ -83,9 +98,7 @@ def _run_fixed(inputs: dict[str, list[bytes]], *, save: bool) -> Report:
             if error := failure_of(name, data):
                 report[name]["failures"] += 1
                 print(f"FAILED {name}: {error!r:.120}", file=sys.stderr)
-                if not save:
-                    return report
-                _save(name, data)
+                return report
     return report
 
 

@@ -38,13 +38,13 @@ MUTANTS = {
     ),
     "no expiry check": (
         _L + "_quoter.py",
-        "elif self._scheduler.now.wall_ms >= rfq.expires_at_ms:",
-        "elif False:",
+        "and self._clock.has_passed(rfq.expires_at_ms, self._scheduler.now)",
+        "and False",
     ),
     "no expiry check on a late answer": (
         _L + "_quoter.py",
-        "if now.wall_ms >= rfq.expires_at_ms or now.monotonic >= lapses_at:",
-        "if False:",
+        "deferred\n            if self._clock.has_passed(",
+        "deferred\n            if False and self._clock.has_passed(",
     ),
     "no halt check before signing": (_L + "_quoter.py", "self.blocked is None\n", "True\n"),
     "a repeated RFQ is quoted": (_L + "_quoter.py", "elif key in self.seen:", "elif False:"),
@@ -79,14 +79,14 @@ MUTANTS = {
         "self._book.close(ours, 'late')",
     ),
     "a partial read counts as whole": (
-        _L + "_reconcile.py",
-        "if self._problem is None:\n            for",
-        "if True:\n            for",
+        _L + "_reconcile/_listing.py",
+        "if page.partial:",
+        "if False:",
     ),
-    "a clock step frees exposure": (
+    "a timer frees what the venue holds": (
         _L + "_maker.py",
-        "release_ended(self._certain_time_ms())",
-        "release_ended(self.now.wall_ms)",
+        "if self._reconciler is None:",
+        "if True:",
     ),
     "an ack's names leak": (_L + "_quotes.py", "self._by_name.pop(trail.token, None)", "pass"),
     "the market limit ignores other fills": (
@@ -96,7 +96,7 @@ MUTANTS = {
     ),
     "a slot is cleared before its commit": (
         _R + "_bookkeeper.py",
-        "self._slots_to_clear.append(slot)",
+        "self._after_commit.append(partial(self._journal.clear, slot))",
         "self._journal.clear(slot)",
     ),
     "option fills are not read back": (

@@ -160,8 +160,8 @@ class LongshotHand(Hand):
         return self.wait(seconds, keep_alive={"type": "ping"})
 
 
-def simulated(name, *, venue_options=None, **options):
+def simulated(name, *, venue_options=None, skew_ms=0, **options):
     """A world, its venue, and a maker's client, just started."""
     venue = cast.new_venue(name, **venue_options or {})
     world = World(venue)
-    return world, venue, world.add(cast.new_maker(venue, **options))
+    return world, venue, world.add(cast.new_maker(venue, **options), skew_ms=skew_ms)

@@ -12,7 +12,11 @@ from fuzz.simulation import simulate
 from fuzz.source import Source
 
 HARD_SEEDS = {
-    "the storm ends on a half-open link": 2251,
+    "a position is settled while its row cannot be read": 413,
+    "an event is decided within a minute of a lost result": 660,
+    "a fill is undone before a lagging list shows it": 1468,
+    "cancels of dead quotes use up Coincall's rate": 166,
+    "and Derive's": 219,
 }
 
 

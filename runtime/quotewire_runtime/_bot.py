@@ -10,7 +10,7 @@ from time import monotonic
 import trio
 
 from quotewire import Event, events
-from quotewire_runtime import _forks, _logs
+from quotewire_runtime import _forks
 from quotewire_runtime._bookkeeper import Bookkeeper
 from quotewire_runtime._driver import now
 from quotewire_runtime._engines import Plan
@@ -228,7 +228,6 @@ class Bot(Fleet):
             self._check_controls()
             self._ask_for_commit()
             with suppress(Exception):  # nothing below may stop the checks above
-                _logs.keep_enabled()
                 if self._recorder:
                     self._recorder.write_pending()
                 late = monotonic() - asleep_at - SUPERVISE_EVERY

@@ -91,14 +91,15 @@ def configure(level: str, as_json: bool = False) -> None:
     handler = _Handler(as_json)
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     # Ours has the handler for itself too, so that a strategy may set the root logger as it likes.
-    log.handlers, log.propagate = [handler], False
+    log.handlers, log.propagate, log.__class__ = [handler], False, _AlwaysEnabled
     log.setLevel(level.upper())
     threading.excepthook = _log_thread_failure
 
 
-def keep_enabled() -> None:
+class _AlwaysEnabled(logging.Logger):
     """`logging.config` turns off every logger that a strategy's own set-up does not name."""
-    log.disabled = False
+
+    disabled = property(lambda _: False, lambda *_: None)  # type: ignore[assignment]
 
 
 def _log_thread_failure(failure: "threading.ExceptHookArgs") -> None:

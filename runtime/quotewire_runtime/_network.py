@@ -127,8 +127,11 @@ async def _tunnel(stream: trio.SocketStream, target: str, login: str | None) -> 
 
 def describe(error: BaseException) -> str:
     """The root cause of a network failure, in one line."""
-    while (error := first_error(error)).__cause__:
-        error = error.__cause__
+    # httpcore hides the cause of an error that has no words of its own.
+    while cause := (error := first_error(error)).__cause__ or (
+        not str(error) and error.__context__
+    ):
+        error = cause
     if isinstance(error, ssl.SSLCertVerificationError):
         return f"TLS certificate refused: {error.verify_message} (for a private CA, set ca_file)"
     return str(error) or type(error).__name__

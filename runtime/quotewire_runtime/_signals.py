@@ -24,14 +24,14 @@ _final_code: int | None = None
 
 
 class StopRequest:
-    def __init__(self) -> None:
+    def __init__(self, *, may_end_process: bool = False) -> None:
         self.requested = False  # true at once, even while the loop is busy
         # Both are called from another thread: the first again and again until the process ends,
         # and the second, for the exit code, if the end has to be forced.
         self.free_the_loop: Callable[[], object] = lambda: None
         self.last_words: Callable[[], Exit] = lambda: Exit.FAILED
         self._event = trio.Event()
-        self._insisting = False
+        self._may_insist = may_end_process
 
     def set(self) -> None:
         self.requested = True
@@ -42,8 +42,8 @@ class StopRequest:
 
     def insist(self) -> None:
         """A strategy may hold the loop for ever. The ledger is safe against a sudden end."""
-        if not self._insisting:
-            self.requested = self._insisting = True
+        if self._may_insist:
+            self.requested, self._may_insist = True, False
             with suppress(RuntimeError):  # no thread starts while the interpreter shuts down
                 threading.Thread(target=self._enforce, name="exit", daemon=True).start()
 
@@ -80,7 +80,7 @@ def _leave(code: int) -> NoReturn:
 
 def run_until_signalled(main: Callable[[StopRequest], Awaitable[T]]) -> T:
     async def guarded() -> T:
-        stop, token = StopRequest(), trio.lowlevel.current_trio_token()
+        stop, token = StopRequest(may_end_process=True), trio.lowlevel.current_trio_token()
 
         def on_signal(*_: object) -> None:
             stop.insist()

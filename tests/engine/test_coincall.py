@@ -223,3 +223,42 @@ def test_a_missing_permission_is_fatal():
     client.on_http_reply = lambda _, reply: HttpReply(reply.id, 200, b'{"code":7001,"msg":"no"}')
     world.run(5)
     assert "Trade permission" in one(client.events, events.Stopped).error
+
+
+def refusing_creates(client, status, body, retry_after=None):
+    def on_http_reply(request, reply):
+        return HttpReply(reply.id, status, body, retry_after) if "create" in request.url else reply
+
+    client.on_http_reply = on_http_reply
+
+
+@pytest.mark.parametrize(("retry_after", "wait"), [(None, 10), ("60", 60)])
+def test_a_gateways_refusal_is_shown_and_waited_out(retry_after, wait):
+    world, venue, client = quiet()
+    refusing_creates(client, 403, b"<html>Forbidden</html>", retry_after)
+    venue.invent_rfq()
+    world.run(wait - 1)
+    assert "Coincall refuses our quotes: HTTP 403" in client.engine.why_not_quoting
+    assert "quote/create/v1: HTTP 403" in client.of(events.VenueError)[0].message
+    assert len(client.of(OptionQuoted)) == 2
+    client.on_http_reply = lambda _, reply: reply
+    assert world.run(2, until=lambda: client.engine.why_not_quoting is None)
+
+
+@pytest.mark.parametrize("code", [10582, 10103, 10596])
+def test_an_internal_error_leaves_a_create_unknown(code):
+    world, venue, client = quiet()
+    refusing_creates(client, 200, json.dumps({"code": code, "msg": "oops"}).encode())
+    venue.invent_rfq()
+    venue.faults.lose = 1
+    world.run(0.1)
+    assert (len(client.of(events.QuoteUnknown)), client.of(events.QuoteRejected)) == (2, [])
+
+
+@pytest.mark.parametrize("code", [10555, 10519, 10563, 4006])
+def test_a_key_that_may_not_trade_stops_the_engine(code):
+    world, venue, client = quiet()
+    refusing_creates(client, 200, json.dumps({"code": code, "msg": "frozen"}).encode())
+    venue.invent_rfq()
+    world.run(3)
+    assert f"{code} frozen: the venue has stopped" in one(client.events, events.Stopped).error

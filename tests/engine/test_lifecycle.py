@@ -1,6 +1,7 @@
 """One suite for every venue: what the shared lifecycle promises."""
 
 import sys
+from asyncio import CancelledError
 from random import Random
 
 import pytest
@@ -105,7 +106,7 @@ def test_a_dry_run_prices_and_sends_no_quote(name):
 
 
 def test_a_strategy_that_raises_costs_one_rfq(name):
-    venue, errors = cast.new_venue(name), [KeyError("oops"), SystemExit()]
+    venue, errors = cast.new_venue(name), [KeyError("oops"), SystemExit(), CancelledError()]
 
     def flaky(rfq):
         if errors:
@@ -116,7 +117,7 @@ def test_a_strategy_that_raises_costs_one_rfq(name):
     client = world.add(cast.new_maker(venue, strategy=flaky))
     assert world.run(20, until=lambda: quotes(client))
     failures = [s.detail for s in client.of(events.Skipped) if s.reason == "strategy_error"]
-    assert failures[1].startswith("KeyError: 'oops' (test_lifecycle.py:")
+    assert failures[2].startswith("KeyError: 'oops' (test_lifecycle.py:")
 
 
 def test_a_deferred_answer_is_quoted(name):

@@ -195,3 +195,16 @@ def test_a_preview_needs_neither_key_nor_network():
     hand.call("stop")
     with pytest.raises(UsageError):
         hand.call("login")
+
+
+def test_an_order_that_is_not_found_says_so_at_once():
+    job, world, *_ = taking(2)
+    assert "has no order with this id" in job("follow", "no-such-id").error
+    assert world.time < 2
+
+
+@pytest.mark.parametrize("method", ["follow", "cancel"])
+def test_stopping_a_job_about_an_earlier_order_leaves_it_unknown(method):
+    hand = Hand(Taker(cast.API, cast.TAKER, version=1))
+    hand.call(method, "r1")
+    assert one(hand.call("stop"), OrderUnknown).request_id == "r1"

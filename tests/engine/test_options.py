@@ -7,7 +7,7 @@ from msgspec import structs
 
 from fuzz import cast
 from fuzz.checker import true_liability
-from quotewire import UsageError, events
+from quotewire import DEFER, UsageError, events
 from quotewire.options import OptionLimits, OptionQuoted, Price
 from tests.support import simulated
 
@@ -136,3 +136,59 @@ def test_nonsense_settings_are_refused(name):
         simulated(name, quote_lifetime=0)
     with pytest.raises(UsageError, match="size_total"):
         OptionLimits(size_total=5)
+
+
+def deferring(name):
+    asked = []
+    world, venue, client, _ = with_one_rfq(name, strategy=lambda rfq: asked.append(rfq) or DEFER)
+
+    def answer(call, **options):
+        prices = [Price(D(1), D(2))] * len(call.legs)
+        client.call(client.engine.answer, call.request_id, prices, **options)
+        world.run(0.1)
+        return len(venue.quotes)
+
+    return world, client, asked, answer
+
+
+@pytest.mark.parametrize("names_its_call", [False, True])
+@pytest.mark.parametrize("meanwhile", ["disconnect", "halt", "lifetime"])
+def test_an_answer_belongs_to_the_call_that_asked_for_it(name, meanwhile, names_its_call):
+    world, client, asked, answer = deferring(name)
+    old = asked[-1]
+    if meanwhile == "disconnect":
+        client.cut()
+    elif meanwhile == "halt":
+        client.call(client.engine.halt, "drill")
+        client.call(client.engine.resume)
+    assert world.run(31 if meanwhile == "lifetime" else 3, until=lambda: asked[-1] is not old)
+    assert answer(old, asked=old if names_its_call else None) == 0
+    assert answer(asked[-1], asked=asked[-1] if names_its_call else None) == 2
+
+
+def test_a_halt_cancels_even_quotes_that_we_know_nothing_of(name):
+    world, venue, client, rfq = with_one_rfq(name, strategy=lambda rfq: None)
+    venue.faults.lose = 1
+    owner = (cast.DERIVE_MAKER.wallet.lower(), 1001)
+    venue._add_quote(rfq, owner, "sell", [D(5)] * len(rfq.legs))
+    client.call(client.engine.halt, "drill")
+    world.run(0.1)
+    assert venue.open_quotes() == []
+
+
+def test_quotes_that_end_in_silence_are_freed_under_a_rate_limit(name):
+    world, venue, client = simulated(name, venue_options={"rfqs_per_second": 2})
+    venue.habits.announces_cancels, venue.habits.http_rate = False, (5, 15)
+    world.run(40)
+    venue.rfqs_per_second = 0
+    world.run(200)
+    assert client.engine.liability_micros == true_liability(venue)
+
+
+def test_quotes_that_could_not_be_cancelled_are_named(name):
+    world, venue, client, _ = with_one_rfq(name)
+    client.stall()
+    venue.faults.http_error = 1
+    client.call(client.engine.stop)
+    assert world.run(2, until=lambda: client.engine.stopped)
+    assert len(client.engine.resting_quotes) == len(venue.open_quotes()) == 2

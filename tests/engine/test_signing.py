@@ -1,7 +1,10 @@
 import copy
 import ctypes
+import itertools
 import os
 import pickle
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -85,9 +88,40 @@ def test_a_short_digest_never_reaches_the_c_library():
 
 def test_an_out_of_range_nonce_is_not_kept(monkeypatch):
     signer = PresignedSigner(KEY)
-    monkeypatch.setattr(os, "urandom", bytes)
+    monkeypatch.setattr(signer, "_draw", lambda: bytes(64))
     signer.refill()
     assert signer.pool_depth == 0
+
+
+def test_no_r_repeats_when_the_random_source_and_the_clock_do(monkeypatch):
+    monkeypatch.setattr(os, "urandom", bytes)
+    monkeypatch.setattr(_presigned.time, "time_ns", lambda: 7)
+    signatures = [signer.sign(DIGEST) for signer in (full(), full()) for _ in range(8)]
+    assert len({each[:32] for each in signatures}) == 16
+    assert {recover(DIGEST, each) for each in signatures} == {ACCOUNT.address}
+
+
+def test_a_nonce_depends_on_the_key_and_the_time(monkeypatch):
+    def first_r(key, time_ns):
+        monkeypatch.setattr(_presigned, "_draws", itertools.count())
+        monkeypatch.setattr(_presigned.time, "time_ns", lambda: time_ns)
+        signer = PresignedSigner(key)
+        signer.refill()
+        return signer.sign(DIGEST)[:32]
+
+    monkeypatch.setattr(os, "urandom", bytes)
+    assert len({first_r(KEY, 1), first_r(KEY, 1), first_r(KEY, 2), first_r("4d" * 32, 1)}) == 3
+
+
+def test_both_signers_work_without_the_private_bindings():
+    code = f"""
+import coincurve, sys
+sys.modules["coincurve._libsecp256k1"] = None
+from quotewire.signing import PresignedSigner, Signer
+signer = PresignedSigner("{KEY}")
+print(signer.refill(), signer.sign(bytes(32)) == Signer("{KEY}").sign(bytes(32)))
+"""
+    assert subprocess.check_output([sys.executable, "-c", code]) == b"False True\n"
 
 
 @pytest.mark.parametrize("broken", [lambda *_: 1, lambda *_: 0, lambda *_: 1 / 0])

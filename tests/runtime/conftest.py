@@ -100,9 +100,9 @@ class Desk:
         environment = {key: value for key, value in os.environ.items() if key not in SECRETS}
         return {"cwd": self.path, "env": environment | self.env, "text": True}
 
-    def run(self, *args, code=0):
+    def run(self, *args, code=0, **options):
         command = [sys.executable, "-m", "quotewire_runtime", *args]
-        done = subprocess.run(command, capture_output=True, timeout=60, **self._options())
+        done = subprocess.run(command, capture_output=True, timeout=60, **self._options() | options)
         assert done.returncode == code, done.stderr
         assert "Traceback" not in done.stderr
         return done

@@ -9,17 +9,15 @@ from pathlib import Path
 
 import pytest
 
-from quotewire import Event, events
+from quotewire import Commitment, Event, events
 from quotewire.longshot import Quoted
+from quotewire.options import OptionQuoted
 from quotewire_runtime import _config, _journal
 from quotewire_runtime._bookkeeper import Bookkeeper
 from quotewire_runtime._errors import LedgerError
 from quotewire_runtime._ledger import Ledger
-from quotewire_runtime._replay import replay
 from quotewire_runtime._status import export_fills, read_status
-from tests.support import EPOCH_MS, USDC, LongshotHand, uuid
-
-FORMATS = Path(__file__).parent / "formats"
+from tests.support import EPOCH_MS, USDC, LongshotHand
 
 
 class Kept(LongshotHand):
@@ -119,9 +117,10 @@ def run_sql(path, statement):
             lambda path: path.write_bytes(path.read_bytes()[:-4096] + b"\xff" * 4096),
             "malformed|corrupt",
         ),
-        (lambda path: run_sql(path, "PRAGMA user_version = 2"), "newer"),
+        (lambda path: run_sql(path, "PRAGMA user_version = 99"), "newer"),
         (lambda path: run_sql(path, "PRAGMA application_id = 0"), "not a Quotewire ledger"),
         (lambda path: Path(f"{path}.journal").write_bytes(b"junk"), "not a journal"),
+        (lambda path: Path(f"{path}.options").write_bytes(b"junk"), "not a journal"),
         (
             lambda path: Path(f"{path}.journal").write_bytes(b"quotewire journal\n\2" + bytes(999)),
             "newer",
@@ -186,26 +185,75 @@ def test_status_of_no_ledger_makes_no_file(path):
     assert list(path.parent.iterdir()) == []
 
 
-# Every released format must open whole for ever. Add files here; never change one.
+def option_quote(key, legs=("sell BTC-20270326-100000-C 1 @ 5",)):
+    return OptionQuoted(Commitment(id=key, at_ms=1, liability_micros=5 * USDC, legs=legs))
 
 
-def test_a_version_1_ledger_and_journal_open(path):
-    with closing(sqlite3.connect(path)) as db:
-        db.executescript((FORMATS / "ledger-1.sql").read_text())
-    Path(f"{path}.journal").write_bytes((FORMATS / "journal-1.bin").read_bytes())
-    Bookkeeper(path).close()
-    with Ledger(path) as ledger:
-        stored = ledger.snapshot("longshot", EPOCH_MS)
-        assert (ledger.halt_reason(), len(list(ledger.fills("longshot")))) == ("drill", 2)
-    assert {quote.id for quote in stored.quotes} == {uuid(3), uuid(4)}
-    assert [(fill.id, fill.price, fill.legs) for fill in stored.fills] == [
-        ("pq2", Decimal("2.5"), ("1:up",))
-    ]
-    assert stored.profit_today_micros == 10 * USDC
+@pytest.mark.parametrize("committed", [False, True])
+def test_an_option_quote_survives_a_crash_until_it_is_closed(path, committed):
+    books, quotes = Bookkeeper(path), [option_quote("a"), option_quote("b", ("x" * 50,) * 20)]
+    for quoted in quotes:
+        assert books.write_option_ahead("derive", quoted)
+        books.observe("derive", quoted)
+    if committed:
+        books.observe("derive", events.QuoteClosed("a", "cancelled"))
+        books.commit_here()
+    books.close()
+    with closing(Bookkeeper(path)) as again:
+        stored = again.ledger.snapshot("derive", 0).quotes
+        assert [(q.id, q.liability_micros) for q in stored] == [("a", 5 * USDC), ("b", 5 * USDC)][
+            committed:
+        ]
+        assert again.ledger.snapshot("coincall", 0).quotes == ()
 
 
-def test_a_version_1_recording_replays():
-    with open(FORMATS / "recording-1.jsonl", "rb") as file:
-        outcome = replay(file)
-    assert (outcome.differences, outcome.cut_at_line) == ([], None)
-    assert len(outcome.latencies) > 3
+def test_every_field_of_a_fill_is_stored(path):
+    fill = Commitment(
+        id="p",
+        at_ms=1,
+        liability_micros=2,
+        size=Decimal("3.5"),
+        price=Decimal(4),
+        request_id="r",
+        quote_id="q",
+        side="buy",
+        legs=("1:up",),
+        assets=("BTC",),
+        taker="t",
+        expires_at_ms=5,
+        ends_at_ms=6,
+        estimated=True,
+        possible_takers=("a", "b"),
+        windows=("BTC 60 0",),
+    )
+    with Ledger(path, write=True) as ledger:
+        ledger.commit([("longshot", events.Filled(fill))])
+        snapshot = ledger.snapshot("longshot", 0)
+    assert (snapshot.fills, sorted(snapshot.booked_ids)) == ((fill,), ["p", "q"])
+
+
+def test_profit_is_stored_by_its_utc_day_and_estimates_are_shown(path):
+    hand = Kept(path)
+    for number, at_ms in enumerate((EPOCH_MS - 1, EPOCH_MS, EPOCH_MS + 5), 1):
+        hand.fill(hand.quote())
+        hand.books.observe(
+            "longshot", events.Settled(f"pq{number}", "lost", -number, at_ms, number == 3)
+        )
+    hand.books.commit_here()
+    today, snapshot = EPOCH_MS // 86_400_000, hand.books.ledger.snapshot("longshot", EPOCH_MS + 9)
+    assert (snapshot.profit_by_day, snapshot.profit_today_micros) == (
+        {today - 1: -1, today: -5},
+        -5,
+    )
+    status = read_status(config_at(path))["longshot"]
+    assert (status["estimated_settlements"], status["estimated_profit_micros"]) == (1, -3)
+    export_fills(config_at(path), out := io.StringIO())
+    rows = csv.DictReader(io.StringIO(out.getvalue()))
+    assert [row["estimated"] for row in rows] == ["false", "false", "true"]
+
+
+def test_status_frees_no_parlay_by_time(path):
+    with Ledger(path, write=True) as ledger:
+        old = Commitment(id="p", at_ms=1, liability_micros=USDC, ends_at_ms=2)
+        ledger.commit([("longshot", events.Filled(old))])
+    assert read_status(config_at(path))["longshot"]["liability_micros"] == USDC

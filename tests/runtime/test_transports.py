@@ -11,11 +11,12 @@ import trio_websocket
 import trustme
 
 from fuzz import cast
-from quotewire import Send, Session, events
+from quotewire import HttpRequest, Send, Session, UsageError, events
 from quotewire._framing import MAX_MESSAGE_BYTES
 from quotewire.testing import LongshotVenue
 from quotewire_runtime import _direct, _trio_websocket
 from quotewire_runtime._driver import Driver
+from quotewire_runtime._http import HttpClient
 from quotewire_runtime._network import Network
 from quotewire_runtime._server import listen, port_of
 from quotewire_runtime._sim import SimServer
@@ -219,3 +220,54 @@ def test_the_environments_proxy_is_not_for_loopback(monkeypatch):
         None,
         None,
     ]
+
+
+def test_all_proxy_is_used_or_refused_but_never_bypassed(monkeypatch):
+    for name in ("https_proxy", "HTTPS_PROXY", "all_proxy", "no_proxy", "NO_PROXY"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("ALL_PROXY", "http://proxy.invalid:3128")
+    assert Network().proxy_for("venue.invalid") == "http://proxy.invalid:3128"
+    monkeypatch.setenv("ALL_PROXY", "socks5://proxy.invalid:1080")
+    with pytest.raises(UsageError, match="ALL_PROXY must look like http"):
+        Network().proxy_for("venue.invalid")
+
+
+async def redirecting(nursery):
+    async def answer(stream):
+        await stream.receive_some()
+        head = b"Location: wss://new.invalid/ws?key=hush\r\nRetry-After: 9\r\nContent-Length: 0"
+        await stream.send_all(b"HTTP/1.1 308 Moved\r\n%s\r\n\r\n" % head)
+
+    return await serve_raw(nursery, answer)
+
+
+async def test_a_redirected_handshake_names_its_target(nursery, network):
+    until = await drive(nursery, Talker(f"ws://127.0.0.1:{await redirecting(nursery)}/"), network())
+    reason = (await until(events.Disconnected)).reason
+    assert "HTTP 308, moved to wss://new.invalid/ws; if" in reason
+    assert reason.endswith("retry after 9")
+
+
+async def get(url, **network):
+    client = HttpClient(Network(**network), url)
+    try:
+        return await client.send(HttpRequest(1, "GET", f"{url}/v1/mm/max_payouts", {}, b"", 30))
+    finally:
+        await client.aclose()
+
+
+async def test_an_http_redirect_is_reported_and_not_followed(nursery):
+    reply = await get(f"http://127.0.0.1:{await redirecting(nursery)}")
+    assert (reply.status, reply.retry_after, reply.location[:17]) == (308, "9", "wss://new.invalid")
+
+
+@pytest.mark.parametrize(
+    ("host", "trusted", "status"),
+    [("127.0.0.1", True, 200), ("127.0.0.1", False, 0), ("other.test", True, 0)],
+)
+async def test_the_http_client_verifies_tls(nursery, tmp_path, host, trusted, status):
+    AUTHORITY.cert_pem.write_to_path(ca_file := tmp_path / "ca.pem")
+    port = await nursery.start(SimServer([LongshotVenue()], server_tls(host)).serve)
+    reply = await get(f"https://127.0.0.1:{port}", ca_file=ca_file if trusted else None)
+    assert reply.status == status
+    assert status or "CERTIFICATE" in reply.error.upper()

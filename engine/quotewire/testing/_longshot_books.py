@@ -1,5 +1,6 @@
 """What Longshot's HTTP routes show of positions, balances and outcomes, and how late."""
 
+import itertools
 from typing import Any
 
 from quotewire.testing._auction import Position
@@ -45,17 +46,15 @@ class Books:
         return {"positions": rows}
 
     def page(self, wallet: str, query: dict[str, str]) -> object:
-        shown = self._listed(wallet)
+        shown, limit = self._listed(wallet), min(int(query.get("limit", 50)), 100)
         if self._habits.history != "everyone":
             shown = [position for position in shown if position.taker == wallet]
             if self._habits.history == "forbidden" and not shown:
                 raise Refusal(403, "takers only")
         # The cursor is a position in the whole history, so that a page holds still as rows change.
-        history = list(enumerate(shown))[: int(query.get("cursor", 2**62))]
-        rows = [
-            (n, p) for n, p in reversed(history) if "status" not in query or self._looks_open(p)
-        ]
-        limit = min(int(query.get("limit", 50)), 100)
+        older = reversed(range(min(int(query.get("cursor", len(shown))), len(shown))))
+        wanted = (n for n in older if "status" not in query or self._looks_open(shown[n]))
+        rows = [(n, shown[n]) for n in itertools.islice(wanted, limit + 1)]
         page, partial = rows[:limit], self._venue._chance(self._venue.faults.partial)
         return {
             "positions": [self._row(p, wallet) for n, p in page if not (partial and n % 2)],

@@ -1,0 +1,38 @@
+import errno
+import json
+import logging
+import os
+
+from quotewire.signing import _presigned
+from quotewire_runtime import _logs
+from quotewire_runtime._keys import Keys
+
+
+def test_logging_resumes_after_a_failed_write_and_counts_what_it_lost(monkeypatch):
+    written, room = bytearray(), [0]
+
+    def write(descriptor, data, real=os.write):
+        if descriptor != 2:
+            return real(descriptor, data)
+        if not (count := min(len(data), room[0])):
+            raise OSError(errno.ENOSPC, "full")
+        room[0] -= count
+        written.extend(data[:count])
+        return count
+
+    monkeypatch.setattr(os, "write", write)
+    handler = _logs._Handler(as_json=True)
+    for text, room[0] in (("torn", 5), ("lost", 0), ("back", 999), ("and again", 999)):
+        handler.emit(logging.makeLogRecord({"msg": text}))
+        handler._writer.flush(30)
+    lines = [json.loads(line) for line in written.splitlines()[1:]]
+    assert [(line["text"], line.get("lines_dropped_before")) for line in lines] == [
+        ("back", 2),
+        ("and again", None),
+    ]
+
+
+def test_a_failed_self_check_is_logged(monkeypatch, caplog):
+    monkeypatch.setattr(_presigned, "_HAS_BINDINGS", False)
+    Keys({"KEY": "42" * 32}).signer("KEY", "presigned")
+    assert "presigning failed its self-check" in caplog.text
