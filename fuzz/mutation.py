@@ -16,9 +16,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from random import Random
 
-import parso
 from cosmic_ray import plugins
-from cosmic_ray.ast import ast_nodes
+from cosmic_ray.ast import ast_nodes, get_ast
 from cosmic_ray.mutating import mutate_code
 
 ROOT = Path(__file__).parent.parent
@@ -86,7 +85,7 @@ def sample(root: Path, count: int, seed: int) -> list[Mutant]:
     for pattern, tests in MONEY_CODE.items():
         for path in sorted(root.glob(pattern)):
             file, source = str(path.relative_to(root)), path.read_text()
-            nodes, spans = list(ast_nodes(parso.parse(source))), _body_spans(source)
+            nodes, spans = list(ast_nodes(get_ast(source))), _body_spans(source)
             for name in sorted(filter(_OPERATORS.fullmatch, plugins.operator_names())):
                 operator = plugins.get_operator(name)()
                 starts = (start for node in nodes for start, _ in operator.mutation_positions(node))

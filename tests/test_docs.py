@@ -12,6 +12,7 @@ import pytest
 import trio
 import typer
 
+from fuzz import cast
 from quotewire import Decline, events
 from quotewire._session import TRANSITIONS
 from quotewire.longshot import Quote, decode_rfq
@@ -19,6 +20,7 @@ from quotewire.longshot._recovery import RECOVERIES
 from quotewire.options import OptionLeg, OptionRfq, Side
 from quotewire_runtime import _config
 from quotewire_runtime._cli import app
+from tests.scene import Scene
 from tests.support import rfq_frame
 
 ROOT = Path(__file__).parent.parent
@@ -51,6 +53,34 @@ def test_python_runs(code):
         rfq = decode_rfq(rfq_frame(1, 0)["data"])
         answer = trio.run(price, rfq) if inspect.iscoroutinefunction(price) else price(rfq)
         assert isinstance(answer, Quote), answer.reason if isinstance(answer, Decline) else answer
+
+
+@pytest.mark.parametrize("api_url", [cast.API, None])
+def test_the_documented_store_keeps_every_promise_across_a_restart(api_url):
+    exec(re.findall(r"```python\n(.*?)```", page("embedding"), re.DOTALL)[-1], names := {})
+    scene = Scene(limits={"daily_loss": 40})
+
+    def restart():
+        store = names["Store"]()
+        for event in scene.log:
+            store.apply(event)
+        scene.client.kill()
+        scene.start(snapshot=store.snapshot(), api_url=api_url)
+
+    restart()
+    scene.bet(wager=20)
+    scene.run(910)
+    scene.bet()
+    scene.client.call(scene.maker.halt, "maintenance")
+    restart()
+    assert (scene.counted, scene.maker.halted, scene.bet()) == (15, "maintenance", False)
+    scene.client.call(scene.maker.resume)
+    restart()
+    assert scene.maker.halted is None
+    scene.run(910)
+    restart()
+    assert (scene.maker.halted, scene.counted) == ("daily_loss: 45 USDC lost today (UTC)", 0)
+    assert len(scene.of(events.Filled)) == 2
 
 
 @pytest.mark.parametrize("code", blocks("toml"))

@@ -99,7 +99,7 @@ def configure(level: str, as_json: bool = False) -> None:
 class _AlwaysEnabled(logging.Logger):
     """`logging.config` turns off every logger that a strategy's own set-up does not name."""
 
-    disabled = property(lambda _: False, lambda *_: None)  # type: ignore[assignment]
+    disabled = property(lambda _: False, lambda *_: None)
 
 
 def _log_thread_failure(failure: "threading.ExceptHookArgs") -> None:

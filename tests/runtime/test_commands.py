@@ -55,6 +55,14 @@ def test_what_init_writes_works_against_sim(desk, venue):
     assert desk.status(venue)["fills"] > 0
 
 
+def test_an_unkind_sim_says_what_it_drew(desk):
+    desk.start("sim", "--port", "0", "--unkind", "--seed", "1")
+    desk.sees("ws://", "out")
+    drawn = dict(line.split(" habits: ") for line in desk.text().splitlines())
+    assert list(drawn) == ["longshot", "coincall", "derive"]
+    assert json.loads(drawn["longshot"]) != vars(LongshotVenue().habits)
+
+
 def test_watch_prints_json_lines_and_writes_nothing(desk):
     venues = LongshotVenue(), CoincallVenue(), DeriveVenue()
     desk.serve(*venues)

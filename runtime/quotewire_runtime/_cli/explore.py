@@ -4,6 +4,7 @@ import secrets
 import sys
 from importlib import resources
 from pathlib import Path
+from random import Random
 from typing import Annotated
 
 import typer
@@ -84,6 +85,9 @@ def sim(
     fault: Annotated[
         list[str] | None, typer.Option(help="A mishap and its chance, like lose=0.1.")
     ] = None,
+    unkind: Annotated[
+        bool, typer.Option("--unkind", help="Draw what the venues' documents leave open.")
+    ] = False,
     seed: int | None = None,
 ) -> None:
     """Serve simulated venues (all three, by default) on a loopback port."""
@@ -116,6 +120,11 @@ def sim(
                 setattr(each.faults, name, number(0, 1)(chance))
         except UsageError as error:
             raise UsageError(f"--fault {written}: {error}") from None
+
+    for name, each in venues.items() if unkind else ():
+        each.habits.draw(Random(f"{seed} {name}"))
+        if habits := vars(each.habits):
+            print(f"{name} habits: {json.dumps(habits)}", file=sys.stderr)
 
     async def serve(stop: StopRequest) -> None:
         async with trio.open_nursery() as nursery:
