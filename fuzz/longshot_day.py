@@ -84,7 +84,7 @@ class LongshotDay(Day):
             adopted = world.run(1500, lambda: self.maker.liability_micros >= CROWD * USDC)
             require(adopted, "old positions were not adopted")
         venue.rfqs_per_second = self.rng.choice((1, 4))
-        if venue.habits.history == "omitted":  # only an earlier fill can show that rows are missing
+        if venue.habits.history == "omitted":  # an earlier fill shows that rows are missing
             filled = world.run(600, lambda: self.maker._book.fills)
             require(filled, "nothing filled in calm weather")
         self.books.commit_here()

@@ -96,17 +96,18 @@ class Judge:
     def disagreement(self) -> str | None:
         """Once all is quiet: every fill and outcome is right, or is a worst case with a cause."""
         hidden = self._venue.habits.history != "everyone"
-        assumed = {f.request_id: f.id for f in self._fills.values() if f.id not in self._positions}
+        assumed = [self._settled.get(key) for key in self._fills if key not in self._positions]
         if assumed and not hidden:
             return "a fill was made up although the history is served"
-        for key in assumed.values():
-            settled = self._settled.get(key)
-            if not (settled and settled.estimated and settled.profit_micros < 0):
-                return "a fill that the venue never made is not shown as a worst case"
+        if not all(each and each.estimated and each.profit_micros <= 0 for each in assumed):
+            return "a fill that the venue never made is not shown as a worst case"
+        unseen = [p for key, p in self._positions.items() if key not in self._fills]
+        unseen_losses = sum(min(position.maker_profit, 0) for position in unseen)
+        if sum(each.profit_micros for each in assumed if each) > unseen_losses:
+            return "a loss was not booked"
         for key, position in self._positions.items():
             if key not in self._fills:
-                covered = position.request_id in assumed or position.maker_profit >= 0
-                if not (hidden and covered) and position.winner != "nobody":
+                if not hidden and position.winner != "nobody":
                     return "a fill was lost"
             elif position.winner and key not in self._settled:
                 return "a settlement was not booked"

@@ -125,7 +125,7 @@ def main() -> int:
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as directory, ThreadPoolExecutor(os.cpu_count()) as pool:
         root = Path(directory)  # a copy, so that the source may be edited meanwhile
-        for part in ("engine", "runtime", "fuzz", "tests"):
+        for part in ("engine", "runtime", "fuzz", "tests", "docs"):
             shutil.copytree(ROOT / part, root / part)
         shutil.copy(ROOT / "pyproject.toml", root)
         mutants = dict(enumerate(sample(root, options.count, options.seed)))

@@ -1,5 +1,8 @@
 """A Longshot maker and a simulator in which the test places the bets and picks the winners."""
 
+import re
+from pathlib import Path
+
 from msgspec import structs
 
 from fuzz import cast
@@ -37,6 +40,17 @@ class Scene:
         self.client = self.world.add(self.maker, self._observe, skew_ms=skew_ms)
         self.client.on_message, self.client.on_http_reply = self._on_message, self._on_reply
         self.run(0.5)
+
+    def restart(self, **options):
+        """From what the store in docs/embedding.md would have kept."""
+        manual = (Path(__file__).parents[1] / "docs" / "embedding.md").read_text()
+        exec(re.findall(r"```python\n(.*?)```", manual, re.DOTALL)[-1], names := {})
+        store = names["Store"]()
+        for event in self.log:
+            store.apply(event)
+        if self.client in self.world.clients:
+            self.client.kill()
+        self.start(snapshot=store.snapshot(), **options)
 
     def _observe(self, action):
         if isinstance(action, Event):

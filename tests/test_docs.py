@@ -6,6 +6,7 @@ import re
 import shlex
 import tomllib
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -57,16 +58,8 @@ def test_python_runs(code):
 
 @pytest.mark.parametrize("api_url", [cast.API, None])
 def test_the_documented_store_keeps_every_promise_across_a_restart(api_url):
-    exec(re.findall(r"```python\n(.*?)```", page("embedding"), re.DOTALL)[-1], names := {})
     scene = Scene(limits={"daily_loss": 40})
-
-    def restart():
-        store = names["Store"]()
-        for event in scene.log:
-            store.apply(event)
-        scene.client.kill()
-        scene.start(snapshot=store.snapshot(), api_url=api_url)
-
+    restart = partial(scene.restart, api_url=api_url)
     restart()
     scene.bet(wager=20)
     scene.run(910)

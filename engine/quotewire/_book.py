@@ -23,6 +23,7 @@ from quotewire.events import (
 SETTLEMENT_GRACE_MS = 600_000
 REMEMBERED_FILL_IDS = 50_000  # enough for a full book that a lagging list still shows
 ASSUMED = "assumed:"  # starts the id of a fill that stands in for a quote with no known end
+SHADOW = "shadow:"  # starts the id under which a closed quote is stored while it has a shadow
 MAX_LAPSED = 2000  # older ones stay in the ledger, with no outcome
 
 
@@ -36,6 +37,7 @@ class Book:
         self._lapsed_by_day: Counter[int] = Counter()
         self.shadows: dict[str, Commitment] = {}  # closed quotes that the finer limits still count
         self.unexplained = 0
+        self.funds = snapshot.available_micros
         self.on_quote_gone: Callable[[str], None] = lambda _: None
         self.has_had_a_fill = bool(snapshot.booked_ids)
         self._emit = emit
@@ -77,15 +79,43 @@ class Book:
         if self._drop_quote(quote_id):
             self._emit(QuoteClosed(quote_id, reason))
 
-    def close_but_shadow(self, quote_id: str, reason: str) -> None:
-        if quote := self.quotes.get(quote_id):
-            self.shadows[quote_id] = quote
-            self.exposure.count_in_parts(quote, 1)
+    def close_but_shadow(self, quote_id: str, reason: str) -> Commitment | None:
+        """The shadow is stored as an unknown quote, which is what a restart then takes it for."""
+        if (quote := self.quotes.get(quote_id)) is None:
+            return None
+        shadow = structs.replace(quote, id=SHADOW + quote_id.removeprefix(SHADOW))
+        self.shadows[shadow.id] = shadow
+        self.exposure.count_in_parts(shadow, 1)
+        if shadow.id == quote_id:
+            self._drop_quote(quote_id)
+        else:
+            self._emit(QuoteUnknown(shadow))
             self.close(quote_id, reason)
+        return shadow
 
-    def drop_shadow(self, quote_id: str) -> None:
-        if quote := self.shadows.pop(quote_id, None):
-            self.exposure.count_in_parts(quote, -1)
+    def drop_shadow(self, shadow_id: str) -> None:
+        if self._take_shadow(shadow_id):
+            self._emit(QuoteClosed(shadow_id, "reconciled"))
+
+    def pool(self, quotes: list[Commitment], micros: int) -> None:
+        """Book one worst case in place of quotes that cannot have filled for more between them."""
+        pooled = structs.replace(quotes[0], id=ASSUMED + quotes[0].id, estimated=True)
+        if len({frozenset(quote.legs) for quote in quotes}) > 1:
+            ends_at_ms = max(quote.ends_at_ms or 0 for quote in quotes)
+            pooled = structs.replace(pooled, legs=(), assets=(), windows=(), ends_at_ms=ends_at_ms)
+        takers = {name for quote in quotes for name in quote.possible_takers or (quote.taker,)}
+        self.fill(
+            structs.replace(pooled, liability_micros=micros, possible_takers=tuple(sorted(takers))),
+            quotes[0].id,
+        )
+        for quote in quotes[1:]:
+            self._covering.discard(quote.id)
+            self.close(quote.id, "pooled")
+
+    def as_booked(self, fill_id: str) -> str:
+        """A UUID is the same in either case."""
+        spellings = (fill_id, fill_id.lower(), fill_id.upper()) if len(fill_id) == 36 else ()
+        return next(filter(self.is_booked, spellings), fill_id)
 
     def held(self, fill_id: str) -> Commitment | None:
         """A fill whose outcome is still to be booked."""
@@ -101,7 +131,7 @@ class Book:
             return False
         self._hold_fill(fill)
         self._drop_quote(closes or "")
-        self.drop_shadow(closes or "")
+        self._take_shadow(closes or "")
         self._emit(Filled(fill, closes))
         return True
 
@@ -127,6 +157,7 @@ class Book:
         """An operator vouches that this quote or fill is no longer at risk."""
         self._covering.discard(any_id)
         self.close(any_id, "operator")
+        self.drop_shadow(any_id)
         if self._take_fill(any_id):
             self._emit(FillReleased(any_id, "operator"))
 
@@ -204,6 +235,11 @@ class Book:
         self._lapsed_by_day[_day_of_lapse(fill)] += fill.liability_micros
         if len(self.lapsed) > MAX_LAPSED:
             del self.lapsed[next(iter(self.lapsed))]
+
+    def _take_shadow(self, shadow_id: str) -> bool:
+        if shadow := self.shadows.pop(shadow_id, None):
+            self.exposure.count_in_parts(shadow, -1)
+        return shadow is not None
 
     def _drop_quote(self, quote_id: str) -> bool:
         quote = self.quotes.pop(quote_id, None)

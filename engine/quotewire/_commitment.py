@@ -49,3 +49,4 @@ class Snapshot(Struct, frozen=True, kw_only=True):
     unexplained_micros: int = 0
     profit_by_day: dict[int, int] = {}  # micros, by `Settled.at_ms // 86_400_000`
     halted: str | None = None  # the reason for a halt that has not been lifted
+    available_micros: int | None = None  # shows a loss that an empty history leaves out

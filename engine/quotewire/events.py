@@ -154,7 +154,7 @@ class Settled(Event, frozen=True):
 
 
 class Reconciled(Event, frozen=True):
-    """A read of the venue's books ended. With a `problem`, it released no quote."""
+    """A read of the venue's books ended. `problem` says what could not be read or explained."""
 
     problem: str | None = None
     available_micros: int | None = None

@@ -13,6 +13,7 @@ from pathlib import Path
 import trio
 
 from quotewire import Event, events
+from quotewire._book import SHADOW
 from quotewire.longshot import Quoted
 from quotewire.options import OptionQuoted
 from quotewire_runtime._errors import LedgerError
@@ -182,7 +183,7 @@ class Bookkeeper:
             self._after_commit.append(partial(self._journal.clear, slot))
 
     def _take_slot(self, venue: str, quote_id: str | None) -> int | None:
-        if venue != "longshot" or not quote_id:
+        if venue != "longshot" or not quote_id or quote_id.startswith(SHADOW):
             return None
         return self._journal.slots.pop(_key(quote_id), None)
 

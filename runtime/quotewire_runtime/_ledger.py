@@ -218,6 +218,8 @@ class Ledger:
                 f"SELECT id, quote_id FROM fills WHERE venue = ? {recent}", (venue,)
             )
             profit_by_day = dict(self._db.execute(by_day, (venue,)))
+            notes = self.notes(venue)
+            available = notes.get("available_micros")
             return Snapshot(
                 booked_ids=tuple(key for row in ids for key in row if key)[::-1],
                 quotes=select("quotes", "ORDER BY at_ms"),
@@ -227,7 +229,8 @@ class Ledger:
                 )[::-1],
                 profit_today_micros=profit_by_day.get(now_ms // DAY_MS, 0),
                 profit_by_day=profit_by_day,
-                unexplained_micros=self.notes(venue).get("unexplained_micros") or 0,
+                unexplained_micros=notes.get("unexplained_micros") or 0,
+                available_micros=None if available is None else int(available),
             )
 
     def owner(self, venue: str) -> Owner | None:

@@ -8,8 +8,10 @@ from contextlib import closing
 from datetime import UTC, datetime
 from typing import IO, Any
 
+from msgspec import structs
+
 from quotewire import Commitment, UsageError
-from quotewire._book import Book
+from quotewire._book import SHADOW, Book
 from quotewire._exposure import Limits
 from quotewire._money import from_micros, plain, to_micros
 from quotewire_runtime import _config as cfg
@@ -51,6 +53,9 @@ def _venue_status(
     # The journal first: a quote moves from it to the database, so none can slip between reads.
     in_flight = _read_journal(ledger, name)
     snapshot = ledger.snapshot(name, now_ms)
+    if running:  # it has taken these off its total
+        quotes = tuple(quote for quote in snapshot.quotes if not quote.id.startswith(SHADOW))
+        snapshot = structs.replace(snapshot, quotes=quotes)
     limits = longshot_limits(venue) if isinstance(venue, cfg.Longshot) else Limits()
     book = Book(limits, snapshot, lambda _: None)
     filled = {fill.request_id for fill in snapshot.fills if name == "longshot"}

@@ -145,3 +145,14 @@ def test_an_event_fill_counts_as_unread_only_without_word_of_it():
     scene = losing()
     scene.broken = {"/v1/": 503}
     assert not restarted(scene, fills=(event,)).bet()
+
+
+def test_a_lost_event_whose_time_is_not_known_counts_today():
+    scene = losing(10, at_ms=EPOCH_MS - 600_000, history="forbidden")
+    scene.rule(event := scene.event(), late=1000)
+    scene.venue.markets.traded[event.id] = event
+    scene.bet((event, "up"))
+    scene.client.kill()
+    scene.run(1200)
+    scene.restart()
+    assert "daily_loss: 15" in scene.maker.halted

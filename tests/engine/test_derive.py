@@ -225,6 +225,18 @@ def test_a_replace_can_half_succeed():
     assert client.engine.liability_micros == standing.gross_premium * 10**6
 
 
+def test_a_quote_that_ends_partly_filled_is_booked_at_that_part():
+    world, venue, client = quoting()
+    rfq = venue.invent_rfq()
+    world.run(1)
+    traded = venue.open_quotes()[0]
+    traded.params["fill_pct"] = "0.9"
+    venue._end_rfq(rfq, "expired")
+    world.run(1)
+    assert one(client.events, events.Filled).fill.id == traded.id
+    assert client.engine.liability_micros == traded.gross_premium * 900_000
+
+
 def test_a_drop_cancels_our_quotes():
     world, venue, client = quoting()
     venue.invent_rfq()

@@ -2,7 +2,7 @@
 
 import pytest
 
-from quotewire import Snapshot, events
+from quotewire import HttpReply, Snapshot, events
 from quotewire.longshot import Quoted
 from tests.scene import ALICE, BOB, Scene
 from tests.support import USDC
@@ -146,13 +146,17 @@ def test_a_fill_from_no_known_quote_counts_against_every_taker_on_v1():
 
 
 @both_versions
-def test_a_settled_fill_of_the_same_size_does_not_hide_a_new_one(version):
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_settled_fill_of_the_same_size_does_not_hide_a_new_one(version, restarts):
     scene = Scene(version, limits={"per_market": 20}, list_lag=60)
     assert scene.bet((scene.market("ETH", 60, 1), "up"))
     scene.run(122)  # it has settled, and is listed as open for another minute
     scene.loses_results, later = True, (scene.market("SOL", 900), "up")
     assert scene.bet(later)
-    for _ in range(130):
+    for step in range(130):
+        if restarts and step == 35:
+            assert scene.of(events.QuoteClosed)[-1].reason == "reconciled"
+            scene.restart()
         scene.run(0.4)
         assert not scene.bet(later)
         assert scene.counted >= scene.at_risk == 15
@@ -234,3 +238,36 @@ def test_with_no_api_a_quote_that_time_frees_is_booked_as_a_worst_case():
         0,
     )
     assert "daily_loss: 15" in scene.maker.halted
+
+
+@pytest.mark.parametrize(
+    ("history", "broken"),
+    [("everyone", ["date_desc"]), ("forbidden", ["/v1/markets/", "recent_resolutions"])],
+)
+def test_a_route_that_always_fails_does_not_keep_a_quote_for_ever(history, broken):
+    scene = Scene(2, history=history)
+    snapshot = crash_with_a_quote_in_flight(scene)
+    scene.broken = dict.fromkeys(broken, 500)
+    scene.start(snapshot=snapshot)
+    scene.run(7000)
+    assert scene.counted == 15
+    scene.run(400)
+    assert (scene.counted, scene.settled) == (0, [(-15, True)])
+
+
+@both_versions
+@pytest.mark.parametrize(("min_odds", "booked"), [(10_001, [(-15, True)]), (99_000, [])])
+def test_a_fallen_balance_shows_a_first_fill_that_the_history_omits(version, min_odds, booked):
+    scene = Scene(version, history="omitted")
+    crash_with_a_quote_in_flight(scene, min_odds=min_odds)
+    scene.restart()
+    scene.run(200)
+    assert (scene.counted, scene.settled) == (0, booked)
+
+
+def test_the_balance_counts_while_the_lists_are_rate_limited():
+    scene = Scene()
+    scene.plant(2, (scene.market(seconds=3600), "up"))
+    scene.broken = {"/positions": HttpReply(0, 429, retry_after="1")}
+    scene.run(45)
+    assert scene.counted == 30

@@ -125,10 +125,58 @@ def test_a_lookup_that_keeps_failing_ends_in_an_estimate(version):
     scene = Scene(version, history="forbidden")
     scene.broken = {"/v1/markets/": 500, "recent_resolutions": 500}
     scene.bet((scene.market(), "down"))
-    scene.run(450)
+    scene.run(7000)
     assert (scene.counted, "HTTP 500" in scene.of(events.Reconciled)[-1].problem) == (15, True)
-    scene.run(400)
+    scene.run(600)
     assert (scene.counted, scene.settled) == (0, [(-15, True)])
+
+
+def test_outcomes_that_take_long_to_read_are_not_guessed():
+    scene = Scene(2, limits={"daily_loss": 20}, history="forbidden", http_rate=(2, 10))
+    for number in range(600):
+        scene.venue.markets.note_trade(event := scene.event(number + 1))
+        scene.venue.markets.fates[event.id] = (event.end_ms, False)
+        scene.plant(1, (event, "up" if number % 2 else "down"), stake=1, payout=2)
+    scene.run(1200)
+    assert (scene.counted, scene.profit, scene.of(events.Halted)) == (0, 0, [])
+    assert {estimated for _, estimated in scene.settled} == {False}
+
+
+def test_a_short_legs_outcome_is_read_while_v1_still_shows_it():
+    scene = Scene(1, history="forbidden")
+    scene.bet((scene.market(seconds=60), "down"), (scene.market("ETH", 3600), "up"))
+    scene.run(3700)
+    assert scene.settled == [(10, False)]
+
+
+def test_a_win_is_not_booked_while_the_venue_still_holds_its_money():
+    scene = Scene(1, history="forbidden", settlement_delay=1000)
+    scene.bet((scene.market(), "down"))
+    scene.run(1200)
+    assert (scene.counted, scene.settled) == (15, [])
+    scene.run(140)
+    assert scene.settled == [(10, False)]
+
+
+def test_a_position_is_the_same_in_upper_case():
+    scene = Scene(2)
+    scene.bet()
+    [key] = scene.venue.exchange.positions
+    scene.client.on_http_reply = lambda _, reply: structs.replace(
+        reply, body=reply.body.replace(key.encode(), key.upper().encode())
+    )
+    scene.run(400)
+    assert scene.settled == [(-15, False)]
+
+
+def test_null_is_read_as_nothing():
+    scene = Scene(2)
+    scene.broken = {
+        "active": ok({"positions": [], "partial": None, "next_cursor": None}),
+        "profit_caps": ok({"default_max_profit_micros": 10**6, "overrides": None}),
+    }
+    scene.run(31)
+    assert (scene.of(events.Reconciled)[-1].problem, scene.bet()) == (None, False)
 
 
 def test_a_fill_stored_without_its_windows_still_settles_on_v1():
@@ -163,6 +211,20 @@ def test_90_quotes_in_doubt_come_down_to_their_one_fill_under_a_rate_limit(versi
     assert scene.counted == 1350
     scene.run(30)
     assert (scene.counted, len(scene.of(events.Filled))) == (15, 1)
+
+
+@pytest.mark.parametrize("markets", [1, 2])
+def test_with_no_list_at_all_the_balance_bounds_them(markets):
+    scene = Scene(1, limits={"per_taker": 1400}, history="forbidden")
+    for number in range(90):
+        leg = (scene.market(("BTC", "ETH")[number % markets]), "up")
+        scene.ask(leg, min_odds=99_000 if number else 10_001)
+    scene.run(0.1)
+    scene.client.cut()
+    scene.run(30)
+    assert scene.counted == 15
+    scene.run(400)
+    assert (scene.counted, scene.settled) == (0, [(-15, True)])
 
 
 @pytest.mark.parametrize(

@@ -192,3 +192,16 @@ def test_quotes_that_could_not_be_cancelled_are_named(name):
     client.call(client.engine.stop)
     assert world.run(2, until=lambda: client.engine.stopped)
     assert len(client.engine.resting_quotes) == len(venue.open_quotes()) == 2
+
+
+def test_a_call_that_is_never_answered_costs_one_answer(name):
+    world, client, asked, answer = deferring(name)
+    client.cut()
+    quotes = []
+    for _ in range(2):
+        assert world.run(4, until=lambda count=len(asked): len(asked) > count)  # noqa: B008
+        quotes.append(answer(asked[-1]))
+    assert quotes == [0, 2]
+    assert ("expired", "it answers an earlier call") in {
+        (skip.reason, skip.detail) for skip in client.of(events.Skipped)
+    }

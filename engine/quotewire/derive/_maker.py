@@ -10,6 +10,7 @@ from msgspec import Struct, structs
 
 from quotewire._commitment import Commitment, Snapshot
 from quotewire._json import convert
+from quotewire._money import EXACT
 from quotewire._scheduler import Flow
 from quotewire.derive import _model as model
 from quotewire.derive import _recovery as codes
@@ -130,15 +131,20 @@ class Maker(Connection, OptionMaker):
     def _on_quote(self, quote: model.Quote, ours: Resting | None = None) -> None:
         if quote.liquidity_role == "taker":
             return
+        status, share = _STATUS.get(quote.status, Status.OPEN), Decimal(1)
+        # We quote whole RFQs, so a share on a quote that has ended can only be what traded.
+        if status is Status.CLOSED and quote.fill_pct is not None and 0 < quote.fill_pct < 1:
+            status, share = Status.FILLED, quote.fill_pct
         terms = []
         for leg in quote.legs:
             if (written := model.option_leg(leg)) and leg.price is not None:
                 side = written.side if quote.direction == Side.BUY else written.side.opposite
-                terms.append(Term(structs.replace(written, side=side), leg.price))
+                size = EXACT.multiply(written.quantity, share)
+                terms.append(Term(structs.replace(written, side=side, quantity=size), leg.price))
         report = Report(
             quote.quote_id,
             quote.rfq_id,
-            _STATUS.get(quote.status, Status.OPEN),
+            status,
             tuple(terms) if len(terms) == len(quote.legs) else (),
             None if quote.nonce is None else str(quote.nonce),
             quote.cancel_reason or quote.status,

@@ -166,7 +166,7 @@ class QuoteTracker:
         now_ms = self._clock.now_ms(self._scheduler.now)
         quote_id = self._clean(_text(result.quote_id))
         fallback = quote_id or request_id or sha256(repr(result).encode()).hexdigest()[:32]
-        fill_id = self._clean(_text(result.position_id) or UNNAMED + fallback)
+        fill_id = self._book.as_booked(self._clean(_text(result.position_id) or UNNAMED + fallback))
         # With nothing to go on, assume that it was as large as any quote we have signed.
         basis = self._book.quotes.get(ours or request_id) or Commitment(
             id="",

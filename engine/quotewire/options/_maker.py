@@ -61,6 +61,7 @@ class _Auction(Struct):
     busy: bool = False
     asked: OptionRfq | None = None  # the call whose deferred answer we wait for
     abandoned: int = 0  # deferred calls whose answers are no longer wanted, and may yet come
+    dropped_one: bool = False  # during this call; so that may have been its own answer
 
 
 class OptionMaker(Maker):
@@ -123,8 +124,13 @@ class OptionMaker(Maker):
             pass
         elif auction.abandoned and asked is None:
             auction.abandoned -= 1
+            self._skip(request_id, SkipReason.EXPIRED, "it answers an earlier call")
+            if auction.asked is not None:  # in case the earlier one is never answered, ask again
+                auction.dropped_one, auction.due_at = True, self.now.monotonic + RETRY_AFTER
         elif auction.asked is not None and asked in (None, auction.asked):
-            auction.asked = None
+            if auction.dropped_one:
+                auction.due_at = self._next_pricing()
+            auction.asked, auction.dropped_one = None, False
             self._offer(auction, prices)
         return self._scheduler.take_actions()
 
@@ -219,8 +225,7 @@ class OptionMaker(Maker):
             auction.busy = False
         if self._blocked:  # it happened while the instruments were read
             return None
-        # Where quotes can be replaced, do it just before their lifetime ends.
-        auction.due_at = self.now.monotonic + self._lifetime - self._can_replace
+        auction.due_at = self._next_pricing()
         answer: object
         rfq = structs.replace(rfq, now_ms=self.venue_time_ms)
         try:
@@ -229,9 +234,13 @@ class OptionMaker(Maker):
             raise  # the user's Ctrl-C, and not the strategy's doing
         except BaseException as error:
             answer = error
-        auction.abandoned += auction.asked is not None
-        auction.asked = rfq if answer is DEFER else None
+        auction.abandoned += auction.asked is not None and not auction.dropped_one
+        auction.asked, auction.dropped_one = rfq if answer is DEFER else None, False
         return None if answer is DEFER else self._offer(auction, answer)
+
+    def _next_pricing(self) -> float:
+        """Where quotes can be replaced, do it just before their lifetime ends."""
+        return self.now.monotonic + self._lifetime - self._can_replace
 
     def _offer(self, auction: _Auction, answer: object) -> None:
         """The gate between every strategy and the venue."""

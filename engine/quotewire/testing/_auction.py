@@ -33,7 +33,6 @@ class Position:
     winner: str | None = None  # "maker", "taker" or "nobody"
     resolved_at_ms: int | None = None
     undone: bool = False
-    request_id: str = ""
 
     @property
     def liability(self) -> int:

@@ -170,7 +170,7 @@ class Exchange:
         position = Position(
             venue.new_uuid(), bid.wallet, auction.taker, stake, payout, auction.legs, now_ms
         )
-        position.shielded, position.request_id = auction.shielded, auction.id
+        position.shielded = auction.shielded
         self.add_position(position)
         if venue._chance(self.habits.undone):
             venue.after(venue.rng.uniform(1, 20), lambda: self._undo(position))

@@ -5,7 +5,7 @@ from urllib.parse import quote as escape
 
 from msgspec import Struct
 
-from quotewire._book import Book
+from quotewire._book import SHADOW, Book
 from quotewire._json import read
 from quotewire._scheduler import Flow
 from quotewire.longshot._model import FINAL_RFQ_STATUSES
@@ -45,7 +45,7 @@ class Auctions:
     def _ask(self) -> Flow[None]:
         api = self._api
         for key in self._rota.turns(k for k in self._book.unknown if k not in self.over_at_ms):
-            path = f"/v1/mm/rfq/{escape(key, safe='')}/status"
+            path = f"/v1/mm/rfq/{escape(key.removeprefix(SHADOW), safe='')}/status"
             try:
                 rfq = yield from api.get_if_offered(path, partial(read, kind=_Status))
             except ReadFailed:

@@ -59,6 +59,16 @@ class Balance:
         reply = yield from self._api.get_if_offered("/v1/user/available_balance", parse)
         return reply.available_micros if reply else None
 
+    def has_fallen(self) -> Flow[bool]:
+        """Whether the wallet has less than it had when nothing was in doubt."""
+        if self._book.funds is None or (available := (yield from self.available())) is None:
+            return False
+        if available >= self._book.funds:
+            return False
+        reserved = (yield from self.reserved()) or 0
+        # Again, since a quote's reserve may have come free between the two reads.
+        return max(available, (yield from self.available()) or 0) + reserved < self._book.funds
+
     def read(self, staked: int) -> Flow[Reading | None]:
         """`staked` is the part of the balance that the wallet has bet as a taker."""
         fills, tracker = dict(self._book.fills), self._tracker

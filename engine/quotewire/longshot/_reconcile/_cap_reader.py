@@ -24,7 +24,7 @@ class _Override(Struct):
 
 class _ProfitCaps(Struct):
     default_max_profit_micros: Amount = MAX_STORED
-    overrides: list[_Override] = []
+    overrides: list[_Override] | None = None
 
 
 class _PayoutCaps(Struct):
@@ -56,7 +56,8 @@ class CapReader:
         if self._api.version == 2 and (
             profit := (yield from get("/v1/mm/profit_caps", partial(read, kind=_ProfitCaps)))
         ):
-            overrides = {cap.market_type.lower(): cap.max_profit_micros for cap in profit.overrides}
+            rows = profit.overrides or ()
+            overrides = {cap.market_type.lower(): cap.max_profit_micros for cap in rows}
             self._caps.set_liabilities(profit.default_max_profit_micros, overrides)
         elif payout := (yield from get("/v1/mm/max_payouts", partial(read, kind=_PayoutCaps))):
             self._caps.set_payouts(

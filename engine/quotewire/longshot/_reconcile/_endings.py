@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from msgspec import Struct
 
-from quotewire._book import Book
+from quotewire._book import ASSUMED, Book
 from quotewire._commitment import Commitment
 from quotewire._scheduler import Flow
 from quotewire.longshot._quotes import UNNAMED
@@ -13,12 +13,20 @@ from quotewire.longshot._reconcile._api import Api, ReadFailed, Rota
 from quotewire.longshot._reconcile._listing import LAG_MS, Listing, Lists, Row
 from quotewire.longshot._reconcile._outcomes import Outcomes
 from quotewire.longshot._reconcile._verdict import Verdict, final_verdict, won, worst_case
-from quotewire.longshot._terms import began_ms, has_ended, markets_of, taker_may_have_won
+from quotewire.longshot._terms import (
+    began_ms,
+    has_ended,
+    markets_of,
+    may_have_settled,
+    taker_may_have_won,
+)
 
+_OUR_IDS = (UNNAMED, ASSUMED)  # the venue has no row under these
 FEW = 25  # up to this many are read singly; more come quicker by the page
 LOOKUP_SECONDS = 15.0
 CACHE_MS = 40_000  # a public outcome may be this stale
-PASSES_OF_PATIENCE = 40  # with look-ups that keep failing
+PASSES_OF_PATIENCE = 40  # for a row, once the outcome is known without it
+PATIENCE_MS = 7_200_000  # with a route that keeps failing; a worst case, once booked, stays
 
 
 class Ending(Struct, gc=False):
@@ -29,6 +37,7 @@ class Ending(Struct, gc=False):
     gone_at_ms: int | None = None
     row: Row | None = None
     row_sought: bool = False  # in this pass, the venue has said that it has no row for us
+    detail_due: bool = False  # its legs may yet be read singly
     verdict: Verdict | None = None
     verdict_at_ms: int = 0
     passes: int = 0
@@ -67,8 +76,8 @@ class Endings:
             if row is not None and not row.is_over:
                 open_at_ms[fill.id] = listing.began_ms
             else:
-                case = cases[fill.id] = self.cases.get(fill.id) or Ending(fill)
-                case.row_sought = not listing.served or fill.id.startswith(UNNAMED)
+                case = cases[fill.id] = self.cases.get(fill.id) or Ending(fill, detail_due=True)
+                case.row_sought = not listing.served or fill.id.startswith(_OUR_IDS)
                 case.passes += bool(case.gone or case.verdict) and listing.was_read
                 case.open_at_ms = open_at_ms[fill.id] = self.open_at_ms.get(fill.id, 0)
                 would_show = case.open_at_ms or listing.began_ms - fill.at_ms > LAG_MS
@@ -114,7 +123,7 @@ class Endings:
             history.problem = history.problem or "a past position's legs cannot be read"
         for count, (key, row) in enumerate(history.rows.items()):
             if row.is_over and (fill := self._book.held(key)) and not self._is_listed(key):
-                self._note_row(self.cases.setdefault(key, Ending(fill)), row)
+                self._note_row(self.cases.setdefault(key, Ending(fill, detail_due=True)), row)
             yield from self._api.breathe(count)
         return history
 
@@ -122,26 +131,29 @@ class Endings:
         """Find a verdict for each case that can have one, and for quotes that may have filled."""
         now_ms = self._api.now_ms()
         self.cases = {key: case for key, case in self.cases.items() if self._book.held(key)}
-        due = [
-            c for c in (*self.cases.values(), *suspects) if c.gone or has_ended(c.parlay, now_ms)
-        ]
-        yield from self._outcomes.look_up(case.parlay for case in due)
+        due, running = [], []
+        for case in (*self.cases.values(), *suspects):
+            if case.gone or has_ended(case.parlay, now_ms):
+                due.append(case)
+            elif may_have_settled(case.parlay, now_ms):
+                running.append(case.parlay)
+        yield from self._outcomes.look_up([case.parlay for case in due], running)
         self.problem = self.problem or self._outcomes.problem
         yield from self._decide(due)
         if unsure := [case for case in self.cases.values() if _needs_detail(case)]:
             yield from self._read_details(unsure)
             yield from self._decide(unsure)
-        for case in suspects:
-            case.passes += case.gone
 
     def best_guess(self, case: Ending) -> Verdict | None:
         """For a case with no final verdict. None while it is worth waiting for one."""
         now_ms, legs = self._api.now_ms(), self._legs(case)
-        all_read = self.problem is None and not self.cut_short
-        waited = case.gone_at_ms is not None and now_ms - case.gone_at_ms > CACHE_MS
-        if not (waited and (all_read or case.passes > PASSES_OF_PATIENCE)):
+        if case.gone_at_ms is None:
             return None
         unknown = set(markets_of(case.parlay)) - self._outcomes.rulings.keys()
+        answers_ms = (self._outcomes.answered_at_ms.get(market, 0) for market in unknown)
+        answered = min(answers_ms, default=now_ms) > case.gone_at_ms + CACHE_MS
+        if (case.detail_due or not answered) and now_ms - case.gone_at_ms < PATIENCE_MS:
+            return None
         if "lost" in legs and "voided" not in legs and unknown <= self._outcomes.undecided:
             return won(case.parlay)  # settled at its first lost leg
         # The taker cannot have been paid while a market was still undecided.
@@ -149,12 +161,14 @@ class Endings:
         may_have_won = decided and taker_may_have_won(case.parlay, now_ms)
         return worst_case(case.parlay, legs, taker_may_have_won=may_have_won)
 
-    def ended_at_ms(self, case: Ending) -> int:
+    def ended_at_ms(self, case: Ending, *, is_loss: bool) -> int:
         """Decides which day the profit belongs to."""
         now_ms, rulings = self._api.now_ms(), self._outcomes.rulings
         if case.row and case.row.resolved_at_ms:
             return min(case.row.resolved_at_ms, now_ms)
         ruled_ms = [rulings[key].at_ms for key in markets_of(case.parlay) if key in rulings]
+        if is_loss and case.parlay.ends_at_ms is None and not case.open_at_ms:
+            return now_ms  # an event's published time is only the plan, so it may have been today
         ends_ms = case.parlay.ends_at_ms or max(ruled_ms, default=0) or now_ms
         return min(max(ends_ms, case.open_at_ms, *ruled_ms), now_ms)
 
@@ -165,7 +179,7 @@ class Endings:
         return key in self.open_at_ms and key not in self.cases
 
     def _rowless(self) -> list[Ending]:
-        return [c for key, c in self.cases.items() if not (c.row or key.startswith(UNNAMED))]
+        return [c for key, c in self.cases.items() if not (c.row or key.startswith(_OUR_IDS))]
 
     def _read_details(self, cases: list[Ending]) -> Flow[None]:
         for key in self._rota.turns(case.parlay.id for case in cases):
@@ -174,6 +188,7 @@ class Endings:
             except ReadFailed as failure:
                 self.problem = str(failure)
                 return  # the next pass starts with another
+            self.cases[key].detail_due = not self.cases[key].gone
             self.cases[key].row_sought |= self._would_show(self.cases[key])
             if row is not None:
                 row.position_id = key
@@ -185,6 +200,7 @@ class Endings:
         if row.is_over:
             case.row = case.row if _has_legs(case) else row
             self.mark_gone(case)
+            case.detail_due &= not row.legs
         elif case.row is None:  # the venue's word that it is open
             case.gone_at_ms = None
             case.open_at_ms = self._api.now_ms()
@@ -220,7 +236,7 @@ class Endings:
 def _needs_detail(case: Ending) -> bool:
     if case.verdict:
         return case.awaits_its_row
-    return case.gone and not _has_legs(case)
+    return case.gone and case.detail_due
 
 
 def _has_legs(case: Ending) -> bool:

@@ -83,7 +83,7 @@ class Listing(Struct):
 class _Page(Struct):
     positions: list[Raw]  # read one at a time, as v2 sends thousands in one reply
     next_cursor: str | None = None
-    partial: bool = False
+    partial: bool | None = None
 
 
 def _split_page(body: bytes) -> _Page:
@@ -101,9 +101,14 @@ class Lists:
         self._shows_makers = False
         self._had_a_fill_ms: int | None = None
 
-    def open_positions(self) -> Flow[Listing]:
-        if self._had_a_fill_ms is None and self._book.has_had_a_fill:
+    def expect_a_fill(self) -> None:
+        """From now on, a history that shows nothing of ours is not the whole story."""
+        if self._had_a_fill_ms is None:
             self._had_a_fill_ms = self._api.now_ms()
+
+    def open_positions(self) -> Flow[Listing]:
+        if self._book.has_had_a_fill:
+            self.expect_a_fill()
         if self._api.version == 2:
             listing = Listing(self._api.now_ms())
             if page := (yield from self._api.get_if_offered("/v1/positions/active", _split_page)):
@@ -169,7 +174,7 @@ class Lists:
             except DecodeError as error:
                 listing.problem = f"a position cannot be read: {error}"
             else:
-                key = self._api.clean(row.key)
+                key = self._book.as_booked(self._api.clean(row.key))
                 row.position_id, row.role = key, row.role or role
                 if row.role == "taker":
                     listing.staked += row.wager_micros

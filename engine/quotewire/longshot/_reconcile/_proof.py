@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from quotewire._commitment import Commitment
 from quotewire.longshot._quotes import UNNAMED
 from quotewire.longshot._reconcile._balance import Reading
-from quotewire.longshot._reconcile._endings import Ending
+from quotewire.longshot._reconcile._endings import PATIENCE_MS, Ending
 from quotewire.longshot._reconcile._listing import LAG_MS, Listing
 from quotewire.longshot._terms import may_have_settled, taker_may_have_won
 
@@ -32,7 +32,7 @@ class Proof:
         self.gap = self._reserved - total(held)
         self._decided_are_let_go = reading is not None and self.gap + total(decided) <= 0
         # A fill that has settled unseen would hide a new one, so these leave out any that may have.
-        running = [fill for fill in held if not may_have_settled(fill, now_ms)]
+        running = [fill for fill in held if not (fill.estimated or may_have_settled(fill, now_ms))]
         self._room = self._reserved - total(running)
 
     def has_no_room_for(self, parlay: Commitment) -> bool:
@@ -48,12 +48,18 @@ class Proof:
         if self.reading is None or case.open_at_ms >= self._listing.began_ms:
             return False
         # In the end it is settled regardless, and what the venue still holds is counted as such.
-        waited = not self._listing.served and self._now_ms - case.verdict_at_ms > LAG_MS
+        # A win waits longer, since an outcome can be overturned.
+        wait_ms = LAG_MS if case.verdict and case.verdict.profit_micros < 0 else PATIENCE_MS
+        waited = not self._listing.served and self._now_ms - case.verdict_at_ms > wait_ms
         return self._decided_are_let_go or waited
 
     def frees_undecided(self, case: Ending) -> bool:
         """For a fill that is gone, with no outcome to be had."""
         return self.gap < case.parlay.liability_micros
+
+    def outweighs_the_balance(self, quotes: list[Commitment]) -> bool:
+        """Whether the whole reserved balance is a far tighter worst case than these quotes are."""
+        return self._listing.problem is None and 0 < 3 * self._reserved <= total(quotes)
 
     def is_not_open(self, over_at_ms: int) -> bool:
         """Whether a quote whose auction was over by then cannot be an open position."""

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 
 from quotewire._book import SETTLEMENT_GRACE_MS, Book
 from quotewire._commitment import Commitment
 from quotewire._money import from_micros, to_micros
 from quotewire._scheduler import Flow, Scheduler
-from quotewire.events import Reconciled
+from quotewire.events import Notice, Reconciled
 from quotewire.longshot._caps import Caps
 from quotewire.longshot._quotes import QuoteTracker
 from quotewire.longshot._reconcile._adoption import Adopter
@@ -16,11 +15,11 @@ from quotewire.longshot._reconcile._api import Api, ReadFailed
 from quotewire.longshot._reconcile._auctions import Auctions
 from quotewire.longshot._reconcile._balance import Balance
 from quotewire.longshot._reconcile._cap_reader import CapReader
-from quotewire.longshot._reconcile._endings import Ending, Endings
+from quotewire.longshot._reconcile._endings import PATIENCE_MS, Ending, Endings
 from quotewire.longshot._reconcile._listing import LAG_MS, Listing, Lists
 from quotewire.longshot._reconcile._proof import Proof, total
 from quotewire.longshot._reconcile._verdict import Verdict
-from quotewire.longshot._terms import has_ended
+from quotewire.longshot._terms import has_ended, may_have_settled
 
 INTERVAL = 30.0
 INTERVAL_IN_DOUBT = 5.0
@@ -57,6 +56,7 @@ class Reconciler:
         self._suspects: dict[str, Ending] = {}  # quotes that only the worst case can account for
         self._running = self._again = False
         self._failures = 0
+        self._history_fails_from_ms = math.inf
         self._all_open_at_ms = 0
         self._balanced_at = self._due_at = -math.inf
 
@@ -124,20 +124,27 @@ class Reconciler:
         self._choose_suspects(history)
         yield from endings.judge(list(self._suspects.values()))
         proof, problem = yield from self._weigh(listing)
-        problem = listing.problem or problem or (history and history.problem) or endings.problem
+        problem = listing.problem or problem
 
         settlements = self._settlements(proof)
         unfilled = {} if problem else self._unfilled_quotes(proof, history, settlements)
         self._count_the_rest(proof, {*unfilled, *(case.parlay.id for _, case in settlements)})
         yield from self._free(settlements, unfilled)
         self._drop_shadows(proof, history)
+        if not listing.served:
+            self._pool_quotes(proof)
+        problem = problem or (history and history.problem) or endings.problem
         if proof.gap > 0 and self._balanced_at == -math.inf:
             problem = problem or f"the venue holds {from_micros(proof.gap)} USDC more than it lists"
 
         available = None
-        with suppress(ReadFailed):  # neither of these bears on what we owe
+        try:  # neither of these bears on what we owe
             available = yield from self._balance.available()
             yield from self._cap_reader.update()
+        except ReadFailed as failure:
+            self._scheduler.emit(Notice("read_failed", self._api.clean(failure)))
+        if available is not None and not book.unknown:
+            book.funds = available
         reserved = proof.reading.reserved + listing.staked if proof.reading else None
         return Reconciled(
             problem and self._api.clean(problem), available, reserved, book.unexplained
@@ -146,25 +153,34 @@ class Reconciler:
     def _read_open_positions(self) -> Flow[Listing]:
         book = self._book
         try:
+            if book.unknown and not book.has_had_a_fill and (yield from self._balance.has_fallen()):
+                self._lists.expect_a_fill()
             listing = yield from self._lists.open_positions()
         except ReadFailed as failure:
-            if failure.status in (401, 429):
+            if failure.status == 401:
                 raise
-            listing = Listing(
-                self._api.now_ms(), problem=str(failure), was_read=False
-            )  # the balance may still add
+            listing = self._unread(failure)  # the balance may still have something to add
         yield from self._adopter.adopt_open([r for r in listing.rows.values() if not r.is_over])
-        yield from self._endings.note_listing(
-            [*book.lapsed.values(), *book.fills.values()], listing
-        )
+        held = [*book.lapsed.values(), *book.fills.values()]
+        yield from self._endings.note_listing(held, listing)
         return listing
 
     def _read_history(self, listing: Listing) -> Flow[Listing | None]:
         sought = [*self._finished_quotes(), *self._book.shadows.values()]
         try:
-            return (yield from self._endings.read_rows(listing, sought))
+            history = yield from self._endings.read_rows(listing, sought)
         except ReadFailed as failure:
-            return Listing(self._api.now_ms(), problem=str(failure), was_read=False)
+            history = self._unread(failure)
+        if history is None or history.problem is None or not listing.is_whole:
+            self._history_fails_from_ms = math.inf
+            return history
+        self._history_fails_from_ms = min(self._history_fails_from_ms, history.began_ms)
+        if history.began_ms - self._history_fails_from_ms > PATIENCE_MS:  # it is as good as none
+            return Listing(history.began_ms, served=False)
+        return history
+
+    def _unread(self, failure: ReadFailed) -> Listing:
+        return Listing(self._api.now_ms(), problem=str(failure), was_read=False)
 
     def _finished_quotes(self) -> list[Commitment]:
         quotes = self._book.quotes
@@ -216,7 +232,7 @@ class Reconciler:
                 verdict = self._endings.best_guess(case) if proof.frees_undecided(case) else None
             if verdict:
                 settlements.append((verdict, case))
-            elif case.gone or 0 <= now_ms - (case.parlay.ends_at_ms or 0) < LAG_MS:
+            elif case.gone or case.verdict or 0 <= now_ms - (case.parlay.ends_at_ms or 0) < LAG_MS:
                 self.unread_wins += to_micros(case.parlay.size)
         return settlements
 
@@ -247,6 +263,13 @@ class Reconciler:
         verdict = case.verdict or self._endings.best_guess(case)
         return verdict if verdict and proof.frees_decided(case) else None
 
+    def _pool_quotes(self, proof: Proof) -> None:
+        """With no list to say which of many quotes filled, the balance says how much can have."""
+        now_ms = self._api.now_ms()
+        quotes = [q for q in self._finished_quotes() if not may_have_settled(q, now_ms)]
+        if proof.reading and proof.outweighs_the_balance(quotes):
+            self._book.pool(quotes, proof.reading.reserved)
+
     def _drop_shadows(self, proof: Proof, history: Listing | None) -> None:
         for quote in list(self._book.shadows.values()):
             over_at_ms = self._auctions.over_at_ms[quote.id]
@@ -276,12 +299,15 @@ class Reconciler:
             key = case.parlay.id
             if key in self._suspects:
                 key = book.assume_filled(key)
-            at_ms = self._endings.ended_at_ms(case)
+            at_ms = self._endings.ended_at_ms(case, is_loss=verdict.profit_micros < 0)
             estimated = verdict.estimated or case.parlay.id in self._suspects
             book.settle(key, verdict.outcome, verdict.profit_micros, at_ms, estimated=estimated)
             self._endings.cases.pop(key, None)
             yield from self._api.breathe(count)
         self._on_change()
         for count, (key, proved) in enumerate(unfilled.items()):
-            (book.close if proved else book.close_but_shadow)(key, "reconciled")
+            if proved:
+                book.close(key, "reconciled")
+            elif shadow := book.close_but_shadow(key, "reconciled"):
+                self._auctions.over_at_ms[shadow.id] = self._auctions.over_at_ms[key]
             yield from self._api.breathe(count)
