@@ -7,6 +7,7 @@ all of the traffic, and the general parser costs more than pricing and signing d
 
 import logging
 import os
+import re
 import struct
 from collections.abc import Iterator
 
@@ -29,6 +30,7 @@ MAX_MESSAGE_BYTES = 1 << 20
 _SILENT = logging.Logger("quotewire.framing", logging.CRITICAL + 1)
 _OPEN = State.OPEN
 _WHOLE_TEXT = 0x81
+_OLD_REFUSAL = re.compile(rb"HTTP/1\.0 [2-5]")
 _SHORT_HEAD, _LONG_HEAD = struct.Struct("!BB").pack, struct.Struct("!BBH").pack
 
 
@@ -149,6 +151,8 @@ class Framing:
         if self._ended:
             return
         protocol, response = self._protocol, None
+        if protocol.state is State.CONNECTING and _OLD_REFUSAL.match(data):
+            data = data.replace(b"HTTP/1.0", b"HTTP/1.1", 1)  # the library would hide its status
         if data:
             protocol.receive_data(data)
         else:

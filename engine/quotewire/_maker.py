@@ -29,7 +29,7 @@ class Maker(Session):
         self.rfqs_seen = 0
         self._book = Book(limits, snapshot, self._emit)
         self._blocked: SkipReason | None = SkipReason.NOT_READY
-        self._quiet = (0, 0.0)  # an RFQ count, and since when it has stood
+        self._quiet = (-1, 0.0)  # an RFQ count, and since when it has stood
 
     @property
     def liability_micros(self) -> int:

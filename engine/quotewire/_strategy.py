@@ -26,7 +26,10 @@ DEFER: Final = Defer.DEFER
 def unpriced(answer: object, expected: str) -> tuple[SkipReason, object]:
     """Why an answer that is not a price means no quote."""
     if answer is None or isinstance(answer, Decline):
-        return SkipReason.DECLINED, answer.reason if answer else ""
+        try:
+            return SkipReason.DECLINED, "" if answer is None else str(answer.reason)
+        except BaseException as error:  # that may run the user's code too
+            answer = error
     if isinstance(answer, BaseException):
         return SkipReason.STRATEGY_ERROR, describe_failure(answer)
     return SkipReason.INVALID_QUOTE, f"expected {expected}, not a {type(answer).__name__}"

@@ -2,6 +2,7 @@ import os
 import signal
 import sys
 from contextlib import suppress
+from typing import TextIO
 
 _RUN_UNTIL_STOPPED = ("run", "watch", "sim", "demo")
 
@@ -14,14 +15,26 @@ def main() -> None:
         signal.signal(number, lambda *_: os._exit(interrupted))
     from quotewire_runtime._cli import run_cli
 
-    code = run_cli()
-    if sys.argv[1:2] in (["run"], ["replay"]):  # a strategy may have left threads or workers
+    code, command = run_cli(), "".join(sys.argv[1:2])
+    _flush_or_drop(sys.stderr)
+    if command in ("run", "halt"):  # what these print matters less than their exit codes
+        _flush_or_drop(sys.stdout)
+    if command in ("run", "replay"):  # a strategy may have left threads or workers
         from quotewire_runtime._signals import leave_soon
 
         with suppress(OSError, ValueError):
             sys.stdout.flush()
-        leave_soon(code)
+        code = leave_soon(code)
     raise SystemExit(code)
+
+
+def _flush_or_drop(stream: TextIO) -> None:
+    """Python exits with 120 if it cannot flush on its way out."""
+    with suppress(ValueError, AttributeError):  # closed, or never opened
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 if __name__ == "__main__":

@@ -191,12 +191,11 @@ class Bookkeeper:
 def _is_new_owner(ledger: Ledger, venue: str, owner: Owner) -> bool:
     """Raises LedgerError if the ledger's money at this venue is someone else's."""
     stored = ledger.owner(venue)
-    if stored not in (None, owner) and ledger.holds_money(venue):
+    if stored is not None and not stored.admits(owner) and ledger.holds_money(venue):
         raise LedgerError(
             f"the ledger {ledger.path} holds {venue} money of {stored}, and this config is for "
-            f'{owner}. Give the config a ledger of its own: put ledger = "other.db" on its first '
-            "line. If this is the same account, with a new address or API key, run "
-            "`quotewire rebind CONFIG`"
+            f"{owner}. Give this config a ledger of its own, with the key `ledger` at its top. If "
+            "it is the same account, under a new address or API key, run `quotewire rebind CONFIG`"
         )
     return stored != owner
 

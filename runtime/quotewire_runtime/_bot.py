@@ -9,7 +9,9 @@ from time import monotonic
 
 import trio
 
-from quotewire import Event, events
+from quotewire import Event, UsageError, events
+from quotewire.longshot import Quoted
+from quotewire.options import OptionQuoted
 from quotewire_runtime import _forks
 from quotewire_runtime._bookkeeper import Bookkeeper
 from quotewire_runtime._driver import now
@@ -79,6 +81,8 @@ class Bot(Fleet):
             driver.on_latency = tally.observe_latency
             driver.observers[:0] = [partial(self._keep_books, name), tally.observe]
             driver.observers.append(partial(self._report_if_left, name))
+            if plan.config.coincall or plan.config.derive:  # a signal would leave quotes resting
+                driver.observers.append(self._reclaim_signals)
 
     async def run(
         self, stop: StopRequest, on_done: Callable[[Exit], object] = lambda _: None
@@ -91,7 +95,12 @@ class Bot(Fleet):
             for adapter in self._adapters.values():
                 adapter.nursery = strategies
             with self._cleanup:
-                code = await self._quote_until_stopped(stop)
+                try:
+                    code = await self._quote_until_stopped(stop)
+                except BaseException as error:  # trio itself gives up if a system task raises
+                    if not isinstance(error, UsageError):
+                        on_done(self._last_words("an internal error"))
+                    raise
             on_done(code)
             strategies.cancel_scope.cancel()
         return code
@@ -129,6 +138,11 @@ class Bot(Fleet):
 
     # The ways out.
 
+    def _reclaim_signals(self, event: Event) -> None:
+        """After each call of a strategy, which may have put the default handlers back."""
+        if type(event) in (events.Skipped, Quoted, OptionQuoted):
+            self._stop.reclaim_signals()
+
     def _has_resting_quotes(self) -> bool:
         return self._plan.live and any(maker.resting_quotes for maker in self.makers.values())
 
@@ -151,10 +165,9 @@ class Bot(Fleet):
             if monotonic() - self._supervised_at > HELD_AFTER and self._has_resting_quotes():
                 self._interrupt_strategy()
 
-    def _last_words(self) -> Exit:
+    def _last_words(self, why: str = "something holds the loop or the ledger") -> Exit:
         with suppress(Exception):
-            why = self._books.failure or "something holds the loop or the ledger"
-            log.error("leaving by force: %s", why)
+            log.error("leaving by force: %s", self._books.failure or why)
             for venue in self.makers:
                 self._report_resting(venue)
             if self._books.failure is None and self._has_resting_quotes():
@@ -228,6 +241,7 @@ class Bot(Fleet):
             self._check_controls()
             self._ask_for_commit()
             with suppress(Exception):  # nothing below may stop the checks above
+                self._stop.reclaim_signals()
                 if self._recorder:
                     self._recorder.write_pending()
                 late = monotonic() - asleep_at - SUPERVISE_EVERY

@@ -33,7 +33,11 @@ def halt(config: Path, reason: str, warn: Warn) -> Exit:
     if failures:
         raise LedgerError(f"NOT halted: {failures[0]}; stop the bot")
     time.sleep(TAKES_EFFECT_WITHIN)
-    codes = [_record_and_confirm(path, reason, warn) for path in ledgers]
+    announced = {Path(bot.ledger) for bot in running_bots(card_for(config))}
+    codes = [
+        _record_and_confirm(path, reason, warn, running=path in announced or _may_be_running(path))
+        for path in ledgers
+    ]
     if doubt:
         held = f". The switch of {ledgers[0]} is on, but no bot uses it" if ledgers else ""
         raise UsageError(f"NO running bot was halted: {doubt}{held}")
@@ -99,13 +103,13 @@ def _may_be_running(path: Path) -> bool:
         return True
 
 
-def _record_and_confirm(path: Path, reason: str, warn: Warn) -> Exit:
+def _record_and_confirm(path: Path, reason: str, warn: Warn, *, running: bool) -> Exit:
     try:
         with Ledger(path, write=True, verify=False) as ledger:
             ledger.commit([("", events.Halted(reason))])
     except LedgerError as error:
         warn(f"the halt holds, but is not in the ledger: {error}")
-    began, running = time.monotonic(), _may_be_running(path)
+    began = time.monotonic()
     confirmed, resting = False, dict[str, list[Commitment]]()
     while True:
         with suppress(LedgerError), Ledger(path, verify=False) as ledger:

@@ -97,9 +97,12 @@ def configure(level: str, as_json: bool = False) -> None:
 
 
 class _AlwaysEnabled(logging.Logger):
-    """`logging.config` turns off every logger that a strategy's own set-up does not name."""
+    """A strategy's own set-up may turn off every logger that it does not name, or all of them."""
 
     disabled = property(lambda _: False, lambda *_: None)
+
+    def isEnabledFor(self, level: int) -> bool:
+        return level >= self.level
 
 
 def _log_thread_failure(failure: "threading.ExceptHookArgs") -> None:

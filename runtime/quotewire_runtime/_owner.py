@@ -4,10 +4,15 @@ from urllib.parse import urlsplit
 
 from msgspec import Struct
 
+ANY_ORIGIN = "any address"
+
 
 class Owner(Struct, frozen=True):
     origin: str
     account: str
+
+    def admits(self, other: "Owner") -> bool:
+        return self.account == other.account and self.origin in (other.origin, ANY_ORIGIN)
 
     def __str__(self) -> str:
         return f"{self.account} at {self.origin}"

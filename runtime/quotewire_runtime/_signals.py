@@ -1,5 +1,6 @@
 """The ways out of the process: ask for a clean stop, and insist if it does not come."""
 
+import faulthandler
 import logging
 import os
 import signal
@@ -16,7 +17,9 @@ from quotewire_runtime._errors import Exit
 
 INSIST_AFTER = 2.6
 STRAGGLERS_GET = 1.0  # a strategy's threads and workers, once our own work is done
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+# These would end the process too, but `nohup` or a strategy may have other plans for them.
+IF_UNCLAIMED = (signal.SIGHUP, signal.SIGQUIT, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU)
 
 T = TypeVar("T")
 
@@ -30,6 +33,7 @@ class StopRequest:
         # and the second, for the exit code, if the end has to be forced.
         self.free_the_loop: Callable[[], object] = lambda: None
         self.last_words: Callable[[], Exit] = lambda: Exit.FAILED
+        self.reclaim_signals: Callable[[], object] = lambda: None  # on the main thread
         self._event = trio.Event()
         self._may_insist = may_end_process
 
@@ -44,7 +48,10 @@ class StopRequest:
         """A strategy may hold the loop for ever. The ledger is safe against a sudden end."""
         if self._may_insist:
             self.requested, self._may_insist = True, False
-            with suppress(RuntimeError):  # no thread starts while the interpreter shuts down
+            with suppress(RuntimeError, OSError):  # no thread starts as the interpreter shuts down
+                # This one needs no Python to run, in case C code keeps our thread from running.
+                silent = os.open(os.devnull, os.O_WRONLY)
+                faulthandler.dump_traceback_later(INSIST_AFTER + 0.6, exit=True, file=silent)
                 threading.Thread(target=self._enforce, name="exit", daemon=True).start()
 
     def _enforce(self) -> None:
@@ -55,14 +62,18 @@ class StopRequest:
         _leave(self.last_words() if _final_code is None else _final_code)
 
 
-def leave_soon(code: int) -> None:
-    """Our work is done. Nothing that is still running may hold up the exit, or change its code."""
+def leave_soon(code: int) -> int:
+    """Our work is done. Nothing that is still running may hold up the exit, or change its code.
+
+    Returns the code of the first call.
+    """
     global _final_code
     if _final_code is None:
         _final_code = code
         timer = threading.Timer(STRAGGLERS_GET, _leave, [code])
         timer.daemon = True
         timer.start()
+    return _final_code
 
 
 def _leave(code: int) -> NoReturn:
@@ -82,14 +93,37 @@ def run_until_signalled(main: Callable[[StopRequest], Awaitable[T]]) -> T:
     async def guarded() -> T:
         stop, token = StopRequest(may_end_process=True), trio.lowlevel.current_trio_token()
 
-        def on_signal(*_: object) -> None:
+        def ask_to_stop() -> None:
             stop.insist()
             with suppress(trio.RunFinishedError):  # already on the way out
                 token.run_sync_soon(stop.set)
 
-        for number in STOP_SIGNALS:
-            if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # nohup
-                signal.signal(number, on_signal)
+        def on_signal(*_: object) -> None:
+            ask_to_stop()
+            stop.free_the_loop()  # some C code lets a handler run, but no other thread
+
+        def claim() -> None:
+            """Again and again, since `asyncio.run` in a strategy puts the defaults back."""
+            signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
+            for number in ours:
+                if signal.getsignal(number) is not on_signal:
+                    signal.signal(number, on_signal)
+
+        def listen() -> None:
+            """Python runs a handler only on the main thread, which may be stuck in a C call."""
+            while True:
+                if os.read(reader, 1)[0] in ours:
+                    ask_to_stop()
+                else:  # the loop must wake for any other handler to run, as trio would see to
+                    with suppress(trio.RunFinishedError):
+                        token.run_sync_soon(lambda: None)
+
+        ours = [*STOP_SIGNALS, *(n for n in IF_UNCLAIMED if signal.getsignal(n) == signal.SIG_DFL)]
+        reader, writer = os.pipe()
+        os.set_blocking(writer, False)
+        threading.Thread(target=listen, name="signals", daemon=True).start()
+        claim()
+        stop.reclaim_signals = claim
         return await main(stop)
 
     return trio.run(guarded)
@@ -103,6 +137,6 @@ def shield_workers() -> None:
 def _reset_in_child() -> None:
     """A strategy's worker must die of these signals, and not take them for the bot's."""
     signal.set_wakeup_fd(-1)
-    for number in STOP_SIGNALS:
-        if callable(signal.getsignal(number)):
+    for number in (*STOP_SIGNALS, *IF_UNCLAIMED):
+        if getattr(signal.getsignal(number), "__module__", "").startswith("quotewire_runtime"):
             signal.signal(number, signal.SIG_DFL)

@@ -3,7 +3,6 @@
 import csv
 import dataclasses
 from collections import Counter
-from collections.abc import Iterable
 from contextlib import closing
 from datetime import UTC, datetime
 from typing import IO, Any
@@ -20,7 +19,7 @@ from quotewire_runtime._driver import now
 from quotewire_runtime._engines import longshot_limits
 from quotewire_runtime._errors import LedgerError
 from quotewire_runtime._ledger import Ledger, is_running
-from quotewire_runtime._owner import Owner
+from quotewire_runtime._owner import ANY_ORIGIN, Owner
 from quotewire_runtime._switch import KillSwitch
 from quotewire_runtime._text import printable
 
@@ -156,13 +155,13 @@ def release_exposure(config: cfg.Config, ids: list[str], all_unknown: bool) -> i
     return len(chosen)
 
 
-def rebind(config: cfg.Config, venues: Iterable[str]) -> dict[str, Owner]:
-    """Let the next live run own these venues' money. Returns whose it was."""
+def rebind(config: cfg.Config, venue: str, *, keep_account: bool) -> Owner | None:
+    """Let the next live run own this venue's money. Returns what it must still match."""
     with closing(Bookkeeper(config.path(config.ledger))) as books:
-        owners = {venue: owner for venue in venues if (owner := books.ledger.owner(venue))}
-        for venue in owners:
-            books.ledger.set_owner(venue, None)
-    return owners
+        owner = books.ledger.owner(venue)
+        kept = Owner(ANY_ORIGIN, owner.account) if owner and keep_account else None
+        books.ledger.set_owner(venue, kept)
+    return kept
 
 
 def describe_status(name: str, status: dict[str, Any]) -> str:

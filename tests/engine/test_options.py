@@ -205,3 +205,12 @@ def test_a_call_that_is_never_answered_costs_one_answer(name):
     assert ("expired", "it answers an earlier call") in {
         (skip.reason, skip.detail) for skip in client.of(events.Skipped)
     }
+
+
+def test_an_answer_that_raises_when_it_is_read_costs_one_rfq(name):
+    class Lazy(list):
+        def __len__(self):
+            raise GeneratorExit
+
+    _, venue, client, _ = with_one_rfq(name, strategy=lambda rfq: Lazy())
+    assert (venue.quotes, {reason for reason, _ in skips(client)}) == ({}, {"strategy_error"})

@@ -41,7 +41,7 @@ calls = []
 """
 
 
-@pytest.mark.parametrize("number", [signal.SIGHUP, signal.SIGQUIT])
+@pytest.mark.parametrize("number", [signal.SIGHUP, signal.SIGUSR1])
 def test_a_closed_terminal_is_as_sigterm(desk, number):
     venue, bot = resting(desk)
     desk.stop(bot, number)
@@ -90,8 +90,16 @@ def test_a_stuck_strategy_does_not_keep_quotes_from_being_cancelled(desk, kind, 
     assert not desk.sim.do(venue.open_quotes)
 
 
-def test_one_that_cannot_be_interrupted_leaves_their_names(desk):
-    line = "while True:\n            try: time.sleep(999)\n            except BaseException: pass"
+@pytest.mark.parametrize(
+    "line",
+    [
+        "while True:\n            try: time.sleep(999)\n            except BaseException: pass",
+        "import sqlite3; a, b = (sqlite3.connect('x', 999) for _ in 'ab'); "
+        "a.execute('begin exclusive'); b.execute('begin exclusive')",
+    ],
+    ids=["stubborn", "in C"],
+)
+def test_one_that_cannot_be_interrupted_leaves_their_names(desk, line):
     venue, bot = resting(desk, on_second_call(line))
     eventually(lambda: desk.status("coincall")["open_quotes"] == 2)
     desk.sim.do(venue.invent_rfq)
@@ -100,8 +108,30 @@ def test_one_that_cannot_be_interrupted_leaves_their_names(desk):
     assert all(quote.id in desk.text() for quote in venue.open_quotes())
 
 
+def test_a_crash_of_trio_itself_leaves_their_names(desk):
+    line = "trio.lowlevel.spawn_system_task(trio.sleep, -1)"
+    venue, bot = resting(desk, on_second_call(line, "async def"))
+    desk.sim.do(venue.invent_rfq)
+    assert (bot.wait(30), "of our quotes may remain" in desk.text()) == (5, True)
+
+
+def test_signals_are_taken_back_from_asyncio(desk):
+    line = "loop = asyncio.new_event_loop(); loop.add_signal_handler(15, print); loop.close()"
+    venue, bot = resting(desk, on_second_call(line))
+    desk.sim.do(venue.invent_rfq)
+    eventually(lambda: desk.status("coincall")["open_quotes"] == 4)  # and so it has supervised
+    desk.stop(bot)
+    assert not desk.sim.do(venue.open_quotes)
+
+
 def test_cancels_that_are_refused_are_named_and_exit_5(desk):
-    venue, bot = resting(desk)
+    """Although the strategy has turned logging off, and printed to a pipe that nobody reads."""
+    desk.env["PYTHONUNBUFFERED"] = ""
+    source = f"{OPTIONS}price = usual\nimport logging\nlogging.disable()\nprint('hi')"
+    reader, writer = os.pipe()
+    os.close(reader)
+    venue, bot = resting(desk, source, stdout=writer)
+    os.close(writer)
     eventually(lambda: desk.status("coincall")["open_quotes"] == 2)
     venue.http = lambda request: HttpReply(request.id, 403, b"<html>Forbidden</html>")
     desk.stop(bot, code=5)

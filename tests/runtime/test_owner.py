@@ -47,7 +47,7 @@ def keep(path, owners, happenings=(), **options):
 def test_a_ledger_that_holds_money_is_refused_elsewhere(tmp_path, other, money, dry_run):
     before = keep(path := tmp_path / "l.db", OURS, MONEY[money])
     with pytest.raises(
-        LedgerError, match=r"money of 0xa at wss://venue.invalid:443.*ledger = .*rebind"
+        LedgerError, match=r"money of 0xa at wss://venue.invalid:443.*`ledger`.*rebind"
     ):
         keep(path, {"longshot": owner_at(*other)}, dry_run=dry_run)
     assert keep(path, {"longshot": owner_at("wss://VENUE.invalid:443/v2?x=1", "0xa")}) == before
@@ -106,6 +106,9 @@ def test_a_dry_run_elsewhere_erases_nothing_and_rebind_is_the_way_out(desk):
     desk.configure("longshot")
     assert "quotewire rebind" in desk.run("run", "bot.toml", code=4).stderr
     assert "next live run" in desk.run("rebind", "bot.toml").stdout
+    wallet, desk.env["MM_PRIVATE_KEY"] = desk.env["MM_PRIVATE_KEY"], "42" * 32
+    assert "at any address" in desk.run("run", "bot.toml", "--live", code=4).stderr
+    desk.env["MM_PRIVATE_KEY"] = wallet
     bot = desk.start("run", "bot.toml", "--log-level", "debug")
     desk.sees("reconciled")
     desk.stop(bot)

@@ -157,6 +157,7 @@ async def test_pings_are_answered_and_an_oversized_message_is_refused(nursery, n
     [
         (b"HTTP/1.1 429 Too Many\r\nRetry-After: 77\r\nContent-Length: 2\r\n\r\nno", 77),
         (b"HTTP/1.1 429 Too Many\r\nRetry-After: 77\r\n\r\n", 77),
+        (b"HTTP/1.0 429 Too Many\r\nRetry-After: 77\r\nContent-Length: 0\r\n\r\n", 77),
         (b"HTTP/1.1 302 Found\r\nLocation: /x\r\nContent-Length: 0\r\n\r\n", 0),
         (b"HTTP/1.1 101 OK\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\r\n", 0),
         (b"SSH-2.0\r\n\r\n", 0),

@@ -255,6 +255,8 @@ class OptionMaker(Maker):
             prices = check_prices(rfq, answer)
         except UsageError as error:
             return self._skip(rfq.request_id, SkipReason.INVALID_QUOTE, error)
+        except BaseException as error:  # reading a subclass of list or of Price runs its code
+            return self._skip(rfq.request_id, *unpriced(error, ""))
         priced = False
         for side in (Side.SELL, Side.BUY):
             try:

@@ -47,7 +47,7 @@ def check_prices(rfq: OptionRfq, prices: Sequence[object]) -> list[Price]:
                 raise UsageError(f"{leg.instrument}: {value!r} is not a positive, finite Decimal")
         if price.bid is not None and price.offer is not None and price.bid > price.offer:
             raise UsageError(f"{leg.instrument}: the bid is above the offer")
-        checked.append(price)
+        checked.append(Price(price.bid, price.offer))
     return checked
 
 

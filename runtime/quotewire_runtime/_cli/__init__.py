@@ -9,6 +9,7 @@ import typer
 
 from quotewire import UsageError
 from quotewire_runtime._cli import explore, make, operate, take
+from quotewire_runtime._cli.shared import warn
 from quotewire_runtime._errors import Exit, LedgerError, first_error
 from quotewire_runtime._logs import redact
 from quotewire_runtime._text import printable
@@ -52,7 +53,7 @@ def _report(caught: Exception) -> Exit:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
         return Exit.OK
     if isinstance(error, UsageError | LedgerError):
-        print(f"quotewire: {printable(redact(str(error)))}", file=sys.stderr)
+        warn(redact(str(error)))
         return Exit.USAGE if isinstance(error, UsageError) else Exit.LEDGER
     lines = redact("".join(traceback.format_exception(caught))).splitlines()
     print(

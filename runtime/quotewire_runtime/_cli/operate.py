@@ -7,7 +7,7 @@ import typer
 
 from quotewire import UsageError
 from quotewire_runtime import _config, _halting
-from quotewire_runtime._cli.shared import AsJson, ConfigPath, OptionalVenue
+from quotewire_runtime._cli.shared import AsJson, ConfigPath, OptionalVenue, warn
 from quotewire_runtime._text import printable
 
 
@@ -28,8 +28,9 @@ def halt(
     reason: Annotated[str, typer.Option(help="Shown by `status`.")] = "halted by an operator",
 ) -> None:
     """Stop quoting and cancel resting quotes, until `resume`. Survives restarts."""
-    code = _halting.halt(config, reason, _warn)
-    print("Halted. `quotewire resume` lifts it.")
+    code = _halting.halt(config, reason, warn)
+    with suppress(OSError):
+        print("Halted. `quotewire resume` lifts it.")
     raise typer.Exit(code)
 
 
@@ -41,18 +42,23 @@ def resume(config: ConfigPath) -> None:
         print(printable(f"Lifted: {reason}"))
 
 
-def rebind(config: ConfigPath, venue: OptionalVenue = None) -> None:
+def rebind(
+    config: ConfigPath,
+    venue: OptionalVenue = None,
+    any_wallet: Annotated[
+        bool, typer.Option("--any-wallet", help="The ledger took the wrong wallet for its owner.")
+    ] = False,
+) -> None:
     """Keep a ledger although its venue's address, or the same account's API key, has changed."""
     from quotewire_runtime import _status
 
     settings = _config.load(config)
-    if venue is None and len(settings.venues) > 1:
+    name = venue or (next(iter(settings.venues)) if len(settings.venues) == 1 else None)
+    if name not in settings.venues:
         raise UsageError(f"name the one that changed: --venue {' or '.join(settings.venues)}")
-    owners = _status.rebind(settings, [venue] if venue else settings.venues)
-    for name, owner in owners.items():
-        print(f"The {name} money was that of {owner}. The next live run will own it.")
-    if not owners:
-        print("It has no owner yet. The next live run will own it.")
+    # Coincall's account is known only by its key, which is what changes there.
+    owner = _status.rebind(settings, name, keep_account=not any_wallet and name != "coincall")
+    print(f"The next live run{f' as {owner.account}' if owner else ''} will own the {name} money.")
 
 
 def release(
@@ -77,8 +83,3 @@ def fills(config: ConfigPath) -> None:
     from quotewire_runtime._status import export_fills
 
     export_fills(_config.load(config), sys.stdout)
-
-
-def _warn(text: str) -> None:
-    with suppress(OSError):
-        print(f"quotewire: {printable(text)}", file=sys.stderr)

@@ -1,4 +1,6 @@
 import json
+import sys
+from contextlib import suppress
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -43,3 +45,8 @@ def show_rows(rows: dict[str, object] | dict[str, str]) -> None:
     for label, value in rows.items():
         shown = json.dumps(value) if isinstance(value, list | dict) else value
         print(printable(f"{label:<{width}}{shown}"))
+
+
+def warn(text: str) -> None:
+    with suppress(OSError):  # the exit code must still tell
+        print(f"quotewire: {printable(text)}", file=sys.stderr)

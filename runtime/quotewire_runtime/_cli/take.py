@@ -1,6 +1,5 @@
 import json
 import os
-import sys
 from collections.abc import Callable
 from typing import Annotated, Any, NoReturn, TypeVar
 
@@ -12,7 +11,7 @@ from quotewire.longshot._order import legs_json
 from quotewire.longshot._terms import odds_as_decimal
 from quotewire.options import Side
 from quotewire_runtime import _config, _logs
-from quotewire_runtime._cli.shared import AsJson, ConfigPath, OptionalVenue, show_rows
+from quotewire_runtime._cli.shared import AsJson, ConfigPath, OptionalVenue, show_rows, warn
 from quotewire_runtime._config_reader import decimal, odds, signed_decimal
 from quotewire_runtime._errors import Exit
 from quotewire_runtime._keys import Keys
@@ -227,15 +226,15 @@ def _finish(
         code = Exit.OK if good is None or result.get(key) in good else Exit.FAILED
     elif isinstance(ending, events.TakerFailed):
         code, result = Exit.FAILED, {"status": "error", "error": ending.error}
-        print(f"quotewire: {printable(ending.error)}", file=sys.stderr)
+        warn(ending.error)
     else:
         code, result = Exit.UNKNOWN, {"status": "unknown", **jsonable(ending)}
         where = f"request_id {ending.request_id}" if ending.request_id else f"nonce {ending.nonce}"
         warning = f"the outcome is unknown ({ending.reason}). The order may have traded"
         advice = f"look up {where} of {ending.user} at the venue before you send another"
-        print(f"quotewire: {printable(f'{warning}: {advice}')}", file=sys.stderr)
+        warn(f"{warning}: {advice}")
     if as_json:  # numbers stay numbers, as the venue sent them
         print(_logs.redact(json.dumps(result, default=float)))
     elif not isinstance(ending, events.TakerFailed):
-        show_rows(jsonable(result))
+        show_rows({key: value for key, value in jsonable(result).items() if value is not None})
     raise typer.Exit(code)

@@ -122,7 +122,7 @@ class Endings:
         if sought and not (yield from self._adopter.adopt_past(recent)):
             history.problem = history.problem or "a past position's legs cannot be read"
         for count, (key, row) in enumerate(history.rows.items()):
-            if row.is_over and (fill := self._book.held(key)) and not self._is_listed(key):
+            if (fill := self._book.held(key)) and not self._is_listed(key):
                 self._note_row(self.cases.setdefault(key, Ending(fill, detail_due=True)), row)
             yield from self._api.breathe(count)
         return history
