@@ -197,3 +197,68 @@ def test_a_deferred_rfq_ends_in_exactly_one_event(monkeypatch):
 def test_a_strategy_that_halts_is_not_quoted():
     hand = LongshotHand(lambda rfq: hand.call("halt", "x") and Quote(20_000, 1)).log_in()
     assert skip(hand.rfq()).startswith("halted")
+
+
+@pytest.mark.parametrize("limit", ["min_odds", "max_odds", "per_quote"])
+@pytest.mark.parametrize("ioc", [False, True])
+def test_a_quote_exactly_at_a_limit_passes_on_either_path(limit, ioc):
+    hand = limited(total=15 * USDC + 1, **{limit: 15 * USDC if limit == "per_quote" else 25_000})
+    [quoted] = only(hand.rfq(ioc=ioc, wager=(20 if ioc else 10) * USDC), Quoted)
+    assert quoted.liability_micros in (15 * USDC, 15 * USDC + 1)
+    assert quoted.liability_micros == quoted.max_fill_micros * 3 // 2
+
+
+def test_the_odds_limit_that_binds_is_named_when_both_are_equal():
+    assert skip(limited(min_odds=20_000, max_odds=20_000).rfq()) == "limit max_odds"
+
+
+@pytest.mark.parametrize(
+    ("payout", "liability"), [(24, 99), (25, 99), (26, 99), (99, 14), (99, 15)]
+)
+def test_an_ioc_quote_shrinks_to_the_most_that_the_venue_allows(payout, liability):
+    hand = limited()
+    hand.engine._quoter._caps.set_payouts(payout, payout)
+    hand.engine._quoter._caps.set_liabilities(liability, {})
+    fill = one(hand.rfq(ioc=True), Quoted).max_fill_micros
+    assert fill == max(n for n in range(99) if n * 5 // 2 <= payout and n * 3 // 2 <= liability)
+
+
+@pytest.mark.parametrize("cap", ["payout", "liability"])
+def test_our_own_limit_is_named_before_an_equal_cap_of_the_venues(cap):
+    hand = limited(total=15)
+    caps = hand.engine._quoter._caps
+    caps.set_payouts(25, 25) if cap == "payout" else caps.set_liabilities(15, {})
+    assert skip(hand.rfq()) == "limit total"
+
+
+def test_the_smallest_quote_is_signed():
+    hand = LongshotHand(lambda rfq: Quote(20_000, 1), limits=Limits(total=1, per_market=1)).log_in()
+    assert (len(sent(hand.rfq())), hand.engine.liability_micros) == (1, 1)
+
+
+def test_quotes_are_tracked_and_rfqs_forgotten_within_a_flood(monkeypatch):
+    monkeypatch.setattr(_quoter, "MAX_FRESH", 3)
+    monkeypatch.setattr(_quoter, "REMEMBERED_RFQS", 4)
+    hand = limited()
+    assert [hand.rfq() and len(hand.engine._quotes.fresh) for _ in range(4)] == [1, 2, 0, 1]
+    hand = LongshotHand(lambda rfq: DEFER if rfq.request_id.int == 1 else None).log_in()
+    seen = hand.engine._quoter.seen
+    assert [hand.rfq(60_000) and len(seen) for _ in range(9)] == [1, 2, 3, 4, 5, 6, 7, 5, 6]
+    assert (1).to_bytes(16) in seen
+    hand.wait(1)
+    assert len(seen) == 4
+
+
+def test_an_unreadable_rfq_is_counted_and_a_real_ctrl_c_is_not_swallowed():
+    def interrupted(rfq):
+        raise KeyboardInterrupt
+
+    hand = LongshotHand(interrupted).log_in()
+    data = rfq_frame(1, 2**50)["data"]
+    assert skip(hand.feed({"type": "rfq", "data": f"{data[:9]}\n{data[9:]}"})).startswith(
+        "unreadable"
+    )
+    hand.rfq(lasts_ms=0)
+    assert (hand.engine.ignored, hand.engine._quoter.expired_on_arrival) == (1, 1)
+    with pytest.raises(KeyboardInterrupt):
+        hand.rfq()

@@ -1,0 +1,144 @@
+import os
+import stat
+
+import pytest
+
+from quotewire import Commitment
+from quotewire.longshot import Quoted
+from quotewire_runtime import _journal
+from quotewire_runtime._errors import LedgerError
+from quotewire_runtime._journal import SLOT_SIZE, Journal, OptionJournal, read_journal
+from tests.support import LongshotHand, one
+
+
+@pytest.fixture
+def journal(tmp_path, monkeypatch):
+    monkeypatch.setattr(_journal, "SLOTS_PER_GROWTH", 2)
+    return Journal(tmp_path / "j")
+
+
+def store(journal, count=1):
+    hand = LongshotHand().log_in()
+    quotes = [one(hand.rfq(), Quoted) for _ in range(count)]
+    for quoted in quotes:
+        journal.store(quoted)
+    return [quoted.commitment for quoted in quotes], list(journal.slots.values())
+
+
+def slots(path):
+    return path.stat().st_size // SLOT_SIZE - 1
+
+
+def test_it_is_private_grows_ahead_and_reads_back_to_its_last_slot(journal, tmp_path):
+    path = tmp_path / "j"
+    journal.keep_headroom()
+    assert (slots(path), stat.S_IMODE(path.stat().st_mode)) == (2, 0o600)
+    quotes, offsets = store(journal, 4)
+    assert (read_journal(path), slots(path)) == (quotes, 4)
+    journal.clear(offsets[0])
+    journal.keep_headroom()
+    assert (read_journal(path), slots(path)) == (quotes[1:], 6)
+    store(journal)
+    assert journal.slots[(1).to_bytes(16)] == offsets[0]  # a slot that is warm comes first
+
+
+@pytest.mark.parametrize("in_use", [False, True])
+def test_it_is_removed_only_if_it_is_empty(journal, tmp_path, in_use):
+    _, [offset] = store(journal)
+    if not in_use:
+        journal.clear(offset)
+    journal.close()
+    assert (tmp_path / "j").exists() is in_use
+
+
+def test_one_that_was_deleted_closes_quietly(journal, tmp_path):
+    (tmp_path / "j").unlink()
+    journal.close()
+    assert read_journal(tmp_path / "j") == []
+
+
+@pytest.mark.parametrize(("length", "kept"), [(208, True), (209, False)])
+def test_a_quote_id_is_kept_if_it_fits(journal, tmp_path, length, kept):
+    quotes, offsets = store(journal, 2)
+    journal.name(offsets[0], "x" * length)
+    first, second = read_journal(tmp_path / "j")
+    assert (first.quote_id, second) == ("x" * length * kept, quotes[1])
+
+
+def test_a_slot_that_is_used_again_has_no_old_quote_id(journal, tmp_path):
+    _, [offset] = store(journal)
+    journal.name(offset, "old")
+    journal.clear(offset)
+    assert store(journal)[0] == read_journal(tmp_path / "j")
+
+
+@pytest.mark.parametrize(
+    ("odds", "fill", "at_ms", "corrupt"),
+    [
+        (20_000, 1, 2**63 - 1, False),
+        (20_000, 2**63 - 1, 0, False),
+        (10_000, 1, 0, True),
+        (20_000, 2**63, 0, True),
+        (20_000, 1, 2**63, True),
+    ],
+)
+def test_a_slot_that_the_ledger_could_not_hold_is_refused(
+    journal, tmp_path, odds, fill, at_ms, corrupt
+):
+    _, [offset] = store(journal)
+    journal._map[offset + 1 : offset + 21] = _journal.struct.pack("<IQQ", odds, fill, at_ms)
+    if corrupt:
+        with pytest.raises(LedgerError, match="corrupt"):
+            read_journal(tmp_path / "j")
+    else:
+        assert read_journal(tmp_path / "j")[0].liability_micros == fill
+
+
+@pytest.mark.parametrize(
+    ("size", "readable"), [(SLOT_SIZE - 1, False), (SLOT_SIZE, True), (2 * SLOT_SIZE - 1, True)]
+)
+def test_a_journal_cut_short(journal, tmp_path, size, readable):
+    store(journal)
+    (tmp_path / "cut").write_bytes((tmp_path / "j").read_bytes()[:size])
+    if readable:
+        assert read_journal(tmp_path / "cut") == []
+    else:
+        with pytest.raises(LedgerError, match="not a journal"):
+            read_journal(tmp_path / "cut")
+
+
+def test_a_full_disk_is_an_error_and_so_is_a_file_that_cannot_be_read(
+    journal, tmp_path, monkeypatch
+):
+    with pytest.raises(LedgerError, match="left untouched"):
+        read_journal(tmp_path)
+    monkeypatch.setattr(os, "pwrite", lambda _, data, at: len(data) - 1)
+    with pytest.raises(OSError, match="no space"):
+        store(journal, 3)
+
+
+def test_an_option_quote_loses_its_legs_only_if_it_must(tmp_path, monkeypatch):
+    monkeypatch.setattr(_journal, "SLOTS_PER_GROWTH", 2)
+    journal = OptionJournal(path := tmp_path / "o")
+
+    def quote(size, field):
+        fields = {"id": "", "legs": ("",), "request_id": "r" * 41}
+        empty = len(
+            _journal.msgspec.json.encode(("v", Commitment(at_ms=0, liability_micros=5, **fields)))
+        )
+        padding = "x" * (size - empty)
+        return Commitment(
+            at_ms=0,
+            liability_micros=5,
+            **fields | {field: (padding,) if field == "legs" else padding},
+        )
+
+    for size, field in ((511, "legs"), (512, "legs"), (514, "id")):
+        journal.store("v", quote(size, field))
+    with pytest.raises(OSError, match="does not fit"):
+        journal.store("v", quote(515, "id"))
+    stored = [(len(q.legs), len(q.request_id)) for _, q in _journal.read_option_journal(path)]
+    assert stored == [(1, 41), (0, 40), (0, 40)]
+    journal._map[SLOT_SIZE + 1] = 0
+    with pytest.raises(LedgerError, match="left untouched"):
+        _journal.read_option_journal(path)
