@@ -23,17 +23,23 @@ from cosmic_ray.mutating import mutate_code
 ROOT = Path(__file__).parent.parent
 TIMEOUT = 400
 _E, _R = "engine/quotewire/", "runtime/quotewire_runtime/"
+
+
+def _tests(folder: str, names: str) -> list[str]:
+    return [f"tests/{folder}/test_{name}.py" for name in names.split()]
+
+
 _ENGINE_TESTS = [
-    *(f"tests/engine/test_{name}.py" for name in ("longshot_gate", "longshot_book", "clock")),
-    *(f"tests/engine/test_{name}.py" for name in ("daily_loss", "longshot_proof", "options")),
-    *(f"tests/engine/test_{name}.py" for name in ("longshot_session", "longshot_settlement")),
-    "tests/runtime/test_ledger.py",
+    "tests/engine/reconcile",
+    *_tests("engine", "book longshot_gate longshot_book clock daily_loss longshot_proof options"),
+    *_tests("engine", "longshot_session longshot_settlement"),
+    *_tests("runtime", "ledger"),
     "tests/test_fuzz.py::test_simulation",
 ]
-_LEDGER_TESTS = [
-    f"tests/runtime/test_{name}.py" for name in ("ledger", "safety", "formats", "owner", "halt")
-]
-_DRIVER_TESTS = [f"tests/runtime/test_{name}.py" for name in ("safety", "transports", "exits")]
+_LEDGER_TESTS = _tests(
+    "runtime", "tables bookkeeper journal driver ledger safety formats owner halt"
+)
+_DRIVER_TESTS = _tests("runtime", "driver network safety transports exits")
 # The code, and the tests that bear on it, quickest first.
 MONEY_CODE = {
     **dict.fromkeys((f"{_E}_book.py", f"{_E}_exposure.py", f"{_E}_daily_loss.py"), _ENGINE_TESTS),

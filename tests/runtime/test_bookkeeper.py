@@ -1,0 +1,154 @@
+"""What the bookkeeper stores, and when it lets go of a journal slot."""
+
+import shutil
+from types import SimpleNamespace
+
+import pytest
+
+from quotewire import Commitment, events
+from quotewire.longshot import Quoted
+from quotewire.options import OptionQuoted
+from quotewire_runtime._bookkeeper import MIN_FREE_BYTES, Bookkeeper
+from quotewire_runtime._errors import LedgerError
+from quotewire_runtime._journal import read_journal, read_option_journal
+from quotewire_runtime._owner import Owner
+from tests.support import LongshotHand, one
+
+OPTION = OptionQuoted(Commitment(id="o", at_ms=0, liability_micros=5))
+MINE, THEIRS = ({"derive": Owner("ws://sim:80", name)} for name in ("me", "them"))
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "db"
+
+
+@pytest.fixture
+def books(path):
+    yield (books := Bookkeeper(path))
+    books.close()
+
+
+def new_quote():
+    return one(LongshotHand().log_in().rfq(), Quoted)
+
+
+def journalled(path):
+    return read_journal(path.with_suffix(".journal"))
+
+
+@pytest.mark.parametrize(
+    ("word", "waits_for_the_commit"),
+    [
+        (lambda quote: events.QuoteClosed(quote.id, "not_filled"), False),
+        (lambda quote: events.QuoteRejected(quote.id, "no"), False),
+        (lambda quote: events.QuoteClosed(quote.id, "filled"), True),
+        (lambda quote: events.Filled(quote, quote.id), True),
+        (events.QuoteUnknown, True),
+    ],
+)
+def test_a_slot_is_kept_until_what_replaces_it_is_stored(books, path, word, waits_for_the_commit):
+    quoted = new_quote()
+    assert books.write_ahead(quoted)
+    books.observe("longshot", quoted)
+    books.observe("derive", word(quoted.commitment))  # the same id elsewhere frees nothing
+    books.commit_here()
+    assert journalled(path) == [quoted.commitment]
+    books.observe("longshot", word(quoted.commitment))
+    assert books.has_pending == bool(journalled(path)) == waits_for_the_commit
+    books.commit_here()
+    assert (books.has_pending, journalled(path)) == (False, [])
+
+
+def test_a_fill_that_closes_no_quote_of_ours_is_stored(books):
+    for closes in (None, "shadow:x"):
+        books.observe("longshot", events.Filled(OPTION.quote, closes))
+    books.commit_here()
+    assert books.ledger.snapshot("longshot", 0).fills == (OPTION.quote,)
+
+
+def test_an_ack_goes_to_the_journal_at_longshot_and_to_the_database_elsewhere(books, path):
+    books.write_ahead(quoted := new_quote())
+    books.observe("longshot", events.QuoteAccepted(quoted.commitment.id, "q1"))
+    assert (journalled(path)[0].quote_id, books.has_pending) == ("q1", False)
+    assert books.write_option_ahead("derive", OPTION)
+    for event in (OPTION, events.QuoteAccepted("o", "q2")):
+        books.observe("derive", event)
+    assert read_option_journal(path.with_suffix(".options")) == [("derive", OPTION.quote)]
+    books.commit_here()
+    assert read_option_journal(path.with_suffix(".options")) == []
+    assert books.ledger.snapshot("derive", 0).quotes[0].quote_id == "q2"
+
+
+@pytest.mark.parametrize("broken", ["_journal", "_option_journal"])
+def test_after_one_journal_fails_neither_takes_a_quote(books, monkeypatch, broken):
+    def fail(*_):
+        raise OSError("no room")
+
+    monkeypatch.setattr(getattr(books, broken), "store", fail)
+    writes = [lambda: books.write_ahead(new_quote()), lambda: books.write_option_ahead("d", OPTION)]
+    assert [write() for write in writes[:: 1 if broken == "_journal" else -1]] == [False, False]
+    assert books.failure == "cannot write the journal: no room"
+
+
+def test_a_note_is_stored_when_it_changes_and_a_failed_read_keeps_the_balance(books):
+    for event in (events.Reconciled(None, 9, 0, 2), events.Reconciled("why", None, None, 2)):
+        books.observe("v", event)
+        books.commit_here()
+    notes = {"reconcile_problem": "why", "unexplained_micros": 2, "available_micros": "9"}
+    assert books.ledger.notes("v") == notes
+    books.observe("v", event)
+    assert not books.has_pending
+
+
+def test_a_dry_run_stores_halts_and_problems_but_no_money_and_no_owner(path):
+    books = Bookkeeper(path, MINE, dry_run=True)
+    for event in (events.Filled(OPTION.quote), events.Reconciled("why", 9), events.Halted("a")):
+        books.observe("derive", event)
+    books.commit_here()
+    assert (books.ledger.holds_money("derive"), books.ledger.owner("derive")) == (False, None)
+    assert books.ledger.notes("derive") == {"reconcile_problem": "why"}
+    assert books.ledger.halt_reason() == "a"
+    books.close()
+
+
+def test_only_money_keeps_another_owner_out(path, caplog):
+    Bookkeeper(path, THEIRS).close()
+    books = Bookkeeper(path, MINE)
+    books.write_option_ahead("derive", OPTION)
+    books.close()
+    with pytest.raises(LedgerError, match="holds derive money of me"):
+        Bookkeeper(path, THEIRS)
+    Bookkeeper(path, MINE).close()
+    assert "now belongs" not in caplog.text
+
+
+def test_money_of_no_owner_goes_to_the_first_with_a_warning(books, path, caplog):
+    books.write_option_ahead("derive", OPTION)
+    books.observe("derive", OPTION)
+    books.commit_here()
+    books.close()
+    Bookkeeper(path, MINE).close()
+    assert "derive money now belongs to me" in caplog.text
+
+
+def test_a_folder_that_is_missing_is_a_plain_error(path):
+    with pytest.raises(LedgerError, match=r"db: No such file or directory$"):
+        Bookkeeper(path / "db")
+
+
+@pytest.mark.parametrize("replaced", [False, True])
+async def test_a_ledger_that_was_moved_stops_quoting(books, path, replaced):
+    moved = path.rename(path.with_name("moved"))
+    if replaced:
+        shutil.copy(moved, path)
+    assert (await books.commit(), books.commits) == ([], 1)
+    assert books.failure.endswith("was moved or deleted")
+
+
+async def test_a_nearly_full_disk_stops_quoting_until_there_is_room(books, monkeypatch):
+    books.ledger.ask_release("v", "a")
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=MIN_FREE_BYTES - 1))
+    assert (await books.commit(), books.failure[-7:]) == ([], "is full")
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=MIN_FREE_BYTES))
+    assert (await books.commit(), books.failure, books.commits) == ([("v", "a")], None, 2)
