@@ -32,7 +32,7 @@ def _tests(folder: str, names: str) -> list[str]:
 _ENGINE_TESTS = [
     "tests/engine/reconcile",
     *_tests("engine", "book longshot_gate longshot_book clock daily_loss longshot_proof options"),
-    *_tests("engine", "longshot_session longshot_settlement"),
+    *_tests("engine", "longshot_terms longshot_session longshot_settlement"),
     *_tests("runtime", "ledger"),
     "tests/test_fuzz.py::test_simulation",
 ]
