@@ -269,10 +269,13 @@ class Ledger:
     def resting_quotes(self) -> dict[str, list[Commitment]]:
         """By venue. A Longshot quote cannot be withdrawn, and ends with its auction."""
         query = f"SELECT venue, {self._columns('quotes')} FROM quotes WHERE venue != 'longshot'"
-        resting: dict[str, list[Commitment]] = {}
+        # The journal first: a quote moves from there to the database, unless the loop is held.
+        found = read_option_journal(beside(self.path, "options"))
         with self._explaining("read"):
-            for venue, *row in self._db.execute(query):
-                resting.setdefault(venue, []).append(_commitment(row))
+            found += [(venue, _commitment(row)) for venue, *row in self._db.execute(query)]
+        resting: dict[str, list[Commitment]] = {}
+        for (venue, _), quote in {(venue, quote.id): quote for venue, quote in found}.items():
+            resting.setdefault(venue, []).append(quote)
         return resting
 
     def fills(self, venue: str) -> Iterator[tuple[Commitment, str | None, int | None]]:

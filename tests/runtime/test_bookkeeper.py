@@ -80,6 +80,13 @@ def test_an_ack_goes_to_the_journal_at_longshot_and_to_the_database_elsewhere(bo
     assert books.ledger.snapshot("derive", 0).quotes[0].quote_id == "q2"
 
 
+def test_a_quote_is_named_as_resting_once_whether_or_not_it_has_been_committed(books):
+    books.write_option_ahead("derive", OPTION)
+    assert books.ledger.resting_quotes() == {"derive": [OPTION.quote]}
+    books.ledger.commit([("derive", OPTION), ("derive", events.QuoteAccepted("o", "q"))])
+    assert [quote.quote_id for quote in books.ledger.resting_quotes()["derive"]] == ["q"]
+
+
 @pytest.mark.parametrize("broken", ["_journal", "_option_journal"])
 def test_after_one_journal_fails_neither_takes_a_quote(books, monkeypatch, broken):
     def fail(*_):

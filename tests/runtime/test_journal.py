@@ -138,7 +138,7 @@ def test_an_option_quote_loses_its_legs_only_if_it_must(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="does not fit"):
         journal.store("v", quote(515, "id"))
     stored = [(len(q.legs), len(q.request_id)) for _, q in _journal.read_option_journal(path)]
-    assert stored == [(1, 41), (0, 40), (0, 40)]
+    assert (stored, slots(path)) == ([(1, 41), (0, 40), (0, 40)], 4)
     journal._map[SLOT_SIZE + 1] = 0
     with pytest.raises(LedgerError, match="left untouched"):
         _journal.read_option_journal(path)

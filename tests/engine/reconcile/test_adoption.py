@@ -67,6 +67,11 @@ def test_the_side_is_learnt_from_our_own_fills_and_never_applied_to_a_row_with_a
     assert ([terms(rig.book.fills[key])[0] for key in "pr"], rig.asked) == ([10, 2], [])
 
 
+def test_a_row_with_a_role_teaches_nothing():
+    rig = adopt(row("ours", 10, role="maker"), row("p", 2, 12), fills=(parlay("ours"),))
+    assert terms(rig.book.fills["p"])[0] == 2
+
+
 def test_a_fill_that_was_itself_adopted_teaches_nothing():
     rig = adopt(row("old", 10), row("p", 2, 12), fills=(parlay("old", request_id=""),))
     assert terms(rig.book.fills["p"])[0] == 2

@@ -50,10 +50,10 @@ class Passes(Rig):
 
 
 def test_a_report_gives_the_venues_own_figures():
-    rig = Passes(20, raw("bet", role="taker"))
+    rig = Passes(16, raw("bet", role="taker"))
     rig.routes["available"] = {"available_micros": "7"}
     assert (rig.next(), rig.time) == (
-        events.Reconciled("the venue holds 0.000005 USDC more than it lists", 7, 20, 5),
+        events.Reconciled("the venue holds 0.000001 USDC more than it lists", 7, 16, 1),
         0,
     )
     assert (rig.book.funds, len(rig.of(events.Reconciled))) == (7, 1)
@@ -252,6 +252,17 @@ def test_with_no_list_the_balance_says_what_is_gone(kind, ends_in, reserved, gon
     rig.next()
     cases = rig.reconciler._endings.cases | rig.reconciler._suspects
     assert cases["p"].gone is gone
+
+
+@pytest.mark.parametrize(("reserved", "profits"), [(15, []), (0, [-15])])
+def test_a_quote_that_may_have_lost_is_not_settled_while_the_balance_could_hold_it(
+    reserved, profits
+):
+    rig = Passes(reserved, quotes=(parlay("q", age=OLD, ends_in=(-1,)),))
+    rig.routes |= {"active": 404, "markets/1": YES}
+    rig.next()
+    assert [each.profit_micros for each in rig.of(events.Settled)] == profits
+    assert rig.book.exposure.total == reserved
 
 
 def test_losses_are_unread_after_ten_minutes_with_no_word():
