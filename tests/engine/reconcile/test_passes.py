@@ -169,7 +169,7 @@ def test_what_is_proved_leaves_no_shadow():
     assert [type(event) for event in rig.events] == [events.QuoteClosed] * 3 + [events.Reconciled]
 
 
-def test_a_shadow_lasts_until_the_lists_have_caught_up():
+def with_a_shadow():
     rig = Passes(
         15,
         raw("p"),
@@ -177,6 +177,11 @@ def test_a_shadow_lasts_until_the_lists_have_caught_up():
         quotes=(parlay("q", age=15_001, ends_in=(999_999,)),),
     )
     rig.next()
+    return rig
+
+
+def test_a_shadow_lasts_until_the_lists_have_caught_up():
+    rig = with_a_shadow()
     while rig.book.shadows:
         assert rig.book.exposure.total == 15
         rig.next()
@@ -184,13 +189,7 @@ def test_a_shadow_lasts_until_the_lists_have_caught_up():
 
 
 def test_a_shadow_goes_sooner_with_proof_but_not_on_a_failed_history():
-    rig = Passes(
-        15,
-        raw("p"),
-        fills=(parlay("p", ends_in=(0, 999_999)),),
-        quotes=(parlay("q", age=15_001, ends_in=(999_999,)),),
-    )
-    rig.next()
+    rig = with_a_shadow()
     rig.book.release("p")
     rig.reserve(0)
     rig.routes["positions?"] = 400
