@@ -18,6 +18,16 @@ ALICE, BOB = "0x" + "a1" * 20, "0x" + "b0" * 20
 NOON_MS = EPOCH_MS + 43_200_000
 
 
+def documented_snapshot(log):
+    """What the store in docs/embedding.md would have kept."""
+    manual = (Path(__file__).parents[1] / "docs" / "embedding.md").read_text()
+    exec(re.findall(r"```python\n(.*?)```", manual, re.DOTALL)[-1], names := {})
+    store = names["Store"]()
+    for event in log:
+        store.apply(event)
+    return store.snapshot()
+
+
 class Scene:
     """Every quote is at 2.5x, so a bet of 10 risks 15. Every market goes up, unless `rule`d."""
 
@@ -42,15 +52,9 @@ class Scene:
         self.run(0.5)
 
     def restart(self, **options):
-        """From what the store in docs/embedding.md would have kept."""
-        manual = (Path(__file__).parents[1] / "docs" / "embedding.md").read_text()
-        exec(re.findall(r"```python\n(.*?)```", manual, re.DOTALL)[-1], names := {})
-        store = names["Store"]()
-        for event in self.log:
-            store.apply(event)
         if self.client in self.world.clients:
             self.client.kill()
-        self.start(snapshot=store.snapshot(), **options)
+        self.start(snapshot=documented_snapshot(self.log), **options)
 
     def _observe(self, action):
         if isinstance(action, Event):

@@ -7,8 +7,9 @@ from msgspec import structs
 
 from fuzz import cast
 from fuzz.checker import true_liability
-from quotewire import DEFER, UsageError, events
+from quotewire import DEFER, Event, UsageError, events
 from quotewire.options import OptionLimits, OptionQuoted, Price
+from tests.scene import documented_snapshot
 from tests.support import simulated
 
 
@@ -173,6 +174,42 @@ def test_a_halt_cancels_even_quotes_that_we_know_nothing_of(name):
     venue._add_quote(rfq, owner, "sell", [D(5)] * len(rfq.legs))
     client.call(client.engine.halt, "drill")
     world.run(0.1)
+    assert venue.open_quotes() == []
+
+
+@pytest.mark.parametrize("halted", [None, "before start", "stored"])
+@pytest.mark.parametrize("answered", [False, True])
+def test_a_restart_cancels_what_it_left_although_the_lists_lag(name, answered, halted):
+    world, venue, client, _ = with_one_rfq(name)
+    venue.habits.list_lag = 100.0
+    left = {quote.id for quote in venue.open_quotes()}
+    log = client.of(Event) if answered else client.of(OptionQuoted)
+    snapshot = documented_snapshot([*log, *[events.Halted("drill")] * (halted == "stored")])
+    assert [bool(quote.quote_id) for quote in snapshot.quotes] == [answered] * 2
+    client.stall()  # so that Derive does not see it go
+    world.clients.remove(client)
+    maker = cast.new_maker(venue, snapshot=snapshot)
+    if halted == "before start":
+        assert maker.halt("drill", world.now) == [events.Halted("drill")]
+    world.add(maker)
+    world.run(3)
+    assert left.isdisjoint(quote.id for quote in venue.open_quotes())
+
+
+def test_a_halt_goes_on_cancelling_until_it_reaches_a_quote_with_no_id():
+    world, venue, client, _ = with_one_rfq("coincall")
+    venue.habits.list_lag = 100.0
+    client.on_http_reply = lambda _, reply: structs.replace(reply, status=0, body=b"")
+    client.on_message = lambda text: text if '"dt":28' in text.replace(" ", "") else '{"c":11}'
+    venue.invent_rfq()
+    world.run(1)
+    assert "" in [quote.quote_id for quote in client.engine.resting_quotes]
+    venue.faults.http_error = 1
+    client.call(client.engine.halt, "drill")
+    world.run(3)
+    assert venue.open_quotes()
+    venue.faults.http_error = 0
+    world.run(10)
     assert venue.open_quotes() == []
 
 

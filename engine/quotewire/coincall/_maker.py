@@ -263,10 +263,12 @@ class Maker(OptionMaker):
                 return self._desk.cancelled(quote.quote_id)
             if reply.code not in codes.MAYBE_WRONG_ENCODING or quote.id not in self._desk.resting:
                 return None
-        return (yield from self._cancel_all())
+        yield from self._cancel_all()
+        return None
 
-    def _cancel_all(self) -> Flow[None]:
-        yield from self._call("POST", f"{_BLOCK_TRADE}quote/cancel-all/v1", {}, as_form=True)
+    def _cancel_all(self) -> Flow[bool]:
+        path = f"{_BLOCK_TRADE}quote/cancel-all/v1"
+        return (yield from self._call("POST", path, {}, as_form=True)).code == 0
 
     def _read_quotes_of(self, request_id: str) -> Flow[None]:
         if self.now.monotonic < self._paused_until:

@@ -73,6 +73,7 @@ class Connection(Session):
         self._sent_at: deque[float] = deque()
         self._paused_until = -math.inf
         self._calls_made: Counter[str] = Counter()
+        self._clock_read_on: int | None = None  # which connection
         self._pending: dict[str, None] = {}
         self._best: dict[tuple[str, str], model.Evaluation] = {}
 
@@ -232,6 +233,7 @@ class Connection(Session):
         try:
             venue_ms = yield from self._call("public/get_time", {}, int, urgent=True)
             self._note_reported_time(venue_ms, asked_at)
+            self._clock_read_on = self._connection
         except CallFailed:
             return  # the silence watchdog decides whether the link is dead
 

@@ -232,16 +232,17 @@ class Maker(Connection, OptionMaker):
                 (yield from self._call("private/cancel_quote", params, model.Quote, urgent=True))
             )
 
-    def _cancel_all(self) -> Flow[None]:
+    def _cancel_all(self) -> Flow[bool]:
         try:
             reply = yield from self._call(
                 "private/cancel_batch_quotes", {}, _Cancelled, urgent=True
             )
         except CallFailed as failure:
             self._emit(VenueError(str(failure.code or ""), self._quote_text(failure)))
-        else:
-            for quote_id in reply.cancelled_ids:
-                self._desk.cancelled(quote_id)
+            return False
+        for quote_id in reply.cancelled_ids:
+            self._desk.cancelled(quote_id)
+        return True
 
     def _read_quotes_of(self, request_id: str) -> Flow[None]:
         if self._spare_requests() <= RESERVED_REQUESTS or not self._synced:
@@ -273,7 +274,7 @@ class Maker(Connection, OptionMaker):
         raise ReadFailed(f"{method}: the list does not end")
 
     def _resync(self) -> Flow[set[str]]:
-        if not self._synced:
+        if self._clock_read_on != self._connection:
             yield from self._read_clock()
         if self._live and not self._synced:
             params = {"enabled": True, "wallet": self._account.wallet}

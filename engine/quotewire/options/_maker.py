@@ -100,6 +100,9 @@ class OptionMaker(Maker):
         self._instruments: dict[str, Instrument] = {}
         self._synced = False
         self._sync_backoff = Backoff(self._rng)
+        self._cancel_all_at = math.inf
+        if self.halted is not None or not all(q.quote_id for q in self._book.quotes.values()):
+            self._want_all_cancelled()
 
     @property
     def resting_quotes(self) -> tuple[Commitment, ...]:
@@ -320,6 +323,8 @@ class OptionMaker(Maker):
             self._ignore("malformed", error)
         if not quote.quote_id:
             self._book.doubt(quote.id)
+            if self.halted is not None and quote.id in self._desk.resting:
+                self._want_all_cancelled()  # it may have arrived after the halt's own cancel
         for each in involved:
             each.busy = False
             self._review_quote(each)
@@ -368,13 +373,26 @@ class OptionMaker(Maker):
 
     def _on_halt(self) -> None:
         self._abandon_calls()
-        if self._live and (self._desk.resting or self._logged_in):  # even those we know nothing of
+        self._want_all_cancelled()  # even those we know nothing of
+        self._cancel_all_if_due()
+
+    def _want_all_cancelled(self) -> None:
+        """Nothing else reaches a quote whose id the venue has yet to tell us."""
+        if self._live:
+            self._cancel_all_at = -math.inf
+
+    def _cancel_all_if_due(self) -> None:
+        may_work = self._logged_in or (self._desk.resting and self.state is not State.IDLE)
+        if may_work and self.now.monotonic >= self._cancel_all_at:
             self._scheduler.spawn(self._withdraw_all())
 
     def _withdraw_all(self) -> Flow[None]:
+        self._cancel_all_at = math.inf
         for quote in self._desk.resting.values():
             quote.retry_at = self.now.monotonic + RETRY_AFTER
-        yield from self._cancel_all()
+        confirmed = yield from self._cancel_all()
+        if not confirmed and self._blocked and self._desk.resting:
+            self._cancel_all_at = self.now.monotonic + RETRY_AFTER
         for quote in list(self._desk.resting.values()):
             quote.retry_at = -math.inf
             self._review_quote(quote)
@@ -391,6 +409,7 @@ class OptionMaker(Maker):
         return None if self._synced or self._strategy is None else "reading the venue's state"
 
     def _on_ready(self) -> None:
+        self._cancel_all_if_due()
         if self._strategy is not None:
             self._scheduler.spawn(self._keep_in_step(self._connection))
 
@@ -430,6 +449,7 @@ class OptionMaker(Maker):
             self._book.doubt(quote.id)
 
     def _on_housekeeping(self) -> None:
+        self._cancel_all_if_due()
         for auction in list(self._auctions.values()):
             self._review_auction(auction)
         for quote in list(self._desk.resting.values()):
@@ -454,7 +474,8 @@ class OptionMaker(Maker):
     def _cancel(self, quote: Resting) -> Flow[None]:
         raise NotImplementedError
 
-    def _cancel_all(self) -> Flow[None]:
+    def _cancel_all(self) -> Flow[bool]:
+        """Whether the venue confirmed it."""
         raise NotImplementedError
 
     def _read_quotes_of(self, request_id: str) -> Flow[None]:
