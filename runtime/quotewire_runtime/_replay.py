@@ -1,6 +1,7 @@
 """Reruns a recording offline, with any strategy and throwaway keys."""
 
 import copy
+import math
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -18,6 +19,7 @@ from quotewire import (
     HttpRequest,
     Machine,
     Now,
+    Send,
     Session,
     State,
     UsageError,
@@ -34,6 +36,9 @@ from quotewire_runtime._strategy import AnyStrategy, is_async
 
 # These name the quotes that the real key signed. Without them, acks match by RFQ.
 _QUOTE_TOKENS = re.compile(r'"(quote_fingerprint|client_quote_id)"\s*:\s*"[^"]*"')
+# Derive's ids name the method, and count the calls of it.
+_ID_OF_A_READ = re.compile(r'"id"\s*:\s*"((?:get|poll|set)_\w+-\d+)"')
+EARLY_REPLY_KEEPS = 10.0
 _ARGUMENTS: dict[str, Any] = {
     "receive": tuple[str | None],
     "disconnected": tuple[str, int | None, str | None],
@@ -105,6 +110,9 @@ class _Player:
         self._handshake: list[str | bytes] = []
         self._started = self._was_ready = False
         self._unanswered: dict[str, int] = {}  # quotes of ours alone: when their RFQs expire
+        # The release that made the recording may have read sooner, or in another order.
+        self._early: dict[str, tuple[float, Any]] = {}  # by route or id: when it came, and what
+        self._calls: set[str] = set()
 
     def play(self, line: Line, args: tuple[Any, ...]) -> None:
         engine, now = self._engine, Now(line.monotonic, line.wall_ms)
@@ -117,10 +125,7 @@ class _Player:
                 self._unanswered.pop(args[0], None)
         elif line.kind == "http_reply":
             request_id, route, status, body, *rest = args
-            if waiting := self._requests.get(route):  # other decisions may have shifted the ids
-                waiting.remove(request_id := request_id if request_id in waiting else waiting[0])
-                reply = HttpReply(request_id, status, body.encode(), *rest)
-                self._take(engine.http_reply(reply, now))
+            self._play_reply(request_id, route, (status, body.encode(), *rest), now)
         elif line.kind in ("tick", "stop"):
             self._take(getattr(engine, line.kind)(now))
         elif line.kind in ("halt", "resume", "release") and isinstance(engine, Maker):
@@ -134,6 +139,15 @@ class _Player:
                 break
             del self._unanswered[request_id]
             self._take(engine.release(request_id, now))
+
+    def _play_reply(self, request_id: int, route: str, reply: tuple[Any, ...], now: Now) -> None:
+        waiting, is_read = self._requests[route], route.startswith("GET")
+        if is_read and not waiting:
+            self._keep_early(route, reply, now)
+        # Other decisions may have shifted the ids. One read then answers all that are alike.
+        for each in [request_id] if request_id in waiting else waiting[: None if is_read else 1]:
+            self._requests[route] = [other for other in self._requests[route] if other != each]
+            self._take(self._engine.http_reply(HttpReply(each, *reply), now))
 
     def _play_socket(self, engine: Session, kind: str, args: tuple[Any, ...], now: Now) -> None:
         if kind == "disconnected":
@@ -150,6 +164,11 @@ class _Player:
                     self._take(engine.receive(earlier, now))
             if not self._was_ready and len(self._handshake) < 100:
                 self._handshake.append(message)
+            if isinstance(message, str) and (call := self._call_in(message)):
+                if call not in self._calls:
+                    self._keep_early(call, message, now)
+                    return
+                self._calls.remove(call)
             started = perf_counter()
             actions = engine.receive(message, now)
             elapsed = perf_counter() - started
@@ -167,13 +186,32 @@ class _Player:
                 self._take(engine.tick(Now(max(due, now.monotonic), now.wall_ms)))
         self._take(engine.connected(now))
 
+    def _call_in(self, message: str) -> str | None:
+        found = self._name == "derive" and _ID_OF_A_READ.search(message)
+        return found[1] if found else None
+
+    def _keep_early(self, key: str, reply: object, now: Now) -> None:
+        oldest = now.monotonic - EARLY_REPLY_KEEPS
+        self._early = {name: each for name, each in self._early.items() if each[0] >= oldest}
+        self._early[key] = now.monotonic, reply
+
+    def _take_early(self, key: str) -> Any:
+        came_at, reply = self._early.pop(key, (-math.inf, None))
+        return reply if self._engine.now.monotonic - came_at <= EARLY_REPLY_KEEPS else None
+
     def _take(self, actions: list[Action]) -> None:
-        for action in actions:
+        engine = self._engine
+        for action in actions:  # it grows, as early replies are given
             if isinstance(action, HttpRequest):
-                self._requests[route_of(action)] = [
-                    *self._requests[route_of(action)][-63:],
-                    action.id,
-                ]
+                if reply := self._take_early(route := route_of(action)):
+                    actions += engine.http_reply(HttpReply(action.id, *reply), engine.now)
+                else:
+                    self._requests[route] = [*self._requests[route][-63:], action.id]
+            elif isinstance(action, Send) and (call := self._call_in(action.text)):
+                if (reply := self._take_early(call)) and isinstance(engine, Session):
+                    actions += engine.receive(reply, engine.now)
+                else:
+                    self._calls.add(call)
             elif isinstance(action, events.Ready):
                 self._was_ready = True
             elif isinstance(action, Event) and (decision := decision_of(action)):

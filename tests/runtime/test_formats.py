@@ -2,6 +2,7 @@
 
 import io
 import json
+import lzma
 import sqlite3
 import subprocess
 import sys
@@ -106,3 +107,12 @@ def test_a_version_1_recording_replays():
         outcome = replay(file)
     assert (outcome.differences, outcome.cut_at_line) == ([], None)
     assert len(outcome.latencies) > 3
+
+
+def test_one_with_lost_replies_and_429s_replays_although_reads_are_now_retried_otherwise():
+    with lzma.open(FORMATS / "recording-1-options.jsonl.xz") as file:
+        outcome = replay(file)
+    assert (len(outcome.recorded) > 60, outcome.cut_at_line) == (True, None)
+    # Derive's request budget is spent a little differently.
+    assert all("rate_limited" in each["replayed"] for each in outcome.differences)
+    assert len(outcome.differences) <= 1
