@@ -41,6 +41,20 @@ def read_status(config: cfg.Config) -> dict[str, dict[str, Any]]:
         }
 
 
+def left_out(config: cfg.Config) -> list[str]:
+    """A warning for each venue that the config no longer names, if money is still at risk there."""
+    warnings = []
+    with Ledger(config.path(config.ledger), verify=False) as ledger:
+        for name in (name for name in cfg.VENUES if name not in config.venues):
+            in_flight, stored = _read_journal(ledger, name), ledger.snapshot(name, 0)
+            if count := len({item.id for item in (*in_flight, *stored.quotes, *stored.fills)}):
+                warnings.append(
+                    f"the ledger has {count} open quotes or fills at {name}, which nothing "
+                    f"watches or cancels, as the config has no [{name}]"
+                )
+    return warnings
+
+
 def _venue_status(
     ledger: Ledger,
     name: str,
@@ -140,13 +154,18 @@ def release_exposure(config: cfg.Config, ids: list[str], all_unknown: bool) -> i
         Bookkeeper(ledger.path).close()  # moves what a crash left in the journal to the database
     status = read_status(config)
     with Ledger(ledger.path, write=True, verify=False) as ledger:
-        chosen = []
+        chosen, missing = [], set(ids)
         for name in config.venues:
-            unknown = set(status[name]["unknown_quote_ids"])
-            open_fills = {fill.id for fill in ledger.snapshot(name, 0).fills}
-            keys = (unknown | open_fills) & set(ids) | (unknown if all_unknown else set())
-            chosen += [(name, key) for key in keys]
-        if missing := set(ids) - {key for _, key in chosen}:
+            unknown, snapshot = set(status[name]["unknown_quote_ids"]), ledger.snapshot(name, 0)
+            names = {key: {key} for key in (*unknown, *(fill.id for fill in snapshot.fills))}
+            for quote in snapshot.quotes if name != "longshot" else ():
+                if quote.id in unknown:  # as `halt` and the log name it
+                    names[quote.id].add(quote.quote_id or quote.request_id)
+            for key, known_as in names.items():
+                if not known_as.isdisjoint(ids) or (all_unknown and key in unknown):
+                    chosen.append((name, key))
+                    missing -= known_as
+        if missing:
             raise UsageError(
                 f"{min(missing)} is no unknown quote or open fill; nothing was released"
             )

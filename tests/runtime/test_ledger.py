@@ -16,7 +16,7 @@ from quotewire_runtime import _config, _journal
 from quotewire_runtime._bookkeeper import Bookkeeper
 from quotewire_runtime._errors import LedgerError
 from quotewire_runtime._ledger import Ledger
-from quotewire_runtime._status import export_fills, read_status
+from quotewire_runtime._status import export_fills, left_out, read_status, release_exposure
 from tests.support import EPOCH_MS, USDC, LongshotHand
 
 
@@ -257,3 +257,19 @@ def test_status_frees_no_parlay_by_time(path):
         old = Commitment(id="p", at_ms=1, liability_micros=USDC, ends_at_ms=2)
         ledger.commit([("longshot", events.Filled(old))])
     assert read_status(config_at(path))["longshot"]["liability_micros"] == USDC
+
+
+@pytest.mark.parametrize(("given", "left"), [("o1", "o2"), ("q1", "o2"), ("r2", "o1")])
+def test_an_option_quote_is_released_by_the_name_that_halt_gives_it(path, given, left):
+    with Ledger(path, write=True) as ledger:
+        for key, quote_id, rfq in (("o1", "q1", "r1"), ("o2", "", "r2")):
+            names = {"id": key, "quote_id": quote_id, "request_id": rfq}
+            ledger.commit(
+                [("coincall", OptionQuoted(Commitment(at_ms=0, liability_micros=5, **names)))]
+            )
+    config = _config.from_table({"coincall": {}}, path.parent)
+    assert release_exposure(config, [given], all_unknown=False) == 1
+    assert read_status(config)["coincall"]["unknown_quote_ids"] == [left]
+    assert left_out(config) == []
+    [warning] = left_out(config_at(path))
+    assert warning.startswith("the ledger has 1 open quotes or fills at coincall")

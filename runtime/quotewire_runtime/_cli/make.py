@@ -38,6 +38,7 @@ def run(
     from quotewire_runtime._engines import Plan
     from quotewire_runtime._keys import Keys
     from quotewire_runtime._signals import leave_soon, run_until_signalled, shield_workers
+    from quotewire_runtime._status import left_out
 
     if not record_limit > 0:
         raise UsageError("--record-limit must be a number")
@@ -45,6 +46,8 @@ def run(
     shield_workers()
     plan = Plan(_config.load(config), Keys(os.environ), quoting=True, live=live)
     bot = Bot(plan, record, record_limit, config_file=config.absolute())
+    for warning in left_out(plan.config):
+        _logs.log.warning("%s", warning)
     raise typer.Exit(run_until_signalled(partial(bot.run, on_done=leave_soon)))
 
 

@@ -13,9 +13,11 @@ from quotewire_runtime._text import printable
 
 def status(config: ConfigPath, as_json: AsJson = False) -> None:
     """Show exposure, fills and profit, with the bot up or down."""
-    from quotewire_runtime._status import describe_status, read_status
+    from quotewire_runtime._status import describe_status, left_out, read_status
 
-    venues = read_status(_config.load(config))
+    venues = read_status(settings := _config.load(config))
+    for warning in left_out(settings):
+        warn(warning)
     print(
         json.dumps(venues)
         if as_json
