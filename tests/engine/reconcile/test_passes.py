@@ -264,6 +264,18 @@ def test_a_quote_that_may_have_lost_is_not_settled_while_the_balance_could_hold_
     assert rig.book.exposure.total == reserved
 
 
+@pytest.mark.parametrize("kind", ["fills", "quotes"])
+@pytest.mark.parametrize(("reserved", "kept"), [(75, True), (65, False)])
+def test_with_no_list_only_an_exact_balance_frees_what_may_be_in_dispute(kind, reserved, kept):
+    stored = {"fills": (parlay("maybe undone", 65, ends_in=(10**9,), legs=("9:up",)),)}
+    stored[kind] = (*stored.get(kind, ()), parlay("p", 75, age=OLD, ends_in=(-1,)))
+    rig = Passes(reserved, **stored)
+    rig.routes |= {"active": 404, "markets/1": {"market": {"status": "DISPUTED"}}}
+    while rig.time < 200:
+        rig.next()
+    assert ("p" in rig.book.fills | rig.book.quotes) is kept
+
+
 def test_losses_are_unread_after_ten_minutes_with_no_word():
     ends = {"due": -600_001, "not yet": -600_000, "event": None}
     fills = tuple(

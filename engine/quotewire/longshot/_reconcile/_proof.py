@@ -55,7 +55,12 @@ class Proof:
 
     def frees_undecided(self, case: Ending) -> bool:
         """For a fill that is gone, with no outcome to be had."""
-        return self.gap < case.parlay.liability_micros
+        return self.gap < case.parlay.liability_micros and not self.may_hide(case)
+
+    def may_hide(self, case: Ending) -> bool:
+        """With no outcome it may be in dispute, and the balance low as other fills were undone."""
+        inexact = not self._listing.served and self.gap != 0
+        return inexact and self._now_ms - (case.gone_at_ms or self._now_ms) < PATIENCE_MS
 
     def outweighs_the_balance(self, quotes: list[Commitment]) -> bool:
         """Whether the whole reserved balance is a far tighter worst case than these quotes are."""

@@ -260,7 +260,7 @@ class Reconciler:
         ended = has_ended(case.parlay, self._api.now_ms())
         if proof.is_not_open(over_at_ms) or (ended and proof.has_no_room_for(case.parlay)):
             self._endings.mark_gone(case)
-        verdict = case.verdict or self._endings.best_guess(case)
+        verdict = case.verdict or (None if proof.may_hide(case) else self._endings.best_guess(case))
         return verdict if verdict and proof.frees_decided(case) else None
 
     def _pool_quotes(self, proof: Proof) -> None:
