@@ -15,6 +15,7 @@ HARD_SEEDS = {
     "a position is settled while its row cannot be read": 413,
     "an event is decided within a minute of a lost result": 660,
     "a fill is undone before a lagging list shows it": 1468,
+    "undone fills make a disputed one look gone from the balance": 7660,
     "cancels of dead quotes use up Coincall's rate": 166,
     "and Derive's": 219,
 }

@@ -59,6 +59,7 @@ def test_old_rfqs_are_forgotten_but_never_one_with_an_open_quote(monkeypatch):
         (Quote(10_000, USDC), "invalid_quote odds must be from"),
         (Quote(10_000_001, USDC), "invalid_quote odds must be from"),
         (Quote(2.5, USDC), "invalid_quote odds and max_fill_micros must be of type int"),
+        (Quote(25_000.0, USDC), "invalid_quote odds and max_fill_micros must be of type int"),
         (Quote(25_000, True), "invalid_quote odds and max_fill_micros must be of type int"),
         (Quote(25_000, 0), "invalid_quote max_fill_micros"),
         (Quote(25_000, -5), "invalid_quote max_fill_micros"),

@@ -84,6 +84,24 @@ def test_or_from_the_balance(reserved, liability):
     assert terms(rig.book.fills["a"])[0] == liability
 
 
+def test_a_balance_that_fits_neither_side_leaves_the_question_open():
+    rig = adopt(row("a", 2, 12), routes={"reserved": {"reserved_micros": 5}})
+    rig.routes["reserved"] = {"reserved_micros": 20}
+    rig.run(rig.adopter.adopt_open([row("a", 2, 12), row("b", 2, 12)]))
+    assert terms(rig.book.fills["b"])[0] == 10
+
+
+def test_the_side_that_a_later_row_shows_applies_to_an_earlier_one():
+    stranger = row("a", 2, 12, legs=("pending", "pending"))
+    rig = adopt(stranger, row("b", 10), quotes=(parlay("q"),))
+    assert terms(rig.book.fills["a"])[0] == 10
+
+
+@pytest.mark.parametrize("quote", [parlay("q", 30, price=Decimal(3)), parlay("q", 12)])
+def test_a_row_at_other_odds_or_over_our_size_does_not_take_a_quotes_place(quote):
+    assert list(adopt(row("p", role="maker"), quotes=(quote,)).book.quotes) == ["q"]
+
+
 def test_a_part_of_one_quote_takes_its_place_and_so_does_a_shadows_fill():
     rig = Rig(quotes=(parlay("q", 30, quote_id="theirs"), parlay("small", 9)))
     rig.book.close_but_shadow("q", "test")

@@ -188,6 +188,14 @@ def test_a_shadow_lasts_until_the_lists_have_caught_up():
     assert rig.time == 120
 
 
+def test_no_time_frees_a_shadow_while_the_history_fails():
+    rig = with_a_shadow()
+    rig.routes["positions?"] = 400
+    while rig.time < 300:
+        rig.next()
+    assert len(rig.book.shadows) == 1
+
+
 def test_a_shadow_goes_sooner_with_proof_but_not_on_a_failed_history():
     rig = with_a_shadow()
     rig.book.release("p")
