@@ -25,7 +25,7 @@ MUTANTS = {
         "[*flags, len(order.legs)]",
         "[len(order.legs), *flags]",
     ),
-    "a reused presignature": (_E + "signing/_presigned.py", "self._take()", "self._pool[-1]"),
+    "a reused presignature": (_E + "signing/_presigned.py", "self._pool.pop()", "self._pool[-1]"),
     "a high s": (
         _E + "signing/_presigned.py",
         "if signature[32] > 0x7F or",
@@ -47,7 +47,7 @@ MUTANTS = {
         "deferred\n            if False and self._clock.has_passed(",
     ),
     "no halt check before signing": (_L + "_quoter.py", "self.blocked is None\n", "True\n"),
-    "a repeated RFQ is quoted": (_L + "_quoter.py", "elif key in self.seen:", "elif False:"),
+    "a repeated RFQ is quoted": (_L + "_quoter.py", "elif key in seen:", "elif False:"),
     "a fill above the wager": (_L + "_quoter.py", "and fill <= rfq.wager_micros", ""),
     "signing reserves no room": (_L + "_quoter.py", "exposure.safe -= liability", "pass"),
     "the bucket never empties": (

@@ -36,7 +36,6 @@ class Book:
         self.lapsed: dict[str, Commitment] = {}  # released by time, outcome still to be read
         self._lapsed_by_day: Counter[int] = Counter()
         self.shadows: dict[str, Commitment] = {}  # closed quotes that the finer limits still count
-        self.unexplained = 0
         self.funds = snapshot.available_micros
         self.on_quote_gone: Callable[[str], None] = lambda _: None
         self.has_had_a_fill = bool(snapshot.booked_ids)
@@ -55,6 +54,10 @@ class Book:
         for fill in snapshot.lapsed_fills:
             self._lapse(fill)
         self.set_reserve_gap(snapshot.unexplained_micros, ())
+
+    @property
+    def unexplained(self) -> int:
+        return max(self._uncovered, 0)
 
     def put_quote(self, quote: Commitment) -> None:
         if quote.id in self.quotes:
@@ -198,9 +201,8 @@ class Book:
             self._set_uncovered(self._uncovered + self.quotes[quote_id].liability_micros)
 
     def _set_uncovered(self, micros: int) -> None:
-        self._uncovered = micros
         self.exposure.add_unplaced(max(micros, 0) - self.unexplained)
-        self.unexplained = max(micros, 0)
+        self._uncovered = micros
 
     def _release_by_time(self, fill_id: str) -> None:
         if fill := self.fills.get(fill_id):

@@ -139,7 +139,7 @@ class Bot(Fleet):
     # The ways out.
 
     def _reclaim_signals(self, event: Event) -> None:
-        """After each call of a strategy, which may have put the default handlers back."""
+        """After each call of any venue's strategy, which may have put the defaults back."""
         if type(event) in (events.Skipped, Quoted, OptionQuoted):
             self._stop.reclaim_signals()
 

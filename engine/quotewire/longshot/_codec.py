@@ -38,7 +38,7 @@ T = TypeVar("T")
 _HEADER = struct.Struct("<16sQQ24sBBB5x")
 _TAKER = struct.Struct("<BB2x20s")
 _LEG = struct.Struct("<QQBBBBI")
-_ORDER_TYPES = {int(member): member for member in OrderType}
+_ORDER_TYPES = [OrderType(byte) if byte in list(OrderType) else None for byte in range(256)]
 _TIERS = {int(member): member for member in Tier}
 _DIRECTIONS = tuple(Direction)
 # msgspec builds a UUID in C, five times faster than uuid.UUID does.
@@ -91,10 +91,10 @@ class Layout:
         self._event_kind = event_kind
         markets = [(MarketKind.PRICE, asset, secs) for asset in Asset for secs in WINDOWS.values()]
         self._markets = {market: market for market in (*markets, (event_kind, Asset(0), 0))}
-        self._split_legs = {
-            count: struct.Struct(f"{_HEADER.size}x" + f"{_LEG.size}s" * count).unpack_from
-            for count in range(1, max_legs + 1)
-        }
+        self._split_legs = [
+            struct.Struct(f"{_HEADER.size}x" + f"{_LEG.size}s" * count).unpack_from
+            for count in range(max_legs + 1)
+        ]
         self._leg = _Decoded(self._unpack_leg).__getitem__
         self._takers = _Decoded(_unpack_taker)
 
@@ -108,11 +108,11 @@ class Layout:
     def unpack_rfq(self, raw: bytes) -> Rfq:
         if len(raw) != self.rfq_size:
             raise DecodeError(f"a v{self.version} RFQ has {self.rfq_size} bytes, not {len(raw)}")
-        request_id, wager, expires, taker, order_type, count, version = _HEADER.unpack_from(raw)
+        request_id, wager, expires, taker, type_byte, count, version = _HEADER.unpack_from(raw)
         if version != self._version_byte:
             raise DecodeError(f"the version byte is {version} in a v{self.version} RFQ")
-        if order_type not in _ORDER_TYPES:
-            raise DecodeError(f"unknown order_type {order_type}")
+        if (order_type := _ORDER_TYPES[type_byte]) is None:
+            raise DecodeError(f"unknown order_type {type_byte}")
         if not 0 < count <= self.max_legs:
             raise DecodeError(f"leg_count is {count}, not from 1 to {self.max_legs}")
         return Rfq(
@@ -120,7 +120,7 @@ class Layout:
             wager,
             expires,
             self._takers[taker],
-            _ORDER_TYPES[order_type],
+            order_type,
             tuple(map(self._leg, self._split_legs[count](raw))),
         )
 

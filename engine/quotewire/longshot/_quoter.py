@@ -86,7 +86,7 @@ class Quoter:
             self._scheduler.emit(Ignored("malformed", f"unreadable RFQ: {error}"))
             self._skip("", SkipReason.UNREADABLE, error)
             return False
-        strategy, key = self._strategy, raw[:16]
+        strategy, key, seen = self._strategy, raw[:16], self.seen
         if strategy is None:
             self._scheduler.emit(RfqSeen(rfq))
         elif self.blocked:
@@ -97,10 +97,10 @@ class Quoter:
         ):
             self.expired_on_arrival += 1
             self._skip(rfq.request_id, SkipReason.EXPIRED)
-        elif key in self.seen:
+        elif key in seen:
             self._skip(rfq.request_id, SkipReason.REPEATED)
         else:
-            self.seen[key] = None
+            seen[key] = None
             answer: object
             try:
                 answer = strategy(rfq)
@@ -145,7 +145,8 @@ class Quoter:
             signed = terms + self._signer.sign(new_keccak(layout.signed_prefix + terms).digest())
             quoted = Quoted(rfq, odds, fill, liability, scheduler.now, raw, signed)
             data = b64encode_as_string(signed).rstrip("=")
-            scheduler.actions += quoted, Send(f'{{"type":"quote","data":"{data}"}}')
+            scheduler.actions.append(quoted)
+            scheduler.actions.append(Send(f'{{"type":"quote","data":"{data}"}}'))
             self._fresh.append(quoted)
             if len(self._fresh) >= MAX_FRESH:
                 self._tracker.track()
@@ -170,7 +171,8 @@ class Quoter:
         return 0
 
     def _largest_fill(self, rfq: Rfq, quote: Quote) -> tuple[int, str]:
-        exposure, liability = self._exposure, quote.liability_micros
+        exposure, caps, payout = self._exposure, self._caps, quote.payout_micros
+        liability = payout - quote.max_fill_micros
         room, limit = min(exposure.safe, exposure.quote_cap), ""
         if room < liability:
             sums = sums_of(rfq)
@@ -178,7 +180,9 @@ class Quoter:
             if room < liability and exposure.unfiled:
                 self._tracker.file_all()  # until then they count against every sum
                 room, limit = exposure.room(*sums)
-        max_payout, max_liability = self._caps.of(rfq)
+        if liability <= room and liability <= caps.sure_liability and payout <= caps.sure_payout:
+            return quote.max_fill_micros, ""
+        max_payout, max_liability = caps.of(rfq)
         if max_liability < room:
             room, limit = max_liability, "venue_cap"
         within_room = ((room + 1) * EVEN_ODDS - 1) // (quote.odds - EVEN_ODDS)

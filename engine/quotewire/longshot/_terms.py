@@ -23,6 +23,10 @@ class PriceWindow(Struct, frozen=True, gc=False):
     def end_ms(self) -> int:
         return self.start_ms + 1000 * self.seconds
 
+    def __str__(self) -> str:
+        """As `Commitment.windows` holds it."""
+        return f"{self.asset} {self.seconds} {self.start_ms}"
+
 
 def odds_as_decimal(odds: int) -> Decimal:
     return Decimal(odds).scaleb(-4, EXACT)
@@ -40,17 +44,12 @@ def sums_of(rfq: Rfq) -> tuple[tuple[str, ...], tuple[str, ...], str]:
 
 def commitment_of(rfq: Rfq, odds: int, fill_micros: int, at_ms: int) -> Commitment:
     request_id, (legs, assets, taker) = to_builtins(rfq.request_id), sums_of(rfq)
-    ends = [
-        leg.start_at_ms + 1000 * leg.price_duration_secs
-        for leg in rfq.legs
+    windows = [
+        PriceWindow(_ASSETS[leg.price_asset], leg.price_duration_secs, leg.start_at_ms)
         if leg.market_kind is _PRICE
+        else None
+        for leg in rfq.legs
     ]
-    windows = tuple(
-        window_of(_ASSETS[leg.price_asset], leg.price_duration_secs, leg.start_at_ms)
-        if leg.market_kind is _PRICE
-        else ""
-        for leg in rfq.legs
-    )
     return Commitment(
         id=request_id,
         request_id=request_id,
@@ -62,8 +61,8 @@ def commitment_of(rfq: Rfq, odds: int, fill_micros: int, at_ms: int) -> Commitme
         assets=assets,
         taker=taker,
         expires_at_ms=min(rfq.expires_at_ms, MAX_STORED),
-        ends_at_ms=min(max(ends), MAX_STORED) if len(ends) == len(rfq.legs) else None,
-        windows=windows,
+        ends_at_ms=last_end_ms(windows),
+        windows=tuple(str(window or "") for window in windows),
     )
 
 
@@ -71,8 +70,10 @@ def describe_terms(odds: int, fill_micros: int) -> str:
     return f"{plain(from_micros(fill_micros))} at {plain(odds_as_decimal(odds))}x"
 
 
-def window_of(asset: str, seconds: int, start_ms: int) -> str:
-    return f"{asset} {seconds} {start_ms}"
+def last_end_ms(windows: list[PriceWindow | None]) -> int | None:
+    """None unless every leg has a window."""
+    ends_ms = [window.end_ms for window in windows if window]
+    return min(max(ends_ms), MAX_STORED) if 0 < len(ends_ms) == len(windows) else None
 
 
 def markets_of(parlay: Commitment) -> list[str]:

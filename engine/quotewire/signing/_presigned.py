@@ -79,7 +79,6 @@ class PresignedSigner(Signer):
     def __init__(self, key: str | bytes, pool_size: int = DEFAULT_POOL_SIZE) -> None:
         super().__init__(key)
         self._pool = _Pool()
-        self._take = self._pool.pop
         self._same_process = _new_fork_mark()
         self._pool_size = pool_size
         _signers.add(self)
@@ -91,7 +90,7 @@ class PresignedSigner(Signer):
         if not self._same_process[0]:  # a fork made from C runs no Python hook
             self.discard()
         try:
-            signature, s, c = self._take()  # atomic, and gone before it is used
+            signature, s, c = self._pool.pop()  # atomic, and gone before it is used
         except IndexError:
             return super().sign(digest)
         if len(digest) != 32 or not (_multiply(_CONTEXT, s, digest) and _add(_CONTEXT, s, c)):

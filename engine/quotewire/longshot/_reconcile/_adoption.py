@@ -16,7 +16,7 @@ from quotewire.longshot._model import EVEN_ODDS, Asset
 from quotewire.longshot._quotes import UNNAMED, QuoteTracker
 from quotewire.longshot._reconcile._api import Api, ReadFailed, Rota
 from quotewire.longshot._reconcile._listing import Lists, Row, RowLeg
-from quotewire.longshot._terms import odds_as_decimal, window_of
+from quotewire.longshot._terms import PriceWindow, last_end_ms, odds_as_decimal
 
 LOOKUP_SECONDS = 10.0
 
@@ -172,8 +172,7 @@ class Adopter:
         if row.role is None and self._wager_is_stake:
             liability, stake = stake, liability
         odds = min(row.payout_micros * EVEN_ODDS // stake, MAX_STORED) if stake else 0
-        ends = [(leg.window_start_ms or 0) + 1000 * (leg.duration_secs or 0) for leg in legs]
-        windows = tuple(map(_window_of, legs))
+        windows = list(map(_window_of, legs))
         assets = dict.fromkeys((leg.asset or "").upper() for leg in legs)
         return Commitment(
             id=row.key,
@@ -184,16 +183,16 @@ class Adopter:
             legs=tuple(clean(leg.name) for leg in legs),
             assets=tuple(asset for asset in assets if asset in Asset.__members__),
             taker=clean(row.taker_address or "").lower(),
-            ends_at_ms=min(max(ends), MAX_STORED) if windows and all(windows) else None,
-            windows=windows,
+            ends_at_ms=last_end_ms(windows),
+            windows=tuple(str(window or "") for window in windows),
         )
 
 
-def _window_of(leg: RowLeg) -> str:
+def _window_of(leg: RowLeg) -> PriceWindow | None:
     asset = (leg.asset or "").upper()
     if asset in Asset.__members__ and leg.duration_secs and leg.window_start_ms:
-        return window_of(asset, leg.duration_secs, leg.window_start_ms)
-    return ""
+        return PriceWindow(asset, leg.duration_secs, leg.window_start_ms)
+    return None
 
 
 def _pays(source: Commitment, stake: int, row: Row) -> bool:
