@@ -6,7 +6,7 @@ from random import Random
 from typing import Any
 
 from quotewire import coincall, derive, longshot
-from quotewire._maker import Maker
+from quotewire._risk.maker import Maker
 from quotewire.options import OptionLimits, OptionRfq, Price
 from quotewire.signing import Signer
 from quotewire.testing import CoincallVenue, DeriveVenue, LongshotVenue, Venue

@@ -16,8 +16,8 @@ from wsproto.events import BytesMessage, Ping, Pong, TextMessage
 from fuzz import naive
 from fuzz.source import Source, require
 from quotewire import DecodeError, Framing, UsageError, longshot
-from quotewire._framing import Ended, Opened
-from quotewire._json import dump
+from quotewire._core.framing import Ended, Opened
+from quotewire._core.json import dump
 from quotewire.longshot._order import signed_body
 from quotewire.signing import PresignedSigner, Signer
 

@@ -32,7 +32,7 @@ from quotewire import (
     longshot,
     parlay,
 )
-from quotewire._maker import Maker
+from quotewire._risk.maker import Maker
 from quotewire.events import Stopped
 from quotewire.options import OptionLeg, Side
 from quotewire.testing import Client, DeriveVenue, FeedVenue, LongshotVenue, World

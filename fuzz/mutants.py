@@ -32,7 +32,7 @@ MUTANTS = {
         "if signature[32] > 0xBF or",
     ),
     "a split frame header is lost": (
-        _E + "_framing.py",
+        _E + "_core/framing.py",
         "self._held = data[at:]",
         "self._held = b''",
     ),
@@ -51,13 +51,13 @@ MUTANTS = {
     "a fill above the wager": (_L + "_quoter.py", "and fill <= rfq.wager_micros", ""),
     "signing reserves no room": (_L + "_quoter.py", "exposure.safe -= liability", "pass"),
     "the bucket never empties": (
-        _E + "_bucket.py",
+        _E + "_core/bucket.py",
         "self._tokens = tokens - 1.0",
         "self._tokens = tokens",
     ),
-    "backoff never grows": (_E + "_backoff.py", "self._ceiling * 2", "self._ceiling"),
-    "backoff resets on login": (_E + "_session.py", '"stable", STABLE_AFTER,', '"stable", 0,'),
-    "no watchdog for a dead link": (_E + "_session.py", "if left > 0.001:", "if left := 5:"),
+    "backoff never grows": (_E + "_core/backoff.py", "self._ceiling * 2", "self._ceiling"),
+    "backoff resets on login": (_E + "_core/session.py", '"stable", STABLE_AFTER,', '"stable", 0,'),
+    "no watchdog for a dead link": (_E + "_core/session.py", "if left > 0.001:", "if left := 5:"),
     "a ping goes unanswered": (
         _L + "_maker.py",
         "        if self._logged_in:\n",
@@ -69,7 +69,7 @@ MUTANTS = {
         "subscribe_frame(topics[:1])",
     ),
     "a fill is booked twice": (
-        _E + "_book.py",
+        _E + "_risk/book.py",
         "if self.is_booked(fill.id) or self.is_booked(fill.quote_id):",
         "if False:",
     ),
@@ -90,7 +90,7 @@ MUTANTS = {
     ),
     "an ack's names leak": (_L + "_quotes.py", "self._by_name.pop(trail.token, None)", "pass"),
     "the market limit ignores other fills": (
-        _E + "_exposure.py",
+        _E + "_risk/exposure.py",
         "cap - sums.used.get(member, 0)",
         "cap",
     ),
@@ -109,13 +109,13 @@ MUTANTS = {
         "term.leg.side is Side.BUY,",
         "term.leg.side is Side.SELL,",
     ),
-    "no limit on nesting": (_E + "_json.py", "default=0) > MAX_DEPTH:", "default=0) < 0:"),
+    "no limit on nesting": (_E + "_core/json.py", "default=0) > MAX_DEPTH:", "default=0) < 0:"),
 }
 
 
 def hunt() -> Iterator[tuple[str, str | None]]:
     """Each bug, with the failure that caught it."""
-    if failure := _first_failure(_E + "_json.py", "", ""):
+    if failure := _first_failure(_E + "_core/json.py", "", ""):
         raise SystemExit(f"the checks fail with no bug planted, so they prove nothing: {failure}")
     for name, mutant in MUTANTS.items():
         yield name, _first_failure(*mutant)

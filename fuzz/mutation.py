@@ -42,7 +42,9 @@ _LEDGER_TESTS = _tests(
 _DRIVER_TESTS = _tests("runtime", "driver network safety transports exits")
 # The code, and the tests that bear on it, quickest first.
 MONEY_CODE = {
-    **dict.fromkeys((f"{_E}_book.py", f"{_E}_exposure.py", f"{_E}_daily_loss.py"), _ENGINE_TESTS),
+    **dict.fromkeys(
+        (f"{_E}_risk/book.py", f"{_E}_risk/exposure.py", f"{_E}_risk/daily_loss.py"), _ENGINE_TESTS
+    ),
     **dict.fromkeys((f"{_E}longshot/_quoter.py", f"{_E}longshot/_reconcile/*.py"), _ENGINE_TESTS),
     **dict.fromkeys((f"{_R}_journal.py", f"{_R}_ledger.py", f"{_R}_schema.py"), _LEDGER_TESTS),
     **dict.fromkeys((f"{_R}_bookkeeper.py", f"{_R}_switch.py"), _LEDGER_TESTS),

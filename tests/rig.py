@@ -4,10 +4,10 @@ import json
 from decimal import Decimal
 
 from quotewire import Commitment, Event, HttpReply, HttpRequest, Now, Snapshot
-from quotewire._book import Book
-from quotewire._clock import VenueClock
-from quotewire._exposure import Limits
-from quotewire._scheduler import Scheduler
+from quotewire._core.clock import VenueClock
+from quotewire._core.scheduler import Scheduler
+from quotewire._risk.book import Book
+from quotewire._risk.exposure import Limits
 from quotewire.longshot._quotes import QuoteTracker
 from quotewire.longshot._reconcile._adoption import Adopter
 from quotewire.longshot._reconcile._api import Api

@@ -15,7 +15,7 @@ import typer
 
 from fuzz import cast
 from quotewire import Decline, events
-from quotewire._session import TRANSITIONS
+from quotewire._core.session import TRANSITIONS
 from quotewire.longshot import Quote, decode_rfq
 from quotewire.longshot._recovery import RECOVERIES
 from quotewire.options import OptionLeg, OptionRfq, Side

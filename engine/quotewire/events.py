@@ -3,8 +3,8 @@
 from enum import StrEnum
 from typing import Any
 
-from quotewire._actions import Event
-from quotewire._commitment import Commitment
+from quotewire._core.actions import Event
+from quotewire._core.commitment import Commitment
 
 __all__ = [
     "ClockSkew",

@@ -13,7 +13,7 @@ from pathlib import Path
 import trio
 
 from quotewire import Event, events
-from quotewire._book import SHADOW
+from quotewire._risk.book import SHADOW
 from quotewire.longshot import Quoted
 from quotewire.options import OptionQuoted
 from quotewire_runtime._errors import LedgerError

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 from quotewire import UsageError
-from quotewire._money import is_sane, parse_decimal, parse_scaled
+from quotewire._core.money import is_sane, parse_decimal, parse_scaled
 
 T = TypeVar("T")
 Parser = Callable[[Any], T]

@@ -3,7 +3,7 @@
 from typing import Any
 
 from quotewire import DecodeError, UsageError
-from quotewire._json import load
+from quotewire._core.json import load
 from quotewire.longshot._codec import LAYOUTS, SIGNATURE_SIZE, from_base64, token_of
 from quotewire.signing._deterministic import recover
 from quotewire.signing._hashing import personal_digest

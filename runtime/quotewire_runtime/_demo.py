@@ -14,8 +14,8 @@ from rich.table import Table
 from rich.text import Text
 
 from quotewire import Event, Now, events
-from quotewire._money import from_micros
-from quotewire._session import STEP_TIMEOUT
+from quotewire._core.money import from_micros
+from quotewire._core.session import STEP_TIMEOUT
 from quotewire.longshot import MarketKind, Quoted
 from quotewire.longshot._model import WINDOWS
 from quotewire.testing import CoincallVenue, DeriveVenue, FeedVenue, LongshotVenue, Venue

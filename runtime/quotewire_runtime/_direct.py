@@ -8,7 +8,7 @@ from time import monotonic
 
 import trio
 
-from quotewire._framing import Ended, Framing, Opened
+from quotewire._core.framing import Ended, Framing, Opened
 from quotewire_runtime import _forks
 from quotewire_runtime._link import Listener
 from quotewire_runtime._network import (

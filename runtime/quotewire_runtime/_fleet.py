@@ -8,7 +8,7 @@ from functools import partial
 import trio
 
 from quotewire import Event
-from quotewire._maker import Maker
+from quotewire._risk.maker import Maker
 from quotewire_runtime._driver import Driver
 from quotewire_runtime._engines import Plan
 from quotewire_runtime._errors import Exit

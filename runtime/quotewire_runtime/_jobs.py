@@ -6,7 +6,7 @@ from typing import Any
 import trio
 
 from quotewire import Action, Event, UsageError, derive, events, longshot
-from quotewire._money import parse_decimal
+from quotewire._core.money import parse_decimal
 from quotewire.options import OptionLeg, Side
 from quotewire.signing import Signer
 from quotewire_runtime._config import Config, required

@@ -13,8 +13,8 @@ from typing import Any, Self
 from msgspec import structs
 
 from quotewire import Commitment, Event, Snapshot, events
-from quotewire._book import MAX_LAPSED, REMEMBERED_FILL_IDS
-from quotewire._clock import DAY_MS
+from quotewire._core.clock import DAY_MS
+from quotewire._risk.book import MAX_LAPSED, REMEMBERED_FILL_IDS
 from quotewire.options import OptionQuoted
 from quotewire_runtime import _schema
 from quotewire_runtime._errors import LedgerError

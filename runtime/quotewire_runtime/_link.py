@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from quotewire._framing import Ended
+from quotewire._core.framing import Ended
 
 
 class Listener(Protocol):

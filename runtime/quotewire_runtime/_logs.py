@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from quotewire import Event, events
-from quotewire._machine import MIN_SECRET_LENGTH
+from quotewire._core.machine import MIN_SECRET_LENGTH
 from quotewire.longshot import LoggedIn, OrderSubmitted, Quoted
 from quotewire_runtime._text import event_name, jsonable, printable
 from quotewire_runtime._writer import BackgroundWriter

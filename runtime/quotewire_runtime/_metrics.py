@@ -13,7 +13,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from quotewire import Event, HttpReply, HttpRequest, events
-from quotewire._maker import Maker
+from quotewire._risk.maker import Maker
 from quotewire.longshot import Quoted
 from quotewire.options import OptionQuoted
 from quotewire_runtime._server import serve_http

@@ -11,7 +11,7 @@ from typing import IO, Any
 import msgspec
 
 from quotewire import Event, HttpRequest, Snapshot, UsageError, events
-from quotewire._json import UNREADABLE, load, refuse_deep
+from quotewire._core.json import UNREADABLE, load, refuse_deep
 from quotewire.longshot import Quoted
 from quotewire.longshot._terms import describe_terms
 from quotewire.options import OptionQuoted

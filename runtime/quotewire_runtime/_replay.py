@@ -25,7 +25,7 @@ from quotewire import (
     UsageError,
     events,
 )
-from quotewire._maker import Maker
+from quotewire._risk.maker import Maker
 from quotewire.longshot import Quoted
 from quotewire.options import OptionQuoted
 from quotewire_runtime._config import VENUES, from_table

@@ -10,9 +10,9 @@ from typing import IO, Any
 from msgspec import structs
 
 from quotewire import Commitment, UsageError
-from quotewire._book import SHADOW, Book
-from quotewire._exposure import Limits
-from quotewire._money import from_micros, plain, to_micros
+from quotewire._core.money import from_micros, plain, to_micros
+from quotewire._risk.book import SHADOW, Book
+from quotewire._risk.exposure import Limits
 from quotewire_runtime import _config as cfg
 from quotewire_runtime._bookkeeper import Bookkeeper
 from quotewire_runtime._driver import now

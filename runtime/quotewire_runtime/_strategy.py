@@ -16,7 +16,7 @@ from typing import Any, cast
 import trio
 
 from quotewire import DEFER, Session, UsageError
-from quotewire._strategy import describe_failure
+from quotewire._core.answers import describe_failure
 from quotewire_runtime import _forks
 from quotewire_runtime._driver import Driver
 

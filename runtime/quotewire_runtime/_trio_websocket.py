@@ -8,7 +8,7 @@ import trio
 import trio_websocket
 from wsproto.utilities import ProtocolError
 
-from quotewire._framing import MAX_MESSAGE_BYTES, Ended, refusal
+from quotewire._core.framing import MAX_MESSAGE_BYTES, Ended, refusal
 from quotewire_runtime import _forks
 from quotewire_runtime._errors import first_error
 from quotewire_runtime._link import Listener

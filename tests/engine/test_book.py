@@ -2,10 +2,12 @@
 
 import pytest
 
-from quotewire import Snapshot, UsageError, _book, _exposure, events
-from quotewire._book import Book
-from quotewire._daily_loss import DailyLoss
-from quotewire._exposure import Exposure, Limits
+from quotewire import Snapshot, UsageError, events
+from quotewire._risk import book as _book
+from quotewire._risk import exposure as _exposure
+from quotewire._risk.book import Book
+from quotewire._risk.daily_loss import DailyLoss
+from quotewire._risk.exposure import Exposure, Limits
 from tests.rig import NOW, parlay
 
 DAY_MS = 86_400_000

@@ -7,7 +7,7 @@ from msgspec import structs
 
 from fuzz import cast
 from quotewire import UsageError, derive, events
-from quotewire._nonce import Nonces
+from quotewire._core.nonce import Nonces
 from quotewire.derive import _signing as signing
 from quotewire.derive._recovery import FATAL
 from quotewire.options import OptionLeg, Side

@@ -6,7 +6,7 @@ import pytest
 from websockets.utils import accept_key
 
 from quotewire import Framing, UsageError, deliver, events
-from quotewire._framing import MAX_MESSAGE_BYTES
+from quotewire._core.framing import MAX_MESSAGE_BYTES
 from tests.support import LongshotHand, one, sent
 
 HEAD = "HTTP/1.1 101 OK\r\nUpgrade: websocket\r\nConnection: Upgrade\r\nSec-WebSocket-Accept: "

@@ -9,8 +9,8 @@ import pytest
 from fuzz import cast
 from fuzz.checker import true_fills
 from quotewire import DEFER, Close, Connect, Now, Send, State, UsageError, events
-from quotewire._backoff import retry_after_seconds
-from quotewire._session import TRANSITIONS
+from quotewire._core.backoff import retry_after_seconds
+from quotewire._core.session import TRANSITIONS
 from quotewire.testing import World
 from tests.support import EPOCH_MS, Hand, one, only, simulated
 

@@ -7,8 +7,8 @@ from msgspec import structs
 
 from fuzz import naive
 from quotewire import DecodeError, UsageError, longshot
-from quotewire._json import dump
-from quotewire._money import parse_scaled
+from quotewire._core.json import dump
+from quotewire._core.money import parse_scaled
 from quotewire.longshot import Direction, Order, OrderLeg, Quote, _codec
 from quotewire.longshot._order import order_bytes, signed_body
 from quotewire.signing import Signer

@@ -3,7 +3,8 @@
 import pytest
 
 from fuzz import naive
-from quotewire import DEFER, Decline, Send, UsageError, _exposure, events
+from quotewire import DEFER, Decline, Send, UsageError, events
+from quotewire._risk import exposure as _exposure
 from quotewire.longshot import Limits, Quote, Quoted, Tier, _quoter
 from tests.support import USDC, LongshotHand, one, only, rfq_frame, sent
 

@@ -10,7 +10,7 @@ import trio
 import trio.testing
 
 from quotewire import Close, Commitment, Connect, HttpReply, HttpRequest, Machine, Send, events
-from quotewire._framing import Ended
+from quotewire._core.framing import Ended
 from quotewire.longshot import Quoted
 from quotewire.options import OptionQuoted
 from quotewire_runtime import _driver, _switch

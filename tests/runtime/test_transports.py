@@ -12,7 +12,7 @@ import trustme
 
 from fuzz import cast
 from quotewire import HttpRequest, Send, Session, UsageError, events
-from quotewire._framing import MAX_MESSAGE_BYTES
+from quotewire._core.framing import MAX_MESSAGE_BYTES
 from quotewire.testing import LongshotVenue
 from quotewire_runtime import _direct, _trio_websocket
 from quotewire_runtime._driver import Driver

@@ -7,15 +7,15 @@ from typing import Any, TypeVar
 
 from msgspec import Struct
 
-from quotewire._actions import Action, Now, Send
-from quotewire._backoff import retry_after_seconds
-from quotewire._bucket import TokenBucket
-from quotewire._commitment import Snapshot
-from quotewire._errors import DecodeError, UsageError
-from quotewire._json import convert, dump, load, read
-from quotewire._money import plain
-from quotewire._refusal import describe_reply
-from quotewire._scheduler import Flow
+from quotewire._core.actions import Action, Now, Send
+from quotewire._core.backoff import retry_after_seconds
+from quotewire._core.bucket import TokenBucket
+from quotewire._core.commitment import Snapshot
+from quotewire._core.errors import DecodeError, UsageError
+from quotewire._core.json import convert, dump, load, read
+from quotewire._core.money import plain
+from quotewire._core.refusal import describe_reply
+from quotewire._core.scheduler import Flow
 from quotewire.coincall import _model as model
 from quotewire.coincall import _recovery as codes
 from quotewire.coincall._signing import Credentials, secrets_of, signed_request, signed_url

@@ -6,8 +6,8 @@ from typing import Any
 
 from msgspec import structs
 
-from quotewire._actions import Event
-from quotewire._json import Checked
+from quotewire._core.actions import Event
+from quotewire._core.json import Checked
 from quotewire.options._model import OptionLeg, Side
 from quotewire.options._terms import expiry_ms
 

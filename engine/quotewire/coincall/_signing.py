@@ -6,8 +6,8 @@ from urllib.parse import urlencode
 
 from msgspec import Struct
 
-from quotewire._errors import UsageError
-from quotewire._json import dump
+from quotewire._core.errors import UsageError
+from quotewire._core.json import dump
 
 VALID_FOR_MS = 5000
 

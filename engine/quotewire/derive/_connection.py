@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any, TypeVar
 
-from quotewire._actions import Send
-from quotewire._errors import DecodeError, UsageError
-from quotewire._json import convert, dump, read
-from quotewire._money import plain
-from quotewire._scheduler import Flow
-from quotewire._session import Session
+from quotewire._core.actions import Send
+from quotewire._core.errors import DecodeError, UsageError
+from quotewire._core.json import convert, dump, read
+from quotewire._core.money import plain
+from quotewire._core.scheduler import Flow
+from quotewire._core.session import Session
 from quotewire.derive import _model as model
 from quotewire.derive import _recovery as codes
 from quotewire.derive._model import Account, RpcError

@@ -8,10 +8,10 @@ from typing import Any
 
 from msgspec import Struct, structs
 
-from quotewire._commitment import Commitment, Snapshot
-from quotewire._json import convert
-from quotewire._money import EXACT
-from quotewire._scheduler import Flow
+from quotewire._core.commitment import Commitment, Snapshot
+from quotewire._core.json import convert
+from quotewire._core.money import EXACT
+from quotewire._core.scheduler import Flow
 from quotewire.derive import _model as model
 from quotewire.derive import _recovery as codes
 from quotewire.derive._connection import DEFAULT_BUDGET, CallFailed, Connection, wire_leg

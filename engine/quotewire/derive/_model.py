@@ -6,9 +6,9 @@ from typing import Any
 
 from msgspec import Struct
 
-from quotewire._actions import Event
-from quotewire._errors import UsageError
-from quotewire._json import Checked
+from quotewire._core.actions import Event
+from quotewire._core.errors import UsageError
+from quotewire._core.json import Checked
 from quotewire.derive._signing import CHAIN_IDS, address_word
 from quotewire.options._model import OptionLeg, Side
 from quotewire.options._terms import expiry_ms

@@ -6,8 +6,8 @@ from decimal import Decimal
 
 from msgspec import Struct
 
-from quotewire._errors import UsageError
-from quotewire._money import EXACT, is_sane
+from quotewire._core.errors import UsageError
+from quotewire._core.money import EXACT, is_sane
 from quotewire.signing import Signer
 from quotewire.signing._hashing import keccak
 

@@ -8,13 +8,13 @@ from typing import Any, TypeVar
 
 from msgspec import Struct, structs, to_builtins
 
-from quotewire._actions import Action, Now
-from quotewire._errors import UsageError
-from quotewire._machine import JobFailed, JobResult
-from quotewire._money import EXACT, plain
-from quotewire._nonce import Nonces
-from quotewire._scheduler import Flow
-from quotewire._session import STEP_TIMEOUT, State
+from quotewire._core.actions import Action, Now
+from quotewire._core.errors import UsageError
+from quotewire._core.machine import JobFailed, JobResult
+from quotewire._core.money import EXACT, plain
+from quotewire._core.nonce import Nonces
+from quotewire._core.scheduler import Flow
+from quotewire._core.session import STEP_TIMEOUT, State
 from quotewire.derive import _model as model
 from quotewire.derive import _recovery as codes
 from quotewire.derive._connection import DEFAULT_BUDGET, CallFailed, Connection, wire_leg

@@ -1,6 +1,6 @@
 """Longshot: parlays by request for quote, in wire versions 1 and 2."""
 
-from quotewire._exposure import Limits
+from quotewire._risk.exposure import Limits
 from quotewire.longshot._codec import (
     SignedQuote,
     decode_quote,

@@ -1,6 +1,6 @@
 """The venue's own caps on one quote, which depend on the categories of its legs."""
 
-from quotewire._commitment import MAX_STORED
+from quotewire._core.commitment import MAX_STORED
 from quotewire.longshot._model import MAX_U64, MarketKind, Rfq
 
 PRICE_CATEGORY = "crypto"

@@ -11,7 +11,7 @@ from uuid import UUID
 import msgspec
 from pybase64 import b64decode, b64encode_as_string
 
-from quotewire._errors import DecodeError, UsageError
+from quotewire._core.errors import DecodeError, UsageError
 from quotewire.longshot._model import (
     MAX_U64,
     WINDOWS,

@@ -1,7 +1,7 @@
 from uuid import UUID
 
-from quotewire._actions import Event, Now
-from quotewire._commitment import Commitment
+from quotewire._core.actions import Event, Now
+from quotewire._core.commitment import Commitment
 from quotewire.longshot._model import Rfq
 from quotewire.longshot._terms import commitment_of, describe_terms
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 from msgspec import Struct
 
-from quotewire._commitment import MAX_STORED
-from quotewire._errors import DecodeError, UsageError
-from quotewire._json import dump
+from quotewire._core.commitment import MAX_STORED
+from quotewire._core.errors import DecodeError, UsageError
+from quotewire._core.json import dump
 from quotewire.longshot._codec import V1_LAYOUT, V2_LAYOUT, Layout
 from quotewire.longshot._frames import Challenge
 from quotewire.longshot._model import Asset

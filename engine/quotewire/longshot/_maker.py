@@ -8,17 +8,17 @@ from random import Random
 from typing import Any, cast
 from uuid import UUID
 
-from quotewire import _maker
-from quotewire._actions import Action, Now, Send
-from quotewire._bucket import TokenBucket
-from quotewire._commitment import Snapshot
-from quotewire._daily_loss import DailyLoss
-from quotewire._errors import DecodeError, UsageError
-from quotewire._exposure import Limits
-from quotewire._json import SURELY_SHALLOW, UNREADABLE, dump, refuse_deep
-from quotewire._scheduler import Flow
-from quotewire._session import State
-from quotewire._strategy import Decline
+from quotewire._core.actions import Action, Now, Send
+from quotewire._core.answers import Decline
+from quotewire._core.bucket import TokenBucket
+from quotewire._core.commitment import Snapshot
+from quotewire._core.errors import DecodeError, UsageError
+from quotewire._core.json import SURELY_SHALLOW, UNREADABLE, dump, refuse_deep
+from quotewire._core.scheduler import Flow
+from quotewire._core.session import State
+from quotewire._risk import maker as _maker
+from quotewire._risk.daily_loss import DailyLoss
+from quotewire._risk.exposure import Limits
 from quotewire.events import Notice, VenueError
 from quotewire.longshot import _frames as frames
 from quotewire.longshot import _login as login

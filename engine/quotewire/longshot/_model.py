@@ -7,7 +7,7 @@ from uuid import UUID
 
 from msgspec import Struct
 
-from quotewire._strategy import Decline, Defer
+from quotewire._core.answers import Decline, Defer
 
 EVEN_ODDS = 10_000  # 1.0x: odds are decimal odds times 10,000, stake included
 MIN_ODDS = 10_001

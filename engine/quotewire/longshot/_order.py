@@ -6,7 +6,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from quotewire._errors import UsageError
+from quotewire._core.errors import UsageError
 from quotewire.longshot._codec import layout_of
 from quotewire.longshot._model import (
     EVEN_ODDS,

@@ -7,12 +7,12 @@ from uuid import UUID
 
 from pybase64 import b64decode, b64encode_as_string
 
-from quotewire._actions import Send
-from quotewire._bucket import TokenBucket
-from quotewire._clock import VenueClock
-from quotewire._exposure import Exposure, Limits
-from quotewire._scheduler import Scheduler
-from quotewire._strategy import DEFER, unpriced
+from quotewire._core.actions import Send
+from quotewire._core.answers import DEFER, unpriced
+from quotewire._core.bucket import TokenBucket
+from quotewire._core.clock import VenueClock
+from quotewire._core.scheduler import Scheduler
+from quotewire._risk.exposure import Exposure, Limits
 from quotewire.events import Ignored, Skipped, SkipReason
 from quotewire.longshot._caps import Caps
 from quotewire.longshot._codec import V1_LAYOUT, Layout

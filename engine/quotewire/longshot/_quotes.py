@@ -5,11 +5,11 @@ from hashlib import sha256
 
 from msgspec import Struct, structs, to_builtins
 
-from quotewire._book import Book
-from quotewire._clock import VenueClock
-from quotewire._commitment import ANY_TAKER, MAX_ID_LENGTH, MAX_STORED, Commitment
-from quotewire._money import from_micros
-from quotewire._scheduler import Scheduler
+from quotewire._core.clock import VenueClock
+from quotewire._core.commitment import ANY_TAKER, MAX_ID_LENGTH, MAX_STORED, Commitment
+from quotewire._core.money import from_micros
+from quotewire._core.scheduler import Scheduler
+from quotewire._risk.book import Book
 from quotewire.events import Notice, QuoteAccepted, QuoteClosed
 from quotewire.longshot._codec import read_uuid, token_of
 from quotewire.longshot._events import Quoted

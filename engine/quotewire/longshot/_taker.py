@@ -9,13 +9,13 @@ from urllib.parse import urlencode
 
 from msgspec import structs
 
-from quotewire._actions import Action, Event, HttpReply, Now
-from quotewire._backoff import Backoff, retry_after_seconds
-from quotewire._errors import DecodeError, UsageError
-from quotewire._json import dump, load
-from quotewire._machine import JobFailed, JobResult, Machine
-from quotewire._refusal import describe_reply
-from quotewire._scheduler import Flow
+from quotewire._core.actions import Action, Event, HttpReply, Now
+from quotewire._core.backoff import Backoff, retry_after_seconds
+from quotewire._core.errors import DecodeError, UsageError
+from quotewire._core.json import dump, load
+from quotewire._core.machine import JobFailed, JobResult, Machine
+from quotewire._core.refusal import describe_reply
+from quotewire._core.scheduler import Flow
 from quotewire.events import OrderUnknown
 from quotewire.longshot._codec import layout_of
 from quotewire.longshot._model import FINAL_RFQ_STATUSES

@@ -5,8 +5,8 @@ from functools import lru_cache
 
 from msgspec import Struct, to_builtins
 
-from quotewire._commitment import MAX_STORED, Commitment
-from quotewire._money import EXACT, from_micros, plain
+from quotewire._core.commitment import MAX_STORED, Commitment
+from quotewire._core.money import EXACT, from_micros, plain
 from quotewire.longshot._model import EVEN_ODDS, Asset, MarketKind, Rfq
 
 _DIRECTIONS = ("up", "down")

@@ -6,11 +6,11 @@ from enum import Enum, auto
 
 from msgspec import Struct, structs
 
-from quotewire._book import Book
-from quotewire._clock import VenueClock
-from quotewire._commitment import Commitment
-from quotewire._recent import RecentIds
-from quotewire._scheduler import Scheduler
+from quotewire._core.clock import VenueClock
+from quotewire._core.commitment import Commitment
+from quotewire._core.recent import RecentIds
+from quotewire._core.scheduler import Scheduler
+from quotewire._risk.book import Book
 from quotewire.events import QuoteAccepted
 from quotewire.options._model import OptionQuoted
 from quotewire.options._terms import Term, commitment_of, shape_of, stored_shape

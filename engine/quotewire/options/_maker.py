@@ -8,18 +8,18 @@ from typing import Any
 
 from msgspec import Struct, structs
 
-from quotewire._actions import Action, Now
-from quotewire._backoff import Backoff
-from quotewire._commitment import MAX_ID_LENGTH, MAX_STORED, Commitment, Snapshot
-from quotewire._errors import DecodeError, UsageError
-from quotewire._exposure import Limits
-from quotewire._maker import Maker
-from quotewire._money import EXACT, plain, to_micros
-from quotewire._nonce import Nonces
-from quotewire._recent import RecentIds
-from quotewire._scheduler import Flow
-from quotewire._session import State
-from quotewire._strategy import DEFER, Decline, unpriced
+from quotewire._core.actions import Action, Now
+from quotewire._core.answers import DEFER, Decline, unpriced
+from quotewire._core.backoff import Backoff
+from quotewire._core.commitment import MAX_ID_LENGTH, MAX_STORED, Commitment, Snapshot
+from quotewire._core.errors import DecodeError, UsageError
+from quotewire._core.money import EXACT, plain, to_micros
+from quotewire._core.nonce import Nonces
+from quotewire._core.recent import RecentIds
+from quotewire._core.scheduler import Flow
+from quotewire._core.session import State
+from quotewire._risk.exposure import Limits
+from quotewire._risk.maker import Maker
 from quotewire.events import Reconciled, Skipped, SkipReason
 from quotewire.options._desk import REMEMBERED_FINAL_IDS, Desk, Report, Resting, Status
 from quotewire.options._model import OptionLimits, OptionRfq, Price, Side, Strategy

@@ -5,11 +5,11 @@ from typing import TypeAlias
 
 from msgspec import Struct, structs
 
-from quotewire._actions import Event
-from quotewire._commitment import Commitment
-from quotewire._errors import UsageError
-from quotewire._money import is_sane
-from quotewire._strategy import Decline, Defer
+from quotewire._core.actions import Event
+from quotewire._core.answers import Decline, Defer
+from quotewire._core.commitment import Commitment
+from quotewire._core.errors import UsageError
+from quotewire._core.money import is_sane
 
 
 class Side(StrEnum):

@@ -6,9 +6,9 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal, localcontext
 
 from msgspec import Struct, structs
 
-from quotewire._commitment import MAX_STORED, Commitment
-from quotewire._errors import UsageError
-from quotewire._money import EXACT, is_sane, plain, to_micros
+from quotewire._core.commitment import MAX_STORED, Commitment
+from quotewire._core.errors import UsageError
+from quotewire._core.money import EXACT, is_sane, plain, to_micros
 from quotewire.options._model import OptionLeg, OptionRfq, Price, Side
 
 EXPIRY_HOUR_UTC = 8

@@ -5,10 +5,10 @@ from typing import Any
 
 import msgspec
 
-from quotewire._actions import Send
-from quotewire._errors import UsageError
-from quotewire._json import UNREADABLE, refuse_deep
-from quotewire._session import Session
+from quotewire._core.actions import Send
+from quotewire._core.errors import UsageError
+from quotewire._core.json import UNREADABLE, refuse_deep
+from quotewire._core.session import Session
 from quotewire.events import VenueError
 from quotewire.longshot import Asset
 from quotewire.parlay._prices import Prices

@@ -4,11 +4,11 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
-from quotewire._backoff import retry_after_seconds
-from quotewire._errors import DecodeError
-from quotewire._json import read
-from quotewire._machine import Machine
-from quotewire._scheduler import Flow
+from quotewire._core.backoff import retry_after_seconds
+from quotewire._core.errors import DecodeError
+from quotewire._core.json import read
+from quotewire._core.machine import Machine
+from quotewire._core.scheduler import Flow
 from quotewire.longshot import Asset
 from quotewire.longshot._model import WINDOWS
 from quotewire.parlay._prices import Prices

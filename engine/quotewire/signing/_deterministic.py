@@ -2,7 +2,7 @@ from typing import NoReturn
 
 from coincurve import PrivateKey, PublicKey
 
-from quotewire._errors import UsageError
+from quotewire._core.errors import UsageError
 from quotewire.signing._hashing import checksum_address, keccak, personal_digest
 
 CURVE_ORDER = 0xFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFFEBAAEDCE6AF48A03BBFD25E8CD0364141

@@ -19,7 +19,7 @@ from typing import Any, NoReturn
 
 from coincurve import PublicKey
 
-from quotewire._errors import UsageError
+from quotewire._core.errors import UsageError
 from quotewire.signing._deterministic import CURVE_ORDER, Signer, recover
 from quotewire.signing._hashing import keccak
 

@@ -10,7 +10,7 @@ from decimal import Decimal
 from typing import Any
 from urllib.parse import parse_qsl
 
-from quotewire._actions import HttpReply, HttpRequest
+from quotewire._core.actions import HttpReply, HttpRequest
 from quotewire.testing._options import TICK, OptionVenue, SimQuote, SimRfq
 from quotewire.testing._venue import BAD_INPUT, Refusal
 

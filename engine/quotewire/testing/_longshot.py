@@ -10,7 +10,7 @@ from random import Random
 from typing import Any
 from uuid import UUID
 
-from quotewire._actions import HttpRequest
+from quotewire._core.actions import HttpRequest
 from quotewire.testing._auction import Bid
 from quotewire.testing._ethereum import checksummed, recover_personal
 from quotewire.testing._exchange import Exchange

@@ -7,7 +7,7 @@ from typing import Any
 from urllib.parse import parse_qsl
 from uuid import UUID
 
-from quotewire._actions import HttpRequest
+from quotewire._core.actions import HttpRequest
 from quotewire.testing._auction import Auction
 from quotewire.testing._ethereum import checksummed, keccak, recover_personal
 from quotewire.testing._exchange import Exchange

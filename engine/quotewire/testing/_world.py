@@ -9,9 +9,9 @@ from urllib.parse import urlsplit
 
 from msgspec import structs
 
-from quotewire._actions import Action, Close, Connect, Event, HttpReply, HttpRequest, Now, Send
-from quotewire._machine import Machine
-from quotewire._session import Session
+from quotewire._core.actions import Action, Close, Connect, Event, HttpReply, HttpRequest, Now, Send
+from quotewire._core.machine import Machine
+from quotewire._core.session import Session
 from quotewire.testing._venue import Venue
 
 EPOCH_MS = 1_797_724_800_000

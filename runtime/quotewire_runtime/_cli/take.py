@@ -6,7 +6,7 @@ from typing import Annotated, Any, NoReturn, TypeVar
 import typer
 
 from quotewire import UsageError, derive, events, longshot
-from quotewire._money import from_micros, parse_scaled, plain
+from quotewire._core.money import from_micros, parse_scaled, plain
 from quotewire.longshot._order import legs_json
 from quotewire.longshot._terms import odds_as_decimal
 from quotewire.options import Side

@@ -7,11 +7,11 @@ from decimal import Decimal
 
 from msgspec import structs
 
-from quotewire._book import Book
-from quotewire._commitment import ANY_TAKER, MAX_STORED, Commitment
-from quotewire._money import from_micros, to_micros
-from quotewire._recent import RecentIds
-from quotewire._scheduler import Flow
+from quotewire._core.commitment import ANY_TAKER, MAX_STORED, Commitment
+from quotewire._core.money import from_micros, to_micros
+from quotewire._core.recent import RecentIds
+from quotewire._core.scheduler import Flow
+from quotewire._risk.book import Book
 from quotewire.longshot._model import EVEN_ODDS, Asset
 from quotewire.longshot._quotes import UNNAMED, QuoteTracker
 from quotewire.longshot._reconcile._api import Api, ReadFailed, Rota

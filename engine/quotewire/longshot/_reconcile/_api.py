@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Generic, TypeVar
 
-from quotewire._backoff import retry_after_seconds
-from quotewire._errors import DecodeError
-from quotewire._refusal import describe_reply
-from quotewire._scheduler import Flow, Scheduler
+from quotewire._core.backoff import retry_after_seconds
+from quotewire._core.errors import DecodeError
+from quotewire._core.refusal import describe_reply
+from quotewire._core.scheduler import Flow, Scheduler
 from quotewire.events import Notice
 
 WAITS_AFTER_ERRORS = (0.0, 0.5, 0.0)  # one for each try

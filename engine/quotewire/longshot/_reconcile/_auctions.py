@@ -5,9 +5,9 @@ from urllib.parse import quote as escape
 
 from msgspec import Struct
 
-from quotewire._book import SHADOW, Book
-from quotewire._json import read
-from quotewire._scheduler import Flow
+from quotewire._core.json import read
+from quotewire._core.scheduler import Flow
+from quotewire._risk.book import SHADOW, Book
 from quotewire.longshot._model import FINAL_RFQ_STATUSES
 from quotewire.longshot._reconcile._api import Api, ReadFailed, Rota
 from quotewire.longshot._reconcile._listing import LAG_MS

@@ -6,10 +6,10 @@ from functools import partial
 
 from msgspec import Struct
 
-from quotewire._book import Book
-from quotewire._commitment import Commitment
-from quotewire._json import read
-from quotewire._scheduler import Flow, Scheduler
+from quotewire._core.commitment import Commitment
+from quotewire._core.json import read
+from quotewire._core.scheduler import Flow, Scheduler
+from quotewire._risk.book import Book
 from quotewire.longshot._quotes import QuoteTracker
 from quotewire.longshot._reconcile._api import Api
 from quotewire.longshot._reconcile._listing import Amount

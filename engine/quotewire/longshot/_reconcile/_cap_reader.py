@@ -5,9 +5,9 @@ from functools import partial
 
 from msgspec import Struct
 
-from quotewire._commitment import MAX_STORED
-from quotewire._json import read
-from quotewire._scheduler import Flow
+from quotewire._core.commitment import MAX_STORED
+from quotewire._core.json import read
+from quotewire._core.scheduler import Flow
 from quotewire.longshot._caps import Caps
 from quotewire.longshot._reconcile._api import Api, Rota
 from quotewire.longshot._reconcile._listing import Amount

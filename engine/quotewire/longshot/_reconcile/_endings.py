@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 from msgspec import Struct
 
-from quotewire._book import ASSUMED, Book
-from quotewire._commitment import Commitment
-from quotewire._scheduler import Flow
+from quotewire._core.commitment import Commitment
+from quotewire._core.scheduler import Flow
+from quotewire._risk.book import ASSUMED, Book
 from quotewire.longshot._quotes import UNNAMED
 from quotewire.longshot._reconcile._adoption import Adopter
 from quotewire.longshot._reconcile._api import Api, ReadFailed, Rota

@@ -4,9 +4,9 @@ from functools import partial
 
 from msgspec import Struct
 
-from quotewire._commitment import Commitment
-from quotewire._json import read
-from quotewire._scheduler import Flow
+from quotewire._core.commitment import Commitment
+from quotewire._core.json import read
+from quotewire._core.scheduler import Flow
 from quotewire.longshot._model import WINDOWS
 from quotewire.longshot._reconcile._api import Api, ReadFailed, Rota
 from quotewire.longshot._reconcile._listing import Amount

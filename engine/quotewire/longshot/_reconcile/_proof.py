@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from quotewire._commitment import Commitment
+from quotewire._core.commitment import Commitment
 from quotewire.longshot._quotes import UNNAMED
 from quotewire.longshot._reconcile._balance import Reading
 from quotewire.longshot._reconcile._endings import PATIENCE_MS, Ending

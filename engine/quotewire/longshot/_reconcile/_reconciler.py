@@ -3,10 +3,10 @@
 import math
 from collections.abc import Callable
 
-from quotewire._book import SETTLEMENT_GRACE_MS, Book
-from quotewire._commitment import Commitment
-from quotewire._money import from_micros, to_micros
-from quotewire._scheduler import Flow, Scheduler
+from quotewire._core.commitment import Commitment
+from quotewire._core.money import from_micros, to_micros
+from quotewire._core.scheduler import Flow, Scheduler
+from quotewire._risk.book import SETTLEMENT_GRACE_MS, Book
 from quotewire.events import Notice, Reconciled
 from quotewire.longshot._caps import Caps
 from quotewire.longshot._quotes import QuoteTracker

@@ -6,8 +6,8 @@ side they take. Legs are named as the taker sees them: "won", "lost", "voided", 
 
 from msgspec import Struct
 
-from quotewire._commitment import Commitment
-from quotewire._money import to_micros
+from quotewire._core.commitment import Commitment
+from quotewire._core.money import to_micros
 
 
 class Verdict(Struct, frozen=True, gc=False):

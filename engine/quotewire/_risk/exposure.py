@@ -5,9 +5,9 @@ from decimal import Decimal
 
 from msgspec import Struct, structs
 
-from quotewire._commitment import ANY_TAKER, MAX_STORED, Commitment
-from quotewire._errors import UsageError
-from quotewire._money import EXACT
+from quotewire._core.commitment import ANY_TAKER, MAX_STORED, Commitment
+from quotewire._core.errors import UsageError
+from quotewire._core.money import EXACT
 
 MAX_COMMITMENTS = 20_000
 

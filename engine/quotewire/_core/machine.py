@@ -1,9 +1,9 @@
 import math
 from typing import Any
 
-from quotewire._actions import Action, HttpReply, Now
-from quotewire._errors import UsageError
-from quotewire._scheduler import Flow, Scheduler
+from quotewire._core.actions import Action, HttpReply, Now
+from quotewire._core.errors import UsageError
+from quotewire._core.scheduler import Flow, Scheduler
 from quotewire.events import OrderUnknown, Stopped, TakerDone, TakerFailed
 
 MAX_VENUE_TEXT = 300

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from quotewire._errors import DecodeError
-from quotewire._money import is_sane
+from quotewire._core.errors import DecodeError
+from quotewire._core.money import is_sane
 
 T = TypeVar("T")
 

@@ -4,14 +4,14 @@ from collections.abc import Iterable
 from enum import StrEnum
 from random import Random
 
-from quotewire._actions import Action, Close, Connect, Now
-from quotewire._backoff import Backoff, retry_after_seconds
-from quotewire._clock import MAX_SKEW_MS, VenueClock
-from quotewire._commitment import MAX_STORED
-from quotewire._errors import UsageError
-from quotewire._machine import Machine
-from quotewire._refusal import describe_status
-from quotewire._scheduler import Flow
+from quotewire._core.actions import Action, Close, Connect, Now
+from quotewire._core.backoff import Backoff, retry_after_seconds
+from quotewire._core.clock import MAX_SKEW_MS, VenueClock
+from quotewire._core.commitment import MAX_STORED
+from quotewire._core.errors import UsageError
+from quotewire._core.machine import Machine
+from quotewire._core.refusal import describe_status
+from quotewire._core.scheduler import Flow
 from quotewire.events import ClockSkew, Disconnected, Ignored, Notice, Ready
 
 STEP_TIMEOUT = 10.0  # for each of connecting, logging in and subscribing

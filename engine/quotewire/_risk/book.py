@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterable
 
 from msgspec import structs
 
-from quotewire._actions import Action
-from quotewire._clock import DAY_MS
-from quotewire._commitment import MAX_STORED, Commitment, Snapshot
-from quotewire._exposure import Exposure, Limits
-from quotewire._recent import RecentIds
+from quotewire._core.actions import Action
+from quotewire._core.clock import DAY_MS
+from quotewire._core.commitment import MAX_STORED, Commitment, Snapshot
+from quotewire._core.recent import RecentIds
+from quotewire._risk.exposure import Exposure, Limits
 from quotewire.events import (
     FillAmended,
     Filled,

@@ -1,11 +1,11 @@
 from collections.abc import Iterable
 from random import Random
 
-from quotewire._actions import Action, Now
-from quotewire._book import Book
-from quotewire._commitment import Commitment, Snapshot
-from quotewire._exposure import Limits
-from quotewire._session import Session, State
+from quotewire._core.actions import Action, Now
+from quotewire._core.commitment import Commitment, Snapshot
+from quotewire._core.session import Session, State
+from quotewire._risk.book import Book
+from quotewire._risk.exposure import Limits
 from quotewire.events import Halted, Notice, Resumed, SkipReason
 
 HOUSEKEEPING_EVERY = 1.0

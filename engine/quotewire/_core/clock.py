@@ -1,6 +1,6 @@
 """The venue's time, carried forward on the monotonic clock so that no step of ours moves it."""
 
-from quotewire._actions import Now
+from quotewire._core.actions import Now
 
 MAX_SKEW_MS = 1000
 DAY_MS = 86_400_000

@@ -1,8 +1,8 @@
 """The daily loss limit: when it halts, when it only pauses, and what `resume` forgives."""
 
-from quotewire._book import Book
-from quotewire._clock import DAY_MS
-from quotewire._money import from_micros, plain
+from quotewire._core.clock import DAY_MS
+from quotewire._core.money import from_micros, plain
+from quotewire._risk.book import Book
 
 
 class DailyLoss:

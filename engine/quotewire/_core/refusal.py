@@ -2,9 +2,9 @@
 
 from contextlib import suppress
 
-from quotewire._actions import HttpReply
-from quotewire._errors import DecodeError
-from quotewire._json import load
+from quotewire._core.actions import HttpReply
+from quotewire._core.errors import DecodeError
+from quotewire._core.json import load
 
 _ERROR_FIELDS = ("code", "error", "details", "msg")
 

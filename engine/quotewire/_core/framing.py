@@ -19,10 +19,10 @@ from websockets.http11 import Response
 from websockets.protocol import State
 from websockets.uri import parse_uri
 
-from quotewire._actions import Action, Now
-from quotewire._errors import UsageError
-from quotewire._refusal import describe_status
-from quotewire._session import Session
+from quotewire._core.actions import Action, Now
+from quotewire._core.errors import UsageError
+from quotewire._core.refusal import describe_status
+from quotewire._core.session import Session
 
 MAX_MESSAGE_BYTES = 1 << 20
 

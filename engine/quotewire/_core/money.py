@@ -3,7 +3,7 @@
 import re
 from decimal import Context, Decimal
 
-from quotewire._errors import UsageError
+from quotewire._core.errors import UsageError
 
 # Wide enough that sums and products of sane amounts never round, whatever the caller's context.
 EXACT = Context(prec=120)

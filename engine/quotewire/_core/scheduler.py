@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Generator, Hashable
 from typing import Any, TypeAlias, TypeVar
 
-from quotewire._actions import Action, HttpReply, HttpRequest, Now
+from quotewire._core.actions import Action, HttpReply, HttpRequest, Now
 
 HTTP_TIMEOUT = 5.0
 

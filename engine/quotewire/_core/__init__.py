@@ -1,0 +1,1 @@
+"""What every engine is made of: actions, timers, the connection, and the records of money."""

@@ -1,0 +1,1 @@
+"""What every maker is made of: the book, its sums, the limits and the halt."""
