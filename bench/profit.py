@@ -14,8 +14,8 @@ from quotewire.longshot import Asset, Limits, Maker, Quote, Rfq
 from quotewire.parlay import Model, PriceFeed, Prices
 from quotewire.signing import Signer
 from quotewire.testing import FeedVenue, LongshotVenue, World
-from quotewire.testing._exchange import SHARP_TAKER
-from quotewire.testing._markets import CORRELATION, VOLATILITY
+from quotewire.testing._longshot.exchange import SHARP_TAKER
+from quotewire.testing._longshot.markets import CORRELATION, VOLATILITY
 
 MARGIN_BPS = 200
 RFQS_PER_SECOND = 0.5

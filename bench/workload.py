@@ -8,7 +8,7 @@ from random import Random
 from uuid import UUID
 
 from quotewire.longshot import Quote, Rfq
-from quotewire.testing._ethereum import recover_personal
+from quotewire.testing._world.ethereum import recover_personal
 
 KEY = bytes.fromhex("42" * 32)  # a throwaway; never fund it
 ADDRESS = "0x17c5185167401eD00cF5F5b2fc97D9BBfDb7D025"

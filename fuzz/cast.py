@@ -10,7 +10,7 @@ from quotewire._risk.maker import Maker
 from quotewire.options import OptionLimits, OptionRfq, Price
 from quotewire.signing import Signer
 from quotewire.testing import CoincallVenue, DeriveVenue, LongshotVenue, Venue
-from quotewire.testing._options import OptionVenue
+from quotewire.testing._options.venue import OptionVenue
 
 MAKER_KEY, TAKER_KEY = "42" * 32, "43" * 32
 MAKER, TAKER = Signer(MAKER_KEY), Signer(TAKER_KEY)

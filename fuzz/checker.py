@@ -9,7 +9,7 @@ from fuzz import cast, naive
 from fuzz.source import require
 from quotewire import Action, Connect, HttpRequest, Now, Send, events
 from quotewire.testing import LongshotVenue, Venue
-from quotewire.testing._options import OptionVenue
+from quotewire.testing._options.venue import OptionVenue
 
 CLOCK_ERROR_MS = 1400  # v1 tells the time to the second, and the telling takes time
 STABLE_AFTER = 30

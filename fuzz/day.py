@@ -16,7 +16,7 @@ from fuzz.source import require
 from quotewire import DEFER, Action, Event, Now, State, longshot
 from quotewire.options import OptionQuoted
 from quotewire.testing import Faults, World
-from quotewire.testing._world import EPOCH_MS
+from quotewire.testing._world.world import EPOCH_MS
 from quotewire_runtime._bookkeeper import Bookkeeper
 
 STORM_SECONDS = 40

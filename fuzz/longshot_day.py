@@ -9,7 +9,7 @@ from fuzz.longshot_judge import WALLET, Judge
 from fuzz.source import require
 from quotewire import Action, Event, events, longshot
 from quotewire.signing import PresignedSigner
-from quotewire.testing._auction import Position
+from quotewire.testing._longshot.auction import Position
 
 USDC = 10**6
 CROWD = 2000

@@ -8,7 +8,7 @@ from fuzz.source import require
 from quotewire import Commitment, Event, events
 from quotewire.longshot import Limits
 from quotewire.testing import LongshotVenue
-from quotewire.testing._auction import Auction, Position
+from quotewire.testing._longshot.auction import Auction, Position
 
 DAY_MS = 86_400_000
 ALLOWED_REFUSALS = {  # delays cause these

@@ -9,8 +9,8 @@ from fuzz import cast
 from quotewire import Event, HttpReply, HttpRequest, events
 from quotewire.longshot import Limits, Quote
 from quotewire.testing import LongshotVenue, World
-from quotewire.testing._auction import Position
-from quotewire.testing._markets import Market
+from quotewire.testing._longshot.auction import Position
+from quotewire.testing._longshot.markets import Market
 from tests.support import EPOCH_MS, USDC
 
 WALLET = cast.MAKER.address.lower()

@@ -19,7 +19,7 @@ from quotewire._core.session import STEP_TIMEOUT
 from quotewire.longshot import MarketKind, Quoted
 from quotewire.longshot._model import WINDOWS
 from quotewire.testing import CoincallVenue, DeriveVenue, FeedVenue, LongshotVenue, Venue
-from quotewire.testing._markets import CORRELATION, VOLATILITY
+from quotewire.testing._longshot.markets import CORRELATION, VOLATILITY
 from quotewire_runtime._bot import Bot
 from quotewire_runtime._config import from_table
 from quotewire_runtime._engines import Plan

@@ -3,12 +3,12 @@
 The simulators share no parser with the clients, so that the two cannot share a bug.
 """
 
-from quotewire.testing._coincall import CoincallVenue
-from quotewire.testing._derive import DeriveVenue
-from quotewire.testing._feed import FeedVenue
-from quotewire.testing._longshot import LongshotVenue
-from quotewire.testing._venue import Faults, Venue
-from quotewire.testing._world import Client, World
+from quotewire.testing._coincall.venue import CoincallVenue
+from quotewire.testing._derive.venue import DeriveVenue
+from quotewire.testing._longshot.feed import FeedVenue
+from quotewire.testing._longshot.venue import LongshotVenue
+from quotewire.testing._world.venue import Faults, Venue
+from quotewire.testing._world.world import Client, World
 
 __all__ = [
     "Client",

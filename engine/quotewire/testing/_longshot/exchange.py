@@ -4,10 +4,10 @@ from collections.abc import Callable
 from random import Random
 from typing import Any
 
-from quotewire.testing._auction import Auction, Bid, Position
-from quotewire.testing._habits import LongshotHabits
-from quotewire.testing._markets import ASSETS, EVENT_IDS, Leg, Markets
-from quotewire.testing._venue import Venue
+from quotewire.testing._longshot.auction import Auction, Bid, Position
+from quotewire.testing._longshot.habits import LongshotHabits
+from quotewire.testing._longshot.markets import ASSETS, EVENT_IDS, Leg, Markets
+from quotewire.testing._world.venue import Venue
 
 KEEP_AUCTIONS_FOR = 900.0
 SHARP_SHARE = 0.25

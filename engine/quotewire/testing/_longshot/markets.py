@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from random import Random
 from statistics import NormalDist
 
-from quotewire.testing._habits import LongshotHabits
+from quotewire.testing._longshot.habits import LongshotHabits
 
 ASSETS = ("BTC", "ETH", "SOL", "XRP", "HYPE")
 DURATIONS = (60, 300, 900, 3600, 14_400, 86_400)

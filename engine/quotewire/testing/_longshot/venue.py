@@ -11,13 +11,13 @@ from typing import Any
 from uuid import UUID
 
 from quotewire._core.actions import HttpRequest
-from quotewire.testing._auction import Bid
-from quotewire.testing._ethereum import checksummed, recover_personal
-from quotewire.testing._exchange import Exchange
-from quotewire.testing._habits import LongshotHabits
-from quotewire.testing._longshot_api import Api
-from quotewire.testing._markets import ASSETS, Markets
-from quotewire.testing._venue import BAD_INPUT, Venue
+from quotewire.testing._longshot.api import Api
+from quotewire.testing._longshot.auction import Bid
+from quotewire.testing._longshot.exchange import Exchange
+from quotewire.testing._longshot.habits import LongshotHabits
+from quotewire.testing._longshot.markets import ASSETS, Markets
+from quotewire.testing._world.ethereum import checksummed, recover_personal
+from quotewire.testing._world.venue import BAD_INPUT, Venue
 
 NIL = str(UUID(int=0))
 # Connection caps, the control-frame rate and the ban are not published; these are guesses.

@@ -11,8 +11,8 @@ from typing import Any
 from urllib.parse import parse_qsl
 
 from quotewire._core.actions import HttpReply, HttpRequest
-from quotewire.testing._options import TICK, OptionVenue, SimQuote, SimRfq
-from quotewire.testing._venue import BAD_INPUT, Refusal
+from quotewire.testing._options.venue import TICK, OptionVenue, SimQuote, SimRfq
+from quotewire.testing._world.venue import BAD_INPUT, Refusal
 
 QUOTE_LIFETIME = 300
 IDLE_LIMIT = 30

@@ -1,8 +1,8 @@
 import json
 
-from quotewire.testing._longshot import LongshotVenue
-from quotewire.testing._markets import STEP_MS
-from quotewire.testing._venue import BAD_INPUT, Venue
+from quotewire.testing._longshot.markets import STEP_MS
+from quotewire.testing._longshot.venue import LongshotVenue
+from quotewire.testing._world.venue import BAD_INPUT, Venue
 
 
 class FeedVenue(Venue):

@@ -12,7 +12,7 @@ from msgspec import structs
 from quotewire._core.actions import Action, Close, Connect, Event, HttpReply, HttpRequest, Now, Send
 from quotewire._core.machine import Machine
 from quotewire._core.session import Session
-from quotewire.testing._venue import Venue
+from quotewire.testing._world.venue import Venue
 
 EPOCH_MS = 1_797_724_800_000
 MAX_STEPS_AT_ONE_INSTANT = 100_000

@@ -8,12 +8,12 @@ from urllib.parse import parse_qsl
 from uuid import UUID
 
 from quotewire._core.actions import HttpRequest
-from quotewire.testing._auction import Auction
-from quotewire.testing._ethereum import checksummed, keccak, recover_personal
-from quotewire.testing._exchange import Exchange
-from quotewire.testing._longshot_books import Books
-from quotewire.testing._markets import EVENT_IDS, Leg, Market
-from quotewire.testing._venue import Refusal, Venue
+from quotewire.testing._longshot.auction import Auction
+from quotewire.testing._longshot.books import Books
+from quotewire.testing._longshot.exchange import Exchange
+from quotewire.testing._longshot.markets import EVENT_IDS, Leg, Market
+from quotewire.testing._world.ethereum import checksummed, keccak, recover_personal
+from quotewire.testing._world.venue import Refusal, Venue
 
 PROFIT_CAP_MICROS = 25_000_000_000
 MARKETS_PER_PAGE = 50

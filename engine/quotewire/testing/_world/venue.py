@@ -12,7 +12,7 @@ from uuid import UUID
 from msgspec import structs
 
 from quotewire._core.actions import HttpReply, HttpRequest, Now
-from quotewire.testing._habits import Habits
+from quotewire.testing._world.habits import Habits
 
 # What a handler raises when a client's JSON lacks a field, or holds the wrong kind of value.
 BAD_INPUT = (ValueError, KeyError, TypeError, AttributeError, ArithmeticError, RecursionError)

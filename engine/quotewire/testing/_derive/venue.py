@@ -7,10 +7,10 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
-from quotewire.testing import _derive_signatures as signatures
-from quotewire.testing._ethereum import recover_personal
-from quotewire.testing._options import TICK, OptionVenue, SimQuote, SimRfq
-from quotewire.testing._venue import BAD_INPUT, Refusal
+from quotewire.testing._derive import signatures
+from quotewire.testing._options.venue import TICK, OptionVenue, SimQuote, SimRfq
+from quotewire.testing._world.ethereum import recover_personal
+from quotewire.testing._world.venue import BAD_INPUT, Refusal
 
 MAX_SOCKETS = 4
 IDLE_LIMIT = 180

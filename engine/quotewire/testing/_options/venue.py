@@ -7,8 +7,8 @@ from decimal import Decimal
 from statistics import NormalDist
 from typing import Any
 
-from quotewire.testing._habits import OptionHabits
-from quotewire.testing._venue import Venue
+from quotewire.testing._options.habits import OptionHabits
+from quotewire.testing._world.venue import Venue
 
 SPOT = {"BTC": 100_000, "ETH": 3000}
 VOLATILITY = 0.5

@@ -4,7 +4,7 @@ import base64
 from dataclasses import dataclass, field
 from typing import Any
 
-from quotewire.testing._markets import ASSETS, Leg
+from quotewire.testing._longshot.markets import ASSETS, Leg
 
 
 @dataclass

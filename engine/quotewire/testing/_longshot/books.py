@@ -3,10 +3,10 @@
 import itertools
 from typing import Any
 
-from quotewire.testing._auction import Position
-from quotewire.testing._exchange import Exchange
-from quotewire.testing._markets import Market
-from quotewire.testing._venue import Refusal, Venue
+from quotewire.testing._longshot.auction import Position
+from quotewire.testing._longshot.exchange import Exchange
+from quotewire.testing._longshot.markets import Market
+from quotewire.testing._world.venue import Refusal, Venue
 
 BALANCE_MICROS = 1_000_000_000_000
 _OUTCOMES = {"up": "YES", "down": "NO"}

@@ -3,8 +3,8 @@
 from fractions import Fraction
 from typing import Any
 
-from quotewire.testing._ethereum import keccak, recover
-from quotewire.testing._venue import Refusal
+from quotewire.testing._world.ethereum import keccak, recover
+from quotewire.testing._world.venue import Refusal
 
 ASSET = "0x" + "ab" * 20
 _MODULE = "0x9371352CCef6f5b36EfDFE90942fFE622Ab77F1D"

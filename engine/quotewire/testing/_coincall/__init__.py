@@ -1,0 +1,1 @@
+"""Coincall's simulator."""

@@ -1,0 +1,1 @@
+"""Derive's simulator."""

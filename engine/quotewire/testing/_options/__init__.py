@@ -1,0 +1,1 @@
+"""What the option simulators share."""

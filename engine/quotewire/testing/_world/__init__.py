@@ -1,0 +1,1 @@
+"""The virtual clock, and what every simulator shares: sockets, faults and habits."""
