@@ -20,12 +20,12 @@ from quotewire.longshot._codec import V1_LAYOUT
 from quotewire.longshot._frames import decode_frame
 from quotewire.signing import PresignedSigner, Signer
 from quotewire.signing._hashing import keccak
-from quotewire_runtime._bookkeeper import Bookkeeper
-from quotewire_runtime._bot import Bot
-from quotewire_runtime._config import from_table
-from quotewire_runtime._driver import now
-from quotewire_runtime._engines import Plan
-from quotewire_runtime._keys import Keys
+from quotewire_runtime._bot.plan import Plan
+from quotewire_runtime._bot.runner import Bot
+from quotewire_runtime._config.file import from_table
+from quotewire_runtime._config.keys import Keys
+from quotewire_runtime._ledger.bookkeeper import Bookkeeper
+from quotewire_runtime._net.driver import now
 
 BLOCK = 200  # RFQs that one contender answers back to back, before the next has its turn
 URL = "ws://127.0.0.1:9/ws"  # never dialled

@@ -17,7 +17,7 @@ from quotewire import DEFER, Action, Event, Now, State, longshot
 from quotewire.options import OptionQuoted
 from quotewire.testing import Faults, World
 from quotewire.testing._world.world import EPOCH_MS
-from quotewire_runtime._bookkeeper import Bookkeeper
+from quotewire_runtime._ledger.bookkeeper import Bookkeeper
 
 STORM_SECONDS = 40
 QUOTES_PER_SECOND = 2

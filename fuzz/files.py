@@ -14,8 +14,8 @@ from fuzz import cast
 from fuzz.source import Source
 from quotewire import Action, Now, UsageError
 from quotewire.testing import LongshotVenue, World
-from quotewire_runtime import _config
-from quotewire_runtime._replay import replay
+from quotewire_runtime._config import file as _config
+from quotewire_runtime._tools.replay import replay
 
 _TOML_VALUES = (
     *('""', '"x"', "-1", "0", "1e400", "1e-400", "nan", "inf", "true", "[]", "[[1]]", "{}"),

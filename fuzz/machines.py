@@ -36,8 +36,8 @@ from quotewire._risk.maker import Maker
 from quotewire.events import Stopped
 from quotewire.options import OptionLeg, Side
 from quotewire.testing import Client, DeriveVenue, FeedVenue, LongshotVenue, World
-from quotewire_runtime._ledger import Ledger
-from quotewire_runtime._text import jsonable
+from quotewire_runtime._base.text import jsonable
+from quotewire_runtime._ledger.database import Ledger
 
 _NOWHERE = Path("/nonexistent/fuzz.db")  # opened read-only, this gives a ledger in memory
 

@@ -95,7 +95,7 @@ MUTANTS = {
         "cap",
     ),
     "a slot is cleared before its commit": (
-        _R + "_bookkeeper.py",
+        _R + "_ledger/bookkeeper.py",
         "self._after_commit.append(partial(self._journal.clear, slot))",
         "self._journal.clear(slot)",
     ),

@@ -46,9 +46,14 @@ MONEY_CODE = {
         (f"{_E}_risk/book.py", f"{_E}_risk/exposure.py", f"{_E}_risk/daily_loss.py"), _ENGINE_TESTS
     ),
     **dict.fromkeys((f"{_E}longshot/_quoter.py", f"{_E}longshot/_reconcile/*.py"), _ENGINE_TESTS),
-    **dict.fromkeys((f"{_R}_journal.py", f"{_R}_ledger.py", f"{_R}_schema.py"), _LEDGER_TESTS),
-    **dict.fromkeys((f"{_R}_bookkeeper.py", f"{_R}_switch.py"), _LEDGER_TESTS),
-    **dict.fromkeys((f"{_R}_driver.py", f"{_R}_network.py", f"{_R}_http.py"), _DRIVER_TESTS),
+    **dict.fromkeys(
+        (f"{_R}_ledger/journal.py", f"{_R}_ledger/database.py", f"{_R}_ledger/schema.py"),
+        _LEDGER_TESTS,
+    ),
+    **dict.fromkeys((f"{_R}_ledger/bookkeeper.py", f"{_R}_ledger/switch.py"), _LEDGER_TESTS),
+    **dict.fromkeys(
+        (f"{_R}_net/driver.py", f"{_R}_net/network.py", f"{_R}_net/http.py"), _DRIVER_TESTS
+    ),
 }
 # Slips that a person might make. The rest, like `+` to `<<`, mostly crash and flatter the score.
 _OPERATORS = re.compile(

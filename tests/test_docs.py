@@ -19,8 +19,8 @@ from quotewire._core.session import TRANSITIONS
 from quotewire.longshot import Quote, decode_rfq
 from quotewire.longshot._recovery import RECOVERIES
 from quotewire.options import OptionLeg, OptionRfq, Side
-from quotewire_runtime import _config
 from quotewire_runtime._cli import app
+from quotewire_runtime._config import file as _config
 from tests.scene import Scene
 from tests.support import rfq_frame
 

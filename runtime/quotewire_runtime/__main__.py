@@ -20,7 +20,7 @@ def main() -> None:
     if command in ("run", "halt"):  # what these print matters less than their exit codes
         _flush_or_drop(sys.stdout)
     if command in ("run", "replay"):  # a strategy may have left threads or workers
-        from quotewire_runtime._signals import leave_soon
+        from quotewire_runtime._bot.signals import leave_soon
 
         with suppress(OSError, ValueError):
             sys.stdout.flush()

@@ -13,7 +13,7 @@ import trio
 
 from fuzz import cast
 from quotewire.testing import CoincallVenue
-from quotewire_runtime._sim import SimServer
+from quotewire_runtime._tools.sim import SimServer
 
 SECRETS = {
     "MM_PRIVATE_KEY": "5ec2e7" + "a1" * 29,

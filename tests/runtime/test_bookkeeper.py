@@ -8,10 +8,10 @@ import pytest
 from quotewire import Commitment, events
 from quotewire.longshot import Quoted
 from quotewire.options import OptionQuoted
-from quotewire_runtime._bookkeeper import MIN_FREE_BYTES, Bookkeeper
-from quotewire_runtime._errors import LedgerError
-from quotewire_runtime._journal import read_journal, read_option_journal
-from quotewire_runtime._owner import Owner
+from quotewire_runtime._base.errors import LedgerError
+from quotewire_runtime._ledger.bookkeeper import MIN_FREE_BYTES, Bookkeeper
+from quotewire_runtime._ledger.journal import read_journal, read_option_journal
+from quotewire_runtime._ledger.owner import Owner
 from tests.support import LongshotHand, one
 
 OPTION = OptionQuoted(Commitment(id="o", at_ms=0, liability_micros=5))

@@ -15,9 +15,9 @@ import pytest
 from fuzz.checker import true_fills
 from quotewire.signing import Signer
 from quotewire.testing import CoincallVenue, DeriveVenue, FeedVenue, LongshotVenue
-from quotewire_runtime import _config
-from quotewire_runtime._ledger import Ledger
-from quotewire_runtime._status import read_status
+from quotewire_runtime._bot.status import read_status
+from quotewire_runtime._config import file as _config
+from quotewire_runtime._ledger.database import Ledger
 from tests.runtime.conftest import SECRETS, STRATEGY, eventually
 
 WALLET = Signer(SECRETS["MM_PRIVATE_KEY"]).address

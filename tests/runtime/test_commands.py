@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from quotewire.testing import CoincallVenue, DeriveVenue, LongshotVenue
-from quotewire_runtime._decode import explain
-from quotewire_runtime._text import printable
+from quotewire_runtime._base.text import printable
+from quotewire_runtime._tools.decode import explain
 from tests.runtime.conftest import SECRETS, eventually
 from tests.support import vectors
 

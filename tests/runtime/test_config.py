@@ -6,9 +6,9 @@ from eth_account import Account
 
 from quotewire import UsageError
 from quotewire.longshot import Asset, Tier
-from quotewire_runtime import _config
-from quotewire_runtime._engines import Plan
-from quotewire_runtime._keys import Keys, throwaway_keys
+from quotewire_runtime._bot.plan import Plan
+from quotewire_runtime._config import file as _config
+from quotewire_runtime._config.keys import Keys, throwaway_keys
 
 BASE = '[longshot]\nurl = "wss://venue.invalid/ws"\n'
 KEY = "5e" * 32

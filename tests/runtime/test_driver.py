@@ -13,10 +13,11 @@ from quotewire import Close, Commitment, Connect, HttpReply, HttpRequest, Machin
 from quotewire._core.framing import Ended
 from quotewire.longshot import Quoted
 from quotewire.options import OptionQuoted
-from quotewire_runtime import _driver, _switch
-from quotewire_runtime._driver import Driver
-from quotewire_runtime._network import Network
-from quotewire_runtime._switch import KillSwitch
+from quotewire_runtime._ledger import switch as _switch
+from quotewire_runtime._ledger.switch import KillSwitch
+from quotewire_runtime._net import driver as _driver
+from quotewire_runtime._net.driver import Driver
+from quotewire_runtime._net.network import Network
 from tests.support import LongshotHand, one
 
 REQUEST = HttpRequest(1, "GET", "http://127.0.0.1:9/", {}, b"", 1)

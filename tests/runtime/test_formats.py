@@ -14,17 +14,20 @@ from pathlib import Path
 import pytest
 
 from quotewire import Now
-from quotewire_runtime import _config, _halting, _schema, _status
-from quotewire_runtime._bookkeeper import Bookkeeper
-from quotewire_runtime._ledger import Ledger
-from quotewire_runtime._replay import replay
+from quotewire_runtime._bot import halting as _halting
+from quotewire_runtime._bot import status as _status
+from quotewire_runtime._config import file as _config
+from quotewire_runtime._ledger import schema as _schema
+from quotewire_runtime._ledger.bookkeeper import Bookkeeper
+from quotewire_runtime._ledger.database import Ledger
+from quotewire_runtime._tools.replay import replay
 from tests.support import EPOCH_MS, USDC, uuid
 
 FORMATS = Path(__file__).parent / "formats"
 DIE_AT_STATEMENT = """
 import os, sqlite3, sys
 from pathlib import Path
-from quotewire_runtime._bookkeeper import Bookkeeper
+from quotewire_runtime._ledger.bookkeeper import Bookkeeper
 
 def connect(*args, real=sqlite3.connect, **options):
     db = real(*args, **options)

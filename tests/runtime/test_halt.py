@@ -7,11 +7,11 @@ import pytest
 
 from quotewire import Commitment, UsageError, events
 from quotewire.testing import CoincallVenue, LongshotVenue
-from quotewire_runtime import _halting
-from quotewire_runtime._bookkeeper import Bookkeeper
-from quotewire_runtime._errors import LedgerError
-from quotewire_runtime._registry import announced
-from quotewire_runtime._switch import KillSwitch
+from quotewire_runtime._base.errors import LedgerError
+from quotewire_runtime._bot import halting as _halting
+from quotewire_runtime._ledger.bookkeeper import Bookkeeper
+from quotewire_runtime._ledger.registry import announced
+from quotewire_runtime._ledger.switch import KillSwitch
 from tests.runtime.conftest import STRATEGY, eventually
 
 

@@ -5,9 +5,9 @@ import pytest
 
 from quotewire import Commitment
 from quotewire.longshot import Quoted
-from quotewire_runtime import _journal
-from quotewire_runtime._errors import LedgerError
-from quotewire_runtime._journal import SLOT_SIZE, Journal, OptionJournal, read_journal
+from quotewire_runtime._base.errors import LedgerError
+from quotewire_runtime._ledger import journal as _journal
+from quotewire_runtime._ledger.journal import SLOT_SIZE, Journal, OptionJournal, read_journal
 from tests.support import LongshotHand, one
 
 

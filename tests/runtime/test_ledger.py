@@ -12,11 +12,12 @@ import pytest
 from quotewire import Commitment, Event, events
 from quotewire.longshot import Quoted
 from quotewire.options import OptionQuoted
-from quotewire_runtime import _config, _journal
-from quotewire_runtime._bookkeeper import Bookkeeper
-from quotewire_runtime._errors import LedgerError
-from quotewire_runtime._ledger import Ledger
-from quotewire_runtime._status import export_fills, left_out, read_status, release_exposure
+from quotewire_runtime._base.errors import LedgerError
+from quotewire_runtime._bot.status import export_fills, left_out, read_status, release_exposure
+from quotewire_runtime._config import file as _config
+from quotewire_runtime._ledger import journal as _journal
+from quotewire_runtime._ledger.bookkeeper import Bookkeeper
+from quotewire_runtime._ledger.database import Ledger
 from tests.support import EPOCH_MS, USDC, LongshotHand
 
 

@@ -4,8 +4,8 @@ import logging
 import os
 
 from quotewire.signing import _presigned
-from quotewire_runtime import _logs
-from quotewire_runtime._keys import Keys
+from quotewire_runtime._config.keys import Keys
+from quotewire_runtime._observe import logs as _logs
 
 
 def test_logging_resumes_after_a_failed_write_and_counts_what_it_lost(monkeypatch):

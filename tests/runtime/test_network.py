@@ -8,9 +8,9 @@ import trio
 import trio.testing
 
 from quotewire import HttpRequest, UsageError
-from quotewire_runtime import _http
-from quotewire_runtime._http import HttpClient
-from quotewire_runtime._network import Network, OwnResolver, _tunnel, describe
+from quotewire_runtime._net import http as _http
+from quotewire_runtime._net.http import HttpClient
+from quotewire_runtime._net.network import Network, OwnResolver, _tunnel, describe
 from tests.runtime.test_transports import get, serve_raw
 
 

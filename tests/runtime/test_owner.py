@@ -6,13 +6,13 @@ import pytest
 
 from quotewire import Commitment, events
 from quotewire.testing import LongshotVenue
-from quotewire_runtime._bookkeeper import Bookkeeper
-from quotewire_runtime._config import from_table
-from quotewire_runtime._engines import Plan
-from quotewire_runtime._errors import LedgerError
-from quotewire_runtime._keys import Keys
-from quotewire_runtime._ledger import Ledger
-from quotewire_runtime._owner import owner_at
+from quotewire_runtime._base.errors import LedgerError
+from quotewire_runtime._bot.plan import Plan
+from quotewire_runtime._config.file import from_table
+from quotewire_runtime._config.keys import Keys
+from quotewire_runtime._ledger.bookkeeper import Bookkeeper
+from quotewire_runtime._ledger.database import Ledger
+from quotewire_runtime._ledger.owner import owner_at
 from tests.runtime.conftest import SECRETS
 from tests.support import USDC
 

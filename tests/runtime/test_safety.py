@@ -10,15 +10,17 @@ import trio
 
 from quotewire import events
 from quotewire.testing import CoincallVenue, DeriveVenue, LongshotVenue
-from quotewire_runtime import _bot, _driver, _journal
-from quotewire_runtime._bot import Bot
-from quotewire_runtime._config import from_table
-from quotewire_runtime._driver import now
-from quotewire_runtime._engines import Plan
-from quotewire_runtime._keys import Keys
-from quotewire_runtime._signals import StopRequest
-from quotewire_runtime._sim import SimServer
-from quotewire_runtime._switch import KillSwitch
+from quotewire_runtime._bot import runner as _bot
+from quotewire_runtime._bot.plan import Plan
+from quotewire_runtime._bot.runner import Bot
+from quotewire_runtime._bot.signals import StopRequest
+from quotewire_runtime._config.file import from_table
+from quotewire_runtime._config.keys import Keys
+from quotewire_runtime._ledger import journal as _journal
+from quotewire_runtime._ledger.switch import KillSwitch
+from quotewire_runtime._net import driver as _driver
+from quotewire_runtime._net.driver import now
+from quotewire_runtime._tools.sim import SimServer
 from tests.runtime.conftest import SECRETS
 from tests.support import USDC, rfq_frame
 

@@ -8,10 +8,11 @@ import pytest
 from msgspec import structs
 
 from quotewire import Commitment, events
-from quotewire_runtime import _ledger, _schema
-from quotewire_runtime._errors import LedgerError
-from quotewire_runtime._ledger import Ledger, Note, is_running
-from quotewire_runtime._owner import Owner
+from quotewire_runtime._base.errors import LedgerError
+from quotewire_runtime._ledger import database as _ledger
+from quotewire_runtime._ledger import schema as _schema
+from quotewire_runtime._ledger.database import Ledger, Note, is_running
+from quotewire_runtime._ledger.owner import Owner
 
 DAY = 86_400_000
 

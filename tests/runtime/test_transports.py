@@ -14,12 +14,13 @@ from fuzz import cast
 from quotewire import HttpRequest, Send, Session, UsageError, events
 from quotewire._core.framing import MAX_MESSAGE_BYTES
 from quotewire.testing import LongshotVenue
-from quotewire_runtime import _direct, _trio_websocket
-from quotewire_runtime._driver import Driver
-from quotewire_runtime._http import HttpClient
-from quotewire_runtime._network import Network
-from quotewire_runtime._server import listen, port_of
-from quotewire_runtime._sim import SimServer
+from quotewire_runtime._net import direct as _direct
+from quotewire_runtime._net import trio_websocket as _trio_websocket
+from quotewire_runtime._net.driver import Driver
+from quotewire_runtime._net.http import HttpClient
+from quotewire_runtime._net.network import Network
+from quotewire_runtime._net.server import listen, port_of
+from quotewire_runtime._tools.sim import SimServer
 
 AUTHORITY = trustme.CA()
 

@@ -8,11 +8,11 @@ import traceback
 import typer
 
 from quotewire import UsageError
+from quotewire_runtime._base.errors import Exit, LedgerError, first_error
+from quotewire_runtime._base.text import printable
 from quotewire_runtime._cli import explore, make, operate, take
 from quotewire_runtime._cli.shared import warn
-from quotewire_runtime._errors import Exit, LedgerError, first_error
-from quotewire_runtime._logs import redact
-from quotewire_runtime._text import printable
+from quotewire_runtime._observe.logs import redact
 
 _PANELS = {
     "Try it": (explore.demo, explore.init, explore.sim, explore.decode),

@@ -10,9 +10,9 @@ from typing import Annotated
 import typer
 
 from quotewire import UsageError
-from quotewire_runtime import _logs
 from quotewire_runtime._cli.shared import AsJson, OptionalVenue, VenueName, VenueOption, show_rows
-from quotewire_runtime._config_reader import choice, number
+from quotewire_runtime._config.reader import choice, number
+from quotewire_runtime._observe import logs as _logs
 
 
 def demo(
@@ -21,8 +21,8 @@ def demo(
     as_json: AsJson = False,
 ) -> None:
     """Watch the bot trade on a simulated venue. Needs no set-up."""
-    from quotewire_runtime._demo import Demo, summary_rows
-    from quotewire_runtime._signals import run_until_signalled
+    from quotewire_runtime._bot.signals import run_until_signalled
+    from quotewire_runtime._tools.demo import Demo, summary_rows
 
     if not seconds >= 0:
         raise UsageError("--seconds must be a number")
@@ -94,9 +94,9 @@ def sim(
     import trio
 
     from quotewire import testing
-    from quotewire_runtime._keys import Keys
-    from quotewire_runtime._signals import StopRequest, run_until_signalled
-    from quotewire_runtime._sim import SimServer
+    from quotewire_runtime._bot.signals import StopRequest, run_until_signalled
+    from quotewire_runtime._config.keys import Keys
+    from quotewire_runtime._tools.sim import SimServer
 
     seed, keys = secrets.randbits(63) if seed is None else seed, Keys(os.environ)
     names = ("COINCALL_API_KEY", "COINCALL_API_SECRET")
@@ -145,7 +145,7 @@ def decode(
     as_json: AsJson = False,
 ) -> None:
     """Explain a Longshot RFQ or quote, or any venue's frame."""
-    from quotewire_runtime._decode import explain
+    from quotewire_runtime._tools.decode import explain
 
     text = sys.stdin.buffer.read().decode("utf-8-sig", "replace") if data == "-" else data
     print(json.dumps(explain(text), indent=None if as_json else 2))

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from quotewire import UsageError
-from quotewire_runtime import _config, _logs
+from quotewire_runtime._base.text import printable
 from quotewire_runtime._cli.shared import (
     AsJson,
     ConfigPath,
@@ -18,7 +18,8 @@ from quotewire_runtime._cli.shared import (
     OptionalVenue,
     show_rows,
 )
-from quotewire_runtime._text import printable
+from quotewire_runtime._config import file as _config
+from quotewire_runtime._observe import logs as _logs
 
 SHOWN_DIFFERENCES = 20
 
@@ -34,11 +35,11 @@ def run(
     log_format: FormatOption = LogFormat.HUMAN,
 ) -> None:
     """Run the maker bot. Without --live it logs in and prices, and sends no quote."""
-    from quotewire_runtime._bot import Bot
-    from quotewire_runtime._engines import Plan
-    from quotewire_runtime._keys import Keys
-    from quotewire_runtime._signals import leave_soon, run_until_signalled, shield_workers
-    from quotewire_runtime._status import left_out
+    from quotewire_runtime._bot.plan import Plan
+    from quotewire_runtime._bot.runner import Bot
+    from quotewire_runtime._bot.signals import leave_soon, run_until_signalled, shield_workers
+    from quotewire_runtime._bot.status import left_out
+    from quotewire_runtime._config.keys import Keys
 
     if not record_limit > 0:
         raise UsageError("--record-limit must be a number")
@@ -57,10 +58,10 @@ def watch(
     log_format: FormatOption = LogFormat.HUMAN,
 ) -> None:
     """Print each event as a JSON line. Read-only."""
-    from quotewire_runtime._engines import Plan
-    from quotewire_runtime._fleet import Watcher
-    from quotewire_runtime._keys import Keys
-    from quotewire_runtime._signals import run_until_signalled
+    from quotewire_runtime._bot.crew import Watcher
+    from quotewire_runtime._bot.plan import Plan
+    from quotewire_runtime._bot.signals import run_until_signalled
+    from quotewire_runtime._config.keys import Keys
 
     _logs.configure(log_level, log_format is LogFormat.JSON)
     plan = Plan(_config.load(config), Keys(os.environ), quoting=False)
@@ -74,8 +75,8 @@ def replay(
     as_json: AsJson = False,
 ) -> None:
     """Rerun a recording offline, and show which decisions differ."""
-    from quotewire_runtime import _replay
-    from quotewire_runtime._stats import describe_latency, percentiles_us
+    from quotewire_runtime._observe.stats import describe_latency, percentiles_us
+    from quotewire_runtime._tools import replay as _replay
 
     try:
         with file.open("rb") as source:

@@ -6,14 +6,15 @@ from typing import Annotated
 import typer
 
 from quotewire import UsageError
-from quotewire_runtime import _config, _halting
+from quotewire_runtime._base.text import printable
+from quotewire_runtime._bot import halting as _halting
 from quotewire_runtime._cli.shared import AsJson, ConfigPath, OptionalVenue, warn
-from quotewire_runtime._text import printable
+from quotewire_runtime._config import file as _config
 
 
 def status(config: ConfigPath, as_json: AsJson = False) -> None:
     """Show exposure, fills and profit, with the bot up or down."""
-    from quotewire_runtime._status import describe_status, left_out, read_status
+    from quotewire_runtime._bot.status import describe_status, left_out, read_status
 
     venues = read_status(settings := _config.load(config))
     for warning in left_out(settings):
@@ -52,7 +53,7 @@ def rebind(
     ] = False,
 ) -> None:
     """Keep a ledger although its venue's address, or the same account's API key, has changed."""
-    from quotewire_runtime import _status
+    from quotewire_runtime._bot import status as _status
 
     settings = _config.load(config)
     name = venue or (next(iter(settings.venues)) if len(settings.venues) == 1 else None)
@@ -73,7 +74,7 @@ def release(
     ] = False,
 ) -> None:
     """Stop counting quotes or fills that you have checked at the venue."""
-    from quotewire_runtime._status import release_exposure
+    from quotewire_runtime._bot.status import release_exposure
 
     if not (ids or all_unknown):
         raise UsageError("name the ids to release, or pass --all-unknown")
@@ -82,6 +83,6 @@ def release(
 
 def fills(config: ConfigPath) -> None:
     """Print every fill as CSV."""
-    from quotewire_runtime._status import export_fills
+    from quotewire_runtime._bot.status import export_fills
 
     export_fills(_config.load(config), sys.stdout)

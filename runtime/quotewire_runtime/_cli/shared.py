@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from quotewire_runtime._text import printable
+from quotewire_runtime._base.text import printable
 
 
 class VenueName(StrEnum):

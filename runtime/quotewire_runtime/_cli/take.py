@@ -10,12 +10,13 @@ from quotewire._core.money import from_micros, parse_scaled, plain
 from quotewire.longshot._order import legs_json
 from quotewire.longshot._terms import odds_as_decimal
 from quotewire.options import Side
-from quotewire_runtime import _config, _logs
+from quotewire_runtime._base.errors import Exit
+from quotewire_runtime._base.text import jsonable, printable
 from quotewire_runtime._cli.shared import AsJson, ConfigPath, OptionalVenue, show_rows, warn
-from quotewire_runtime._config_reader import decimal, odds, signed_decimal
-from quotewire_runtime._errors import Exit
-from quotewire_runtime._keys import Keys
-from quotewire_runtime._text import jsonable, printable
+from quotewire_runtime._config import file as _config
+from quotewire_runtime._config.keys import Keys
+from quotewire_runtime._config.reader import decimal, odds, signed_decimal
+from quotewire_runtime._observe import logs as _logs
 
 TAKER_KEY = "TAKER_PRIVATE_KEY"
 _NOT_SENT = "Not sent. Add --live to send it."
@@ -94,7 +95,7 @@ def take(
 def _take_on_longshot(
     config: _config.Config, order: longshot.Order, timeout: float, job: str, as_json: bool
 ) -> NoReturn:
-    from quotewire_runtime._jobs import longshot_taker, run_job
+    from quotewire_runtime._tools.jobs import longshot_taker, run_job
 
     def show(event: object) -> None:
         if isinstance(event, longshot.OrderPrepared) and not as_json:
@@ -130,7 +131,7 @@ def _take_on_derive(
     live: bool,
     as_json: bool,
 ) -> NoReturn:
-    from quotewire_runtime._jobs import derive_taker, parse_option_leg, run_job
+    from quotewire_runtime._tools.jobs import derive_taker, parse_option_leg, run_job
 
     if config.derive is None:
         raise UsageError("this command needs a [derive] section")
@@ -162,7 +163,7 @@ def cancel(
     config: ConfigPath, request_id: RequestId, venue: OptionalVenue = None, as_json: AsJson = False
 ) -> None:
     """Cancel an order or RFQ that is still open."""
-    from quotewire_runtime._jobs import derive_taker, run_job
+    from quotewire_runtime._tools.jobs import derive_taker, run_job
 
     settings = _config.load(config)
     if venue == "derive" or settings.longshot is None:
@@ -197,7 +198,7 @@ def login(
 def _ask_longshot(
     config: ConfigPath, job: str, *args: object, key: str | None = TAKER_KEY, **options: object
 ) -> events.TakerDone | events.TakerFailed | events.OrderUnknown:
-    from quotewire_runtime._jobs import longshot_taker, run_job
+    from quotewire_runtime._tools.jobs import longshot_taker, run_job
 
     _logs.configure("warning")
     settings = _config.load(config)

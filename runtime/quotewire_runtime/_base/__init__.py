@@ -1,0 +1,1 @@
+"""What every part of the runtime uses: errors, text, the logger, forks and background writes."""

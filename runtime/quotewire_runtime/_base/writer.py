@@ -1,0 +1,58 @@
+import os
+import queue
+import threading
+
+from quotewire_runtime._base import forks as _forks
+
+MAX_WAITING_BYTES = 32 << 20
+
+
+class BackgroundWriter:
+    """Writes to a descriptor from a thread, so that a slow reader or disk never blocks the loop.
+
+    The first error ends it, unless it `resumes`: then an error costs one write, and is counted.
+    """
+
+    def __init__(self, descriptor: int, *, resumes: bool = False) -> None:
+        self.error: OSError | None = None
+        self.lost = 0
+        self._descriptor = descriptor
+        self._resumes = resumes
+        self._queue: queue.SimpleQueue[tuple[bytes, int] | threading.Event] = queue.SimpleQueue()
+        self._queued = self._written = 0  # each is changed by one thread at a time
+        self._torn = False  # a line was cut short
+        threading.Thread(target=self._drain, name="writer", daemon=True).start()
+
+    def write(self, data: bytes, worth: int = 1) -> bool:
+        """False if `data` was dropped. Should it fail later, `lost` grows by its `worth`."""
+        if self.error or self._queued - self._written > MAX_WAITING_BYTES:
+            return False
+        if _forks.is_a_child():  # the thread is not there
+            self._write_now(data, worth)
+        else:
+            self._queued += len(data)
+            self._queue.put((data, worth))
+        return True
+
+    def flush(self, timeout: float = 0.3) -> None:
+        self._queue.put(done := threading.Event())
+        done.wait(timeout)
+
+    def _drain(self) -> None:
+        while True:
+            item = self._queue.get()
+            if isinstance(item, threading.Event):
+                item.set()
+            else:
+                self._write_now(*item)
+                self._written += len(item[0])
+
+    def _write_now(self, data: bytes, worth: int) -> None:
+        rest = memoryview(b"\n" * self._torn + data)
+        try:
+            while rest and not self.error:
+                count = os.write(self._descriptor, rest)
+                self._torn, rest = rest[count - 1] != ord("\n"), rest[count:]
+        except OSError as error:
+            self.lost += worth
+            self.error = None if self._resumes else error

@@ -1,0 +1,1 @@
+"""The running bot, and the means to stop it, halt it and ask how it stands."""

@@ -1,0 +1,1 @@
+"""What outlasts the process: the database, its journals and the kill switch."""

@@ -1,0 +1,1 @@
+"""The driver, and the sockets that it works: transports, HTTP and proxies."""

@@ -1,0 +1,1 @@
+"""What a running bot shows of itself: logs, metrics and recordings."""

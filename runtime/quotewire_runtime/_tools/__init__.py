@@ -1,0 +1,1 @@
+"""What runs beside the bot: the demo, the simulator, replay, check and takers."""

@@ -1,0 +1,1 @@
+"""All that the runtime knows of each venue."""
