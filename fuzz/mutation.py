@@ -26,20 +26,23 @@ _E, _R = "engine/quotewire/", "runtime/quotewire_runtime/"
 
 
 def _tests(folder: str, names: str) -> list[str]:
-    return [f"tests/{folder}/test_{name}.py" for name in names.split()]
+    paths = (Path("tests", folder, name) for name in names.split())
+    return [str(path.with_name(f"test_{path.name}.py")) for path in paths]
 
 
 _ENGINE_TESTS = [
-    "tests/engine/reconcile",
-    *_tests("engine", "book longshot_gate longshot_book clock daily_loss longshot_proof options"),
-    *_tests("engine", "longshot_terms longshot_session longshot_settlement"),
-    *_tests("runtime", "ledger"),
+    "tests/engine/longshot/reconcile",
+    "tests/engine/risk",
+    *_tests("engine/longshot", "gate book proof terms session settlement"),
+    *_tests("engine", "core/clock options/maker"),
+    *_tests("runtime/ledger", "ledger"),
     "tests/test_fuzz.py::test_simulation",
 ]
-_LEDGER_TESTS = _tests(
-    "runtime", "tables bookkeeper journal driver ledger safety formats owner halt"
-)
-_DRIVER_TESTS = _tests("runtime", "driver network safety transports exits")
+_LEDGER_TESTS = [
+    "tests/runtime/ledger",
+    *_tests("runtime", "net/driver bot/safety formats bot/halt"),
+]
+_DRIVER_TESTS = _tests("runtime", "net/driver net/network bot/safety net/transports bot/exits")
 # The code, and the tests that bear on it, quickest first.
 MONEY_CODE = {
     **dict.fromkeys(

@@ -1,4 +1,4 @@
-"""What Longshot's documents leave open. The first answer is the kindest, and the default."""
+"""What Longshot's documents leave open. The first answer is the kindest."""
 
 from dataclasses import dataclass
 

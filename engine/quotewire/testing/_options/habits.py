@@ -1,4 +1,4 @@
-"""What the option venues' documents leave open. The first answer is the kindest, and the default."""
+"""What the option venues' documents leave open. The first answer is the kindest."""
 
 from dataclasses import dataclass
 

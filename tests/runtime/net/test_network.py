@@ -11,7 +11,7 @@ from quotewire import HttpRequest, UsageError
 from quotewire_runtime._net import http as _http
 from quotewire_runtime._net.http import HttpClient
 from quotewire_runtime._net.network import Network, OwnResolver, _tunnel, describe
-from tests.runtime.test_transports import get, serve_raw
+from tests.runtime.net.test_transports import get, serve_raw
 
 
 @pytest.fixture(autouse=True)

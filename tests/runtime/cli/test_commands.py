@@ -14,7 +14,7 @@ from tests.runtime.conftest import SECRETS, eventually
 from tests.support import vectors
 
 ORDER = ("take", "bot.toml", "--wager", "16.90", "--min-odds", "1.15")
-EXAMPLES = sorted((Path(__file__).parents[2] / "examples").glob("*_driver.py"))
+EXAMPLES = sorted((Path(__file__).parents[3] / "examples").glob("*_driver.py"))
 
 
 @pytest.mark.parametrize("venue", ["longshot", "coincall", "derive"])
