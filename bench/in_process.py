@@ -20,12 +20,12 @@ from quotewire.longshot._codec import V1_LAYOUT
 from quotewire.longshot._frames import decode_frame
 from quotewire.signing import PresignedSigner, Signer
 from quotewire.signing._hashing import keccak
+from quotewire_runtime._base.clock import now
 from quotewire_runtime._bot.plan import Plan
-from quotewire_runtime._bot.runner import Bot
-from quotewire_runtime._config.file import from_table
+from quotewire_runtime._bot.runner import Runner
 from quotewire_runtime._config.keys import Keys
 from quotewire_runtime._ledger.bookkeeper import Bookkeeper
-from quotewire_runtime._net.driver import now
+from quotewire_runtime._venues import CONFIG
 
 BLOCK = 200  # RFQs that one contender answers back to back, before the next has its turn
 URL = "ws://127.0.0.1:9/ws"  # never dialled
@@ -80,9 +80,9 @@ class WholeBot(Contender):
     """What `quotewire run --live --record` does between the transport's read and its write."""
 
     def __init__(self, directory: Path, cleanup: ExitStack) -> None:
-        config = from_table(workload.config_table(URL), directory)
+        config = CONFIG.from_table(workload.config_table(URL), directory)
         plan = Plan(config, Keys({"MM_PRIVATE_KEY": workload.KEY.hex()}), quoting=True, live=True)
-        self._bot = Bot(plan, record=directory / "recording")
+        self._bot = Runner(plan, record=directory / "recording")
         cleanup.callback(self._bot._books.close)
         self._driver = driver = self._bot.drivers["longshot"]
         self._sent: list[str] = []
@@ -152,7 +152,8 @@ def _stages(legs: int, books: Bookkeeper) -> dict[str, float]:
     quotes = [
         Quoted(rfq, 25_000, 1, 1, now(), raw, b"") for rfq, raw in zip(decoded, raws, strict=True)
     ]
-    stage("journal", lambda quoted: books.write_ahead(quoted), quotes)
+    write_ahead = books.writer("longshot")
+    stage("journal", lambda quoted: write_ahead(quoted), quotes)
     for quoted in quotes:
         books.observe("longshot", QuoteClosed(str(quoted.rfq.request_id), "not_selected"))
     return medians

@@ -1,4 +1,4 @@
-"""The engine under trio, fed whole messages by trio-websocket.
+"""The engine under trio, with reconciliation, the ledger and the kill switch.
 
 Run `quotewire sim`, then: MM_PRIVATE_KEY=... python trio_driver.py ws://127.0.0.1:3001/ws
 """
@@ -6,54 +6,72 @@ Run `quotewire sim`, then: MM_PRIVATE_KEY=... python trio_driver.py ws://127.0.0
 import os
 import sys
 import time
+from collections.abc import Callable
+from contextlib import suppress
 
+import httpx
 import trio
-from trio_websocket import ConnectionClosed, HandshakeError, open_websocket_url
+from trio_websocket import ConnectionClosed, HandshakeError, WebSocketConnection, open_websocket_url
 
-from quotewire import Action, Close, Connect, Now, Send, Session
+from quotewire import Action, Close, Connect, Event, HttpReply, HttpRequest, Now, Send
 from quotewire.longshot import Limits, Maker, Quote, Rfq
 from quotewire.signing import Signer
+from quotewire_runtime import Ledger
 
 
-def now() -> Now:
-    return Now(time.monotonic(), time.time_ns() // 1_000_000)
+class Driver:
+    def __init__(self, engine: Maker, ledger: Ledger) -> None:
+        self.engine, self.ledger = engine, ledger
+        self.to_do, self.actions = trio.open_memory_channel[Action](float("inf"))
+        self.socket: WebSocketConnection | None = None
+        self.link = trio.CancelScope()
 
+    def call(self, method: Callable[..., list[Action]], *args: object, **options: object) -> None:
+        now = Now(time.monotonic(), time.time_ns() // 1_000_000)
+        for action in self.ledger.keep(self.engine, method(*args, now, **options)):
+            self.to_do.send_nowait(action)
 
-def seconds_to_deadline(engine: Session) -> float:
-    return max((engine.deadline or 0) - time.monotonic(), 0)
+    async def run(self) -> None:
+        async with httpx.AsyncClient() as http, trio.open_nursery() as nursery:
+            self.call(self.engine.start)
+            while not self.engine.stopped or self.actions.statistics().current_buffer_used:
+                self.call(self.engine.tick)  # harmless if nothing is due
+                action = None
+                with trio.move_on_after(max((self.engine.deadline or 0) - time.monotonic(), 0.001)):
+                    action = await self.actions.receive()
+                match action:
+                    case Connect(url):
+                        self.link = trio.CancelScope()
+                        nursery.start_soon(self.converse, url, self.link)
+                    case Send(text) if self.socket:
+                        with suppress(ConnectionClosed):  # the reader reports that
+                            await self.socket.send_message(text)
+                    case Close():
+                        self.link.cancel()
+                    case HttpRequest():
+                        nursery.start_soon(self.fetch, http, action)
+                    case Event():
+                        print(action, flush=True)
 
-
-async def converse(engine: Session, url: str, actions: list[Action]) -> None:
-    """Serve one connection. What is left in `actions` is for after it."""
-    async with open_websocket_url(url, connect_timeout=10, disconnect_timeout=1) as socket:
-        actions += engine.connected(now())
-        while True:
-            if not actions:
-                with trio.move_on_after(seconds_to_deadline(engine)):
-                    actions += engine.receive(await socket.get_message(), now())
-                actions += engine.tick(now())  # harmless if nothing is due
-            elif isinstance(action := actions.pop(0), Close):
-                return
-            elif isinstance(action, Send):
-                await socket.send_message(action.text)
-            else:
-                print(action, flush=True)
-
-
-async def drive(engine: Session) -> None:
-    actions = engine.start(now())
-    while actions or not engine.stopped:
-        if not actions:
-            await trio.sleep(seconds_to_deadline(engine))
-            actions += engine.tick(now())
-        elif isinstance(action := actions.pop(0), Connect):
+    async def converse(self, url: str, link: trio.CancelScope) -> None:
+        with link:
             try:
-                await converse(engine, action.url, actions)
+                async with open_websocket_url(url, disconnect_timeout=1) as self.socket:
+                    self.call(self.engine.connected)
+                    while True:
+                        self.call(self.engine.receive, await self.socket.get_message())
             except (ConnectionClosed, HandshakeError) as error:
-                status = getattr(error, "status_code", None)
-                actions += engine.disconnected(now(), repr(error), status=status)
-        else:
-            print(action, flush=True)
+                if not link.cancel_called:
+                    status = getattr(error, "status_code", None)
+                    self.call(self.engine.disconnected, reason=repr(error), status=status)
+
+    async def fetch(self, http: httpx.AsyncClient, ask: HttpRequest) -> None:
+        try:
+            got = await http.request(ask.method, ask.url, headers=ask.headers, content=ask.body)
+            reply = HttpReply(ask.id, got.status_code, got.content, got.headers.get("Retry-After"))
+        except httpx.HTTPError as error:
+            reply = HttpReply(ask.id, 0, error=repr(error))
+        self.call(self.engine.http_reply, reply)
 
 
 def price(rfq: Rfq) -> Quote:
@@ -61,5 +79,8 @@ def price(rfq: Rfq) -> Quote:
 
 
 if __name__ == "__main__":
-    signer = Signer(os.environ["MM_PRIVATE_KEY"])
-    trio.run(drive, Maker(sys.argv[1], signer, price, limits=Limits(total=1000_000_000)))
+    url, signer = sys.argv[1], Signer(os.environ["MM_PRIVATE_KEY"])
+    api, limits = "http" + url[2:].removesuffix("/ws"), Limits(total=1000_000_000)
+    with Ledger("quotewire.db", "longshot", url, signer) as ledger:
+        maker = Maker(url, signer, price, limits=limits, api_url=api, snapshot=ledger.snapshot)
+        trio.run(Driver(maker, ledger).run)

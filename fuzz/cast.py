@@ -5,12 +5,10 @@ from decimal import Decimal
 from random import Random
 from typing import Any
 
-from quotewire import coincall, derive, longshot
-from quotewire._risk.maker import Maker
+from quotewire import Maker, coincall, derive, longshot
 from quotewire.options import OptionLimits, OptionRfq, Price
 from quotewire.signing import Signer
-from quotewire.testing import CoincallVenue, DeriveVenue, LongshotVenue, Venue
-from quotewire.testing._options.venue import OptionVenue
+from quotewire.testing import CoincallVenue, DeriveVenue, LongshotVenue, OptionVenue, Venue
 
 MAKER_KEY, TAKER_KEY = "42" * 32, "43" * 32
 MAKER, TAKER = Signer(MAKER_KEY), Signer(TAKER_KEY)

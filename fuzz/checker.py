@@ -8,8 +8,7 @@ from typing import Any
 from fuzz import cast, naive
 from fuzz.source import require
 from quotewire import Action, Connect, HttpRequest, Now, Send, events
-from quotewire.testing import LongshotVenue, Venue
-from quotewire.testing._options.venue import OptionVenue
+from quotewire.testing import LongshotVenue, OptionVenue, Venue
 
 CLOCK_ERROR_MS = 1400  # v1 tells the time to the second, and the telling takes time
 STABLE_AFTER = 30

@@ -15,8 +15,7 @@ from wsproto.events import BytesMessage, Ping, Pong, TextMessage
 
 from fuzz import naive
 from fuzz.source import Source, require
-from quotewire import DecodeError, Framing, UsageError, longshot
-from quotewire._core.framing import Ended, Opened
+from quotewire import DecodeError, Ended, Framing, Opened, UsageError, longshot
 from quotewire._core.json import dump
 from quotewire.longshot._order import signed_body
 from quotewire.signing import PresignedSigner, Signer

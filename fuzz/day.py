@@ -13,8 +13,7 @@ from typing import Any
 from fuzz import cast
 from fuzz.checker import Checker
 from fuzz.source import require
-from quotewire import DEFER, Action, Event, Now, State, longshot
-from quotewire.options import OptionQuoted
+from quotewire import DEFER, Action, Event, Now, State, events
 from quotewire.testing import Faults, World
 from quotewire.testing._world.world import EPOCH_MS
 from quotewire_runtime._ledger.bookkeeper import Bookkeeper
@@ -45,7 +44,7 @@ class Day:
     def _start(self) -> None:
         self.books = Bookkeeper(self.ledger)
         self.checker = Checker(lambda: self.world.now, lambda: self.halted, QUOTES_PER_SECOND)
-        snapshot = self.books.ledger.snapshot(self.name, self._our_clock().wall_ms)
+        snapshot = self.books.database.snapshot(self.name, self._our_clock().wall_ms)
         settings = self.settings | {"snapshot": snapshot, "rng": Random(self.rng.random())}
         self.maker: Any = cast.new_maker(self.venue, **settings | self._process_settings())
         self.client = self.world.add(self.maker, self._on_action, skew_ms=self.skew_ms)
@@ -61,10 +60,8 @@ class Day:
 
     def _on_action(self, action: Action) -> None:
         self.checker.on_action(action)
-        if isinstance(action, longshot.Quoted):
-            self.books.write_ahead(action)
-        elif isinstance(action, OptionQuoted) and not action.quote.quote_id:
-            self.books.write_option_ahead(self.name, action)
+        if isinstance(action, events.NewQuote):
+            self.books.writer(self.name)(action)
         if isinstance(action, Event):
             self.books.observe(self.name, action)
 
@@ -122,6 +119,7 @@ class Day:
                 pass
         if self.books.has_pending and self.rng.random() < 0.3:
             self.books.commit_here()
+        require(self.books.failure is None, f"the ledger failed: {self.books.failure}")
         self.checker.check_pings()
         self._check_money()
 

@@ -6,7 +6,6 @@ import tempfile
 import tomllib
 from contextlib import suppress
 from functools import cache
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +13,8 @@ from fuzz import cast
 from fuzz.source import Source
 from quotewire import Action, Now, UsageError
 from quotewire.testing import LongshotVenue, World
-from quotewire_runtime._config import file as _config
 from quotewire_runtime._tools.replay import replay
+from quotewire_runtime._venues import CONFIG, VENUES
 
 _TOML_VALUES = (
     *('""', '"x"', "-1", "0", "1e400", "1e-400", "nan", "inf", "true", "[]", "[[1]]", "{}"),
@@ -39,8 +38,7 @@ _TOML_VALUES = (
 
 @cache
 def _templates() -> list[list[str]]:
-    folder = resources.files("quotewire_runtime.templates")
-    texts = [folder.joinpath(f"{name}.toml").read_text() for name in _config.VENUES]
+    texts = [venue.config_template for venue in VENUES.values()]
     return [
         [
             line.removeprefix("# ") if " = " in line else line
@@ -68,8 +66,7 @@ def config(source: Source) -> None:
     with tempfile.NamedTemporaryFile() as file, suppress(UsageError):
         file.write(source.damage(data) if source.rarely(4) else data)
         file.flush()
-        loaded = _config.load(Path(file.name))
-        loaded.path(loaded.ledger)
+        CONFIG.load(Path(file.name))
 
 
 @cache

@@ -58,7 +58,7 @@ class LongshotDay(Day):
             self.judge.crowd.add(position.id)
 
     def _process_settings(self) -> dict[str, Any]:
-        stored = self.books.ledger.fills(self.name)
+        stored = self.books.database.fills(self.name)
         self.judge.on_restart({fill.id: outcome for fill, outcome, *_ in stored})
         return {"signer": PresignedSigner(cast.MAKER_KEY, pool_size=2)}
 
@@ -113,10 +113,10 @@ class LongshotDay(Day):
         return bool(self.venue.sockets[max(self.venue.sockets)].topics == wanted)
 
     def _disagreement(self) -> str | None:
-        ledger, truth = self.books.ledger, self.venue.exchange.liability_of(WALLET)
+        ledger, truth = self.books.database, self.venue.exchange.liability_of(WALLET)
         stored = ledger.snapshot(self.name, 0)
         counted = {self.maker.liability_micros, sum(f.liability_micros for f in stored.fills)}
-        if counted != {truth} or stored.quotes or ledger.journalled():
+        if counted != {truth} or stored.quotes or ledger.journalled(self.name):
             return "counted liability is not the venue's"
         if self.maker._book.shadows:
             return "closed quotes still count against the finer limits"

@@ -25,6 +25,7 @@ from quotewire import (
     HttpReply,
     HttpRequest,
     Machine,
+    Maker,
     Session,
     State,
     UsageError,
@@ -32,12 +33,11 @@ from quotewire import (
     longshot,
     parlay,
 )
-from quotewire._risk.maker import Maker
 from quotewire.events import Stopped
 from quotewire.options import OptionLeg, Side
 from quotewire.testing import Client, DeriveVenue, FeedVenue, LongshotVenue, World
 from quotewire_runtime._base.text import jsonable
-from quotewire_runtime._ledger.database import Ledger
+from quotewire_runtime._ledger.database import Database
 
 _NOWHERE = Path("/nonexistent/fuzz.db")  # opened read-only, this gives a ledger in memory
 
@@ -54,7 +54,7 @@ class _Audience:
             self.events.append(action)
 
     def store(self) -> None:
-        with Ledger(_NOWHERE) as ledger:
+        with Database(_NOWHERE) as ledger:
             ledger.commit(("venue", event) for event in self.events)
             ledger.snapshot("venue", 0)
 
@@ -151,7 +151,7 @@ def makers(source: Source) -> None:
     def answer() -> None:
         if deferred:
             rfq = deferred.pop()
-            client.call(maker.answer, rfq.request_id, usual(rfq))  # type: ignore[attr-defined]
+            client.call(maker.answer, rfq.request_id, usual(rfq))
 
     world = World(venue)
     maker: Maker = cast.new_maker(venue, strategy=strategy)

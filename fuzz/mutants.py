@@ -96,8 +96,8 @@ MUTANTS = {
     ),
     "a slot is cleared before its commit": (
         _R + "_ledger/bookkeeper.py",
-        "self._after_commit.append(partial(self._journal.clear, slot))",
-        "self._journal.clear(slot)",
+        "self._after_commit.append(partial(journal.clear, slot))",
+        "journal.clear(slot)",
     ),
     "option fills are not read back": (
         _E + "coincall/_maker.py",

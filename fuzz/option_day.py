@@ -56,7 +56,7 @@ class OptionDay(Day):
         return (len(peer.topics) - 2 if self.name == "coincall" else len(peer.channels)) == 2
 
     def _disagreement(self) -> str | None:
-        ledger = self.books.ledger
+        ledger = self.books.database
         stored = ledger.snapshot(self.name, 0)
         if {fill.id for fill, *_ in ledger.fills(self.name)} != true_fills(self.venue):
             return "the ledger's fills are not the venue's"

@@ -20,7 +20,7 @@ from quotewire.longshot import Quote, decode_rfq
 from quotewire.longshot._recovery import RECOVERIES
 from quotewire.options import OptionLeg, OptionRfq, Side
 from quotewire_runtime._cli import app
-from quotewire_runtime._config import file as _config
+from quotewire_runtime._venues import CONFIG
 from tests.scene import Scene
 from tests.support import rfq_frame
 
@@ -78,7 +78,7 @@ def test_the_documented_store_keeps_every_promise_across_a_restart(api_url):
 
 @pytest.mark.parametrize("code", blocks("toml"))
 def test_configs_load(code):
-    assert _config.from_table(tomllib.loads(code, parse_float=Decimal), ROOT).venues
+    assert CONFIG.from_table(tomllib.loads(code, parse_float=Decimal), ROOT).venues
 
 
 def test_commands_parse_and_are_all_listed():
@@ -98,7 +98,7 @@ def test_every_config_key_is_documented():
             elif field.metadata:
                 yield field.name
 
-    assert [key for key in keys(_config.Config) if f"`{key}`" not in page("configuration")] == []
+    assert [key for key in keys(CONFIG.keys) if f"`{key}`" not in page("configuration")] == []
 
 
 def test_every_error_code_and_skip_reason_is_documented():

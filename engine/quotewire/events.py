@@ -14,6 +14,7 @@ __all__ = [
     "Filled",
     "Halted",
     "Ignored",
+    "NewQuote",
     "Notice",
     "OrderUnknown",
     "QuoteAccepted",
@@ -95,6 +96,15 @@ class Skipped(Event, frozen=True):
     request_id: str
     reason: SkipReason
     detail: str = ""
+
+
+class NewQuote(Event, frozen=True):
+    """A quote counts from now. Store it before the command that follows, which carries it."""
+
+    @property
+    def commitment(self) -> Commitment:
+        """What to keep for a `Snapshot`, until the quote is closed, rejected or filled."""
+        raise NotImplementedError
 
 
 class QuoteAccepted(Event, frozen=True):

@@ -100,11 +100,11 @@ class Desk:
         environment = {key: value for key, value in os.environ.items() if key not in SECRETS}
         return {"cwd": self.path, "env": environment | self.env, "text": True}
 
-    def run(self, *args, code=0, **options):
+    def run(self, *args, code=0, tracebacks=0, **options):
         command = [sys.executable, "-m", "quotewire_runtime", *args]
         done = subprocess.run(command, capture_output=True, timeout=60, **self._options() | options)
         assert done.returncode == code, done.stderr
-        assert "Traceback" not in done.stderr
+        assert done.stderr.count("Traceback (most") == tracebacks, done.stderr
         return done
 
     def start(self, *args, program=("-m", "quotewire_runtime"), **options):
@@ -128,10 +128,11 @@ class Desk:
     def status(self, venue="longshot"):
         return json.loads(self.run("status", "bot.toml", "--json").stdout)[venue]
 
-    def stop(self, process, number=15, code=0):
+    def stop(self, process, number=15, code=0, tracebacks=0):
+        """Only a strategy's exception may leave a traceback."""
         process.send_signal(number)
         assert process.wait(30) == code, self.text()
-        assert "Traceback" not in self.text()
+        assert self.text().count("Traceback (most") == tracebacks, self.text()
 
 
 @pytest.fixture

@@ -16,11 +16,11 @@ import pytest
 from quotewire import Now
 from quotewire_runtime._bot import halting as _halting
 from quotewire_runtime._bot import status as _status
-from quotewire_runtime._config import file as _config
 from quotewire_runtime._ledger import schema as _schema
 from quotewire_runtime._ledger.bookkeeper import Bookkeeper
-from quotewire_runtime._ledger.database import Ledger
+from quotewire_runtime._ledger.database import Database
 from quotewire_runtime._tools.replay import replay
+from quotewire_runtime._venues import CONFIG
 from tests.support import EPOCH_MS, USDC, uuid
 
 FORMATS = Path(__file__).parent / "formats"
@@ -55,7 +55,7 @@ def version(path):
 
 
 def reads_as_it_did(path):
-    config = _config.load(path.with_name("bot.toml"))
+    config = CONFIG.load(path.with_name("bot.toml"))
     _status.export_fills(config, out := io.StringIO(newline=""))
     assert out.getvalue().encode() == path.with_name("fills.csv").read_bytes()
     for venue, before in json.loads(path.with_name("status.json").read_text()).items():
@@ -95,7 +95,7 @@ def test_a_version_1_ledger_and_journal_open(tmp_path):
         db.executescript((FORMATS / "ledger-1.sql").read_text())
     Path(f"{path}.journal").write_bytes((FORMATS / "journal-1.bin").read_bytes())
     Bookkeeper(path).close()
-    with Ledger(path) as ledger:
+    with Database(path) as ledger:
         stored = ledger.snapshot("longshot", EPOCH_MS)
         assert (ledger.halt_reason(), len(list(ledger.fills("longshot")))) == ("drill", 2)
     assert {quote.id for quote in stored.quotes} == {uuid(3), uuid(4)}

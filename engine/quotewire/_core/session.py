@@ -131,6 +131,10 @@ class Session(Machine):
         """The venue's time at the latest input. Until the venue has told it, our own."""
         return self._clock.now_ms(self.now)
 
+    def venue_time_at(self, now: Now) -> int:
+        """As `venue_time_ms`, for a moment between inputs."""
+        return self._clock.now_ms(now)
+
     @property
     def subscriptions(self) -> frozenset[str]:
         """The topics that the venue has confirmed on this connection."""

@@ -1,5 +1,6 @@
 from collections.abc import Iterable
 from random import Random
+from typing import Any
 
 from quotewire._core.actions import Action, Now
 from quotewire._core.commitment import Commitment, Snapshot
@@ -22,19 +23,29 @@ class Maker(Session):
         rng: Random | None,
         limits: Limits,
         snapshot: Snapshot | None,
+        *,
+        live: bool,
     ) -> None:
         super().__init__(url, subscriptions, rng)
+        self.live = live  # whether it signs and sends quotes
+        self.started_from = snapshot
         snapshot = snapshot or Snapshot()
         self.halted: str | None = snapshot.halted
         self.rfqs_seen = 0
         self._book = Book(limits, snapshot, self._emit)
         self._blocked: SkipReason | None = SkipReason.NOT_READY
+        self._suspended: str | None = None
         self._quiet = (-1, 0.0)  # an RFQ count, and since when it has stood
 
     @property
     def liability_micros(self) -> int:
         """Everything that counts against the total limit."""
         return self._book.exposure.total
+
+    @property
+    def fills(self) -> tuple[Commitment, ...]:
+        """Those that still count against the limits, oldest first."""
+        return tuple(self._book.fills.values())
 
     @property
     def resting_quotes(self) -> tuple[Commitment, ...]:
@@ -52,9 +63,31 @@ class Maker(Session):
             return f"halted: {self.halted}"
         if self._stopping:
             return "stopping"
+        if self._suspended is not None:
+            return self._suspended
         if self.state is not State.READY:
             return f"not connected ({self.state}){self._why_lost and ': '}{self._why_lost}"
         return self._own_obstacle()
+
+    def room_for(self, rfq: Any) -> int:
+        """The most liability, in micros, that the limits leave for a quote on this RFQ."""
+        raise NotImplementedError
+
+    def answer(
+        self, request_id: Any, answer: Any, now: Now, /, *, asked: Any = None
+    ) -> list[Action]:
+        """Answer an RFQ that the strategy deferred. Every check is made afresh."""
+        raise NotImplementedError
+
+    def suspend(self, reason: str, now: Now) -> list[Action]:
+        """Like `halt`, but no ledger keeps it and no `resume` lifts it. Fills are still booked."""
+        self._scheduler.now = now
+        if self._suspended is None and not self.stopped:
+            self._suspended = self._quote_text(reason)
+            self._on_change()
+            self._emit(Notice("suspended", self._suspended))
+            self._on_halt()
+        return self._scheduler.take_actions()
 
     def halt(self, reason: str, now: Now) -> list[Action]:
         """Sign nothing until `resume`, and withdraw what the venue lets us withdraw."""
@@ -75,6 +108,10 @@ class Maker(Session):
         self._scheduler.now = now
         self._book.release(commitment_id)
         return self._scheduler.take_actions()
+
+    @property
+    def _is_stood_down(self) -> bool:
+        return self.halted is not None or self._suspended is not None
 
     def _halt(self, reason: str) -> None:
         if self.halted is None:
@@ -116,4 +153,4 @@ class Maker(Session):
         raise NotImplementedError
 
     def _on_halt(self) -> None:
-        """Quoting has just been halted."""
+        """Quoting has just been halted or suspended."""

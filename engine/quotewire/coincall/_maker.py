@@ -21,7 +21,8 @@ from quotewire.coincall import _recovery as codes
 from quotewire.coincall._signing import Credentials, secrets_of, signed_request, signed_url
 from quotewire.events import VenueError
 from quotewire.options._desk import Report, Resting, Status
-from quotewire.options._maker import DEFAULT_LIFETIME, RETRY_AFTER, Offer, OptionMaker, ReadFailed
+from quotewire.options._keeper import RETRY_AFTER, ReadFailed
+from quotewire.options._maker import DEFAULT_LIFETIME, Offer, OptionMaker
 from quotewire.options._model import OptionLimits, OptionRfq, Strategy
 from quotewire.options._terms import Instrument, Term
 

@@ -18,7 +18,8 @@ from quotewire.derive._connection import DEFAULT_BUDGET, CallFailed, Connection,
 from quotewire.derive._signing import SignedLeg, quote_data, scaled
 from quotewire.events import VenueError
 from quotewire.options._desk import Report, Resting, Status
-from quotewire.options._maker import DEFAULT_LIFETIME, Offer, OptionMaker, ReadFailed
+from quotewire.options._keeper import ReadFailed
+from quotewire.options._maker import DEFAULT_LIFETIME, Offer, OptionMaker
 from quotewire.options._model import OptionLimits, OptionRfq, Side, Strategy
 from quotewire.options._terms import Term
 from quotewire.signing import Signer
@@ -276,7 +277,7 @@ class Maker(Connection, OptionMaker):
     def _resync(self) -> Flow[set[str]]:
         if self._clock_read_on != self._connection:
             yield from self._read_clock()
-        if self._live and not self._synced:
+        if self.live and not self._synced:
             params = {"enabled": True, "wallet": self._account.wallet}
             try:
                 yield from self._call("private/set_cancel_on_disconnect", params, object)

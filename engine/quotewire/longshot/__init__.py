@@ -18,6 +18,7 @@ from quotewire.longshot._model import (
     OrderType,
     Quote,
     Rfq,
+    Strategy,
     TakerMetadata,
     Tier,
 )
@@ -48,6 +49,7 @@ __all__ = [
     "Rfq",
     "RfqSeen",
     "SignedQuote",
+    "Strategy",
     "Taker",
     "TakerMetadata",
     "Tier",

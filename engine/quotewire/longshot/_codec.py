@@ -25,9 +25,11 @@ from quotewire.longshot._model import (
     TakerMetadata,
     Tier,
     why_refused,
+    with_plain_ints,
 )
 from quotewire.signing import Signer
-from quotewire.signing._hashing import personal_prefix
+from quotewire.signing._deterministic import recover
+from quotewire.signing._hashing import personal_digest, personal_prefix
 
 SIGNATURE_SIZE = 65
 
@@ -193,6 +195,11 @@ def token_of(signed_quote: bytes) -> str:
     return str(UUID(bytes=signed_quote[28:44]))
 
 
+def signer_of(signed_quote: bytes) -> str | None:
+    terms, signature = signed_quote[:-SIGNATURE_SIZE], signed_quote[-SIGNATURE_SIZE:]
+    return recover(personal_digest(terms), signature)
+
+
 def from_base64(data: str) -> bytes:
     """Standard alphabet, no padding."""
     if "=" in data:
@@ -252,7 +259,7 @@ def encode_quote(
     client_quote_id: UUID | None = None,
 ) -> str:
     """Sign a quote with no engine, and so with no limits."""
-    if problem := why_refused(quote, MAX_U64):
+    if problem := why_refused(quote := with_plain_ints(quote), MAX_U64):
         raise UsageError(problem)
     if client_quote_id and version == 1:
         raise UsageError("a v1 quote has no client_quote_id")

@@ -2,6 +2,7 @@ from uuid import UUID
 
 from quotewire._core.actions import Event, Now
 from quotewire._core.commitment import Commitment
+from quotewire.events import NewQuote
 from quotewire.longshot._model import Rfq
 from quotewire.longshot._terms import commitment_of, describe_terms
 
@@ -12,7 +13,7 @@ class RfqSeen(Event, frozen=True):
     rfq: Rfq
 
 
-class Quoted(Event, frozen=True):
+class Quoted(NewQuote, frozen=True):
     """Comes just before the `Send` that carries the quote. A ledger stores it first.
 
     The quote's id in later events is the RFQ's `request_id`: no RFQ is quoted twice.
@@ -28,7 +29,6 @@ class Quoted(Event, frozen=True):
 
     @property
     def commitment(self) -> Commitment:
-        """What to keep for a `Snapshot`, until the quote is closed, rejected or filled."""
         return commitment_of(self.rfq, self.odds, self.max_fill_micros, self.at.wall_ms)
 
     def __repr__(self) -> str:

@@ -16,7 +16,7 @@ from quotewire._core.errors import DecodeError, UsageError
 from quotewire._core.json import SURELY_SHALLOW, UNREADABLE, dump, refuse_deep
 from quotewire._core.scheduler import Flow
 from quotewire._core.session import State
-from quotewire._risk import maker as _maker
+from quotewire._risk import maker
 from quotewire._risk.daily_loss import DailyLoss
 from quotewire._risk.exposure import Limits
 from quotewire.events import Notice, VenueError
@@ -45,7 +45,7 @@ PLAUSIBLE_STAMP_MS = 60_000
 STALE_RFQS, STALE_SECONDS = 5, 3.0  # so many, for so long, with none in time: blame the clock
 
 
-class Maker(_maker.Maker):
+class Maker(maker.Maker):
     """Longshot's maker protocol, in either wire version.
 
     Without a `strategy` it only watches. With `live=False` it prices and checks, but signs no
@@ -70,11 +70,10 @@ class Maker(_maker.Maker):
     ) -> None:
         if strategy is not None and live and limits.total is None:
             raise UsageError("live quoting needs a cap: pass limits=Limits(total=...)")
-        super().__init__(url, subscribe, rng, limits, snapshot)
+        super().__init__(url, subscribe, rng, limits, snapshot, live=live and strategy is not None)
         self._signer = signer
         limit = limits.daily_loss
         self._daily_loss = None if limit is None else DailyLoss(limit, self._book)
-        self._signs_quotes = live and strategy is not None
         self._pinned = None if version is None else layout_of(version).version
         self._version = login.V1
         rate = quotes_per_second or QUOTES_PER_SECOND[tier]
@@ -131,6 +130,9 @@ class Maker(_maker.Maker):
     def pool_depth(self) -> int:
         return self._signer.pool_depth
 
+    def room_for(self, rfq: Rfq) -> int:
+        return self._quoter.room_for(rfq)
+
     def answer(
         self,
         request_id: UUID,
@@ -167,7 +169,7 @@ class Maker(_maker.Maker):
             quotes.track()
             quotes.file(next(iter(quotes.unfiled)))
             return True
-        return self._open and self._signs_quotes and self._signer.refill()
+        return self._open and self.live and self._signer.refill()
 
     def _on_message(self, text: str) -> None:
         try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from enum import IntEnum
+from operator import index
 from typing import TypeAlias
 from uuid import UUID
 
@@ -97,11 +98,20 @@ class Quote(Struct, frozen=True, gc=False):
 Strategy: TypeAlias = Callable[[Rfq], Quote | Decline | Defer | None]
 
 
+def with_plain_ints(quote: Quote) -> Quote:
+    """Any true integer will do, such as NumPy's. Anything else is left for `why_refused`."""
+    odds, fill = quote.odds, quote.max_fill_micros
+    try:
+        return quote if bool in (type(odds), type(fill)) else Quote(index(odds), index(fill))
+    except Exception:  # `__index__` may be the user's code
+        return quote
+
+
 def why_refused(quote: Quote, wager_micros: int) -> str | None:
     """Why the venue would refuse these terms, if it would."""
     odds, fill = quote.odds, quote.max_fill_micros
     if type(odds) is not int or type(fill) is not int:
-        return "odds and max_fill_micros must be of type int (2.5x is 25_000)"
+        return "odds and max_fill_micros must be integers (2.5x is 25_000)"
     if not MIN_ODDS <= odds <= MAX_ODDS:
         return f"odds must be from {MIN_ODDS} to {MAX_ODDS}"
     if not 0 < fill <= wager_micros:

@@ -26,6 +26,7 @@ from quotewire.longshot._model import (
     Rfq,
     Strategy,
     why_refused,
+    with_plain_ints,
 )
 from quotewire.longshot._quotes import QuoteTracker
 from quotewire.longshot._terms import describe_terms, sums_of
@@ -129,8 +130,11 @@ class Quoter:
             and liability <= exposure.quote_cap
             and liability <= self._caps.sure_liability
         ):
+            if type(odds) is not int or type(fill) is not int:
+                quote = with_plain_ints(quote)
             if not (fill := self._vet(rfq, quote)):
                 return
+            odds = quote.odds
             liability = fill * odds // EVEN_ODDS - fill
         scheduler, layout = self._scheduler, self._layout
         if not self._bucket.take(scheduler.now.monotonic):
@@ -188,6 +192,10 @@ class Quoter:
         within_room = ((room + 1) * EVEN_ODDS - 1) // (quote.odds - EVEN_ODDS)
         within_cap = ((max_payout + 1) * EVEN_ODDS - 1) // quote.odds
         return (within_room, limit) if within_room <= within_cap else (within_cap, "venue_cap")
+
+    def room_for(self, rfq: Rfq) -> int:
+        self._tracker.file_all()
+        return max(min(self._exposure.room(*sums_of(rfq))[0], self._caps.of(rfq)[1]), 0)
 
     def _on_other_answer(self, rfq: Rfq, raw: bytes, answer: object) -> None:
         if answer is not DEFER:

@@ -7,6 +7,7 @@ from quotewire.options._model import (
     OptionRfq,
     Price,
     Side,
+    Strategy,
 )
 
-__all__ = ["OptionLeg", "OptionLimits", "OptionQuoted", "OptionRfq", "Price", "Side"]
+__all__ = ["OptionLeg", "OptionLimits", "OptionQuoted", "OptionRfq", "Price", "Side", "Strategy"]

@@ -1,8 +1,7 @@
-"""Making markets in option RFQs: when to price, place, renew and withdraw. Venues say how."""
+"""Making markets in option RFQs: when to price, place and renew. Venues say how."""
 
-import math
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from decimal import Decimal
 from random import Random
 from typing import Any
 
@@ -10,18 +9,16 @@ from msgspec import Struct, structs
 
 from quotewire._core.actions import Action, Now
 from quotewire._core.answers import DEFER, Decline, unpriced
-from quotewire._core.backoff import Backoff
 from quotewire._core.commitment import MAX_ID_LENGTH, MAX_STORED, Commitment, Snapshot
 from quotewire._core.errors import DecodeError, UsageError
 from quotewire._core.money import EXACT, plain, to_micros
 from quotewire._core.nonce import Nonces
 from quotewire._core.recent import RecentIds
 from quotewire._core.scheduler import Flow
-from quotewire._core.session import State
 from quotewire._risk.exposure import Limits
-from quotewire._risk.maker import Maker
-from quotewire.events import Reconciled, Skipped, SkipReason
-from quotewire.options._desk import REMEMBERED_FINAL_IDS, Desk, Report, Resting, Status
+from quotewire.events import Skipped, SkipReason
+from quotewire.options._desk import REMEMBERED_FINAL_IDS, Report, Resting, Status
+from quotewire.options._keeper import RETRY_AFTER, Auction, Keeper, ReadFailed
 from quotewire.options._model import OptionLimits, OptionRfq, Price, Side, Strategy
 from quotewire.options._terms import (
     Instrument,
@@ -33,16 +30,8 @@ from quotewire.options._terms import (
 )
 
 DEFAULT_LIFETIME = 30.0
-RESYNC_EVERY = 30.0
-RETRY_AFTER = 2.0
-RETRY_IF_HARMLESS = 20.0  # for a quote whose RFQ is over, so that reads still get their turn
-READ_LAG = 120.0  # reads trail writes, so absence proves nothing for this long
 MAX_OPEN_RFQS = 2000
 MAX_INSTRUMENTS = 50_000
-
-
-class ReadFailed(Exception):
-    """A read of the venue's state failed, or came back in part."""
 
 
 class Offer(Struct, frozen=True):
@@ -55,16 +44,7 @@ class Offer(Struct, frozen=True):
     old: Resting | None
 
 
-class _Auction(Struct):
-    rfq: OptionRfq
-    due_at: float = -math.inf
-    busy: bool = False
-    asked: OptionRfq | None = None  # the call whose deferred answer we wait for
-    abandoned: int = 0  # deferred calls whose answers are no longer wanted, and may yet come
-    dropped_one: bool = False  # during this call; so that may have been its own answer
-
-
-class OptionMaker(Maker):
+class OptionMaker(Keeper):
     _can_replace = False
 
     def __init__(
@@ -78,8 +58,8 @@ class OptionMaker(Maker):
         snapshot: Snapshot | None,
         rng: Random | None,
     ) -> None:
-        self._live = live and strategy is not None
-        if self._live and None in structs.astuple(limits):
+        live = live and strategy is not None
+        if live and None in structs.astuple(limits):
             raise UsageError(f"live quoting needs all of {', '.join(limits.__struct_fields__)}")
         if not quote_lifetime >= 2:
             raise UsageError("quote_lifetime must be at least 2 seconds")
@@ -89,24 +69,27 @@ class OptionMaker(Maker):
             if limits.premium_per_quote is None
             else to_micros(limits.premium_per_quote),
         )
-        super().__init__(url, subscriptions, rng, premium, snapshot)
+        super().__init__(
+            url,
+            subscriptions,
+            rng,
+            premium,
+            snapshot,
+            live=live,
+            watching=strategy is None,
+            lifetime=quote_lifetime,
+        )
         self._strategy = strategy
         self._limits = limits
-        self._lifetime = quote_lifetime
-        self._desk = Desk(self._book, self._scheduler, self._clock, self._quote_text)
         self._nonces = Nonces(self._rng)
-        self._auctions: dict[str, _Auction] = {}
         self._ended_rfqs = RecentIds(REMEMBERED_FINAL_IDS)
         self._instruments: dict[str, Instrument] = {}
-        self._synced = False
-        self._sync_backoff = Backoff(self._rng)
-        self._cancel_all_at = math.inf
-        if self.halted is not None or not all(q.quote_id for q in self._book.quotes.values()):
-            self._want_all_cancelled()
 
-    @property
-    def resting_quotes(self) -> tuple[Commitment, ...]:
-        return tuple(self._book.quotes.values())
+    def room_for(self, rfq: OptionRfq) -> int:
+        size = sum((leg.quantity for leg in rfq.legs), Decimal(0))
+        if self._binding_limit(Commitment(id="", at_ms=0, liability_micros=0, size=size)):
+            return 0
+        return self._book.exposure.room((), (), "")[0]
 
     def answer(
         self,
@@ -137,13 +120,6 @@ class OptionMaker(Maker):
             self._offer(auction, prices)
         return self._scheduler.take_actions()
 
-    def _abandon_calls(self) -> None:
-        """What was asked before a disconnect or a halt is priced afresh after it."""
-        for auction in self._auctions.values():
-            if auction.asked is not None:
-                auction.asked, auction.due_at = None, -math.inf
-                auction.abandoned += 1
-
     def _skip(self, request_id: str, reason: SkipReason, detail: object = "") -> None:
         self._emit(Skipped(request_id, reason, self._quote_text(detail)))
 
@@ -162,7 +138,7 @@ class OptionMaker(Maker):
             self._skip(rfq.request_id, SkipReason.EXPIRED)
             self._rfq_ended(rfq.request_id)
         else:
-            auction = self._auctions[rfq.request_id] = _Auction(rfq)
+            auction = self._auctions[rfq.request_id] = Auction(rfq)
             if self._blocked:
                 self._skip(rfq.request_id, self._blocked, self.why_not_quoting)
             self._review_auction(auction)
@@ -202,7 +178,7 @@ class OptionMaker(Maker):
 
     # Pricing and placing.
 
-    def _review_auction(self, auction: _Auction) -> None:
+    def _review_auction(self, auction: Auction) -> None:
         if self.venue_time_ms >= auction.rfq.expires_at_ms:
             self._rfq_ended(auction.rfq.request_id)
         elif (
@@ -212,7 +188,7 @@ class OptionMaker(Maker):
         ):
             self._scheduler.spawn(self._price(auction))
 
-    def _price(self, auction: _Auction) -> Flow[None]:
+    def _price(self, auction: Auction) -> Flow[None]:
         rfq = auction.rfq
         auction.busy = True
         try:
@@ -245,7 +221,7 @@ class OptionMaker(Maker):
         """Where quotes can be replaced, do it just before their lifetime ends."""
         return self.now.monotonic + self._lifetime - self._can_replace
 
-    def _offer(self, auction: _Auction, answer: object) -> None:
+    def _offer(self, auction: Auction, answer: object) -> None:
         """The gate between every strategy and the venue."""
         rfq = auction.rfq
         if not isinstance(answer, list | tuple):
@@ -271,7 +247,7 @@ class OptionMaker(Maker):
                 self._skip(rfq.request_id, SkipReason.INVALID_QUOTE, error)
         return None if priced else self._skip(rfq.request_id, SkipReason.DECLINED, "no side priced")
 
-    def _offer_side(self, auction: _Auction, side: Side, terms: tuple[Term, ...]) -> None:
+    def _offer_side(self, auction: Auction, side: Side, terms: tuple[Term, ...]) -> None:
         rfq, now, now_ms = auction.rfq, self.now, self.venue_time_ms
         if self._blocked:
             return self._skip(rfq.request_id, self._blocked, self.why_not_quoting)
@@ -291,7 +267,7 @@ class OptionMaker(Maker):
             if old is not None:  # it may fit once the old one is gone
                 auction.due_at = now.monotonic + RETRY_AFTER
             return self._skip(rfq.request_id, SkipReason.LIMIT, limit)
-        if not self._live:
+        if not self.live:
             detail = f"would {side} for a premium of {plain(quote.price.copy_abs())}"
             return self._skip(rfq.request_id, SkipReason.DRY_RUN, detail)
         if not self._take_request_slot():
@@ -323,7 +299,7 @@ class OptionMaker(Maker):
             self._ignore("malformed", error)
         if not quote.quote_id:
             self._book.doubt(quote.id)
-            if self.halted is not None and quote.id in self._desk.resting:
+            if self._is_stood_down and quote.id in self._desk.resting:
                 self._want_all_cancelled()  # it may have arrived after the halt's own cancel
         for each in involved:
             each.busy = False
@@ -332,129 +308,6 @@ class OptionMaker(Maker):
     def _retry_rfq_soon(self, request_id: str) -> None:
         if auction := self._auctions.get(request_id):
             auction.due_at = self.now.monotonic + RETRY_AFTER
-
-    # Withdrawing.
-
-    def _review_quote(self, quote: Resting) -> None:
-        now = self.now.monotonic
-        if quote.busy or now < quote.retry_at or quote.id not in self._desk.resting:
-            return
-        stale = now - quote.placed_at >= self._lifetime
-        unwanted = stale or self._blocked is not None or quote.request_id not in self._auctions
-        withdraw = self._live and unwanted and bool(quote.quote_id)
-        if withdraw or quote.id in self._book.unknown:
-            self._scheduler.spawn(self._chase(quote, withdraw))
-
-    def _chase(self, quote: Resting, withdraw: bool) -> Flow[None]:
-        """Cancel a quote, or failing that find out what became of it."""
-        quote.busy = True
-        if withdraw:
-            with suppress(DecodeError):
-                yield from self._cancel(quote)
-        if quote.id in self._desk.resting:
-            self._book.doubt(quote.id)
-            quote.heard_at = min(quote.heard_at, self.now.monotonic)
-            asked_at = self.now.monotonic
-            try:
-                yield from self._read_quotes_of(quote.request_id)
-                if asked_at - quote.heard_at > READ_LAG:
-                    self._book.close(quote.id, "not at the venue")
-            except ReadFailed:
-                pass  # it stays unknown, and we ask again
-        quote.busy = False
-        just_found = quote.quote_id and not withdraw and quote.id not in self._book.unknown
-        harmless = quote.request_id not in self._auctions and self._synced
-        wait = 0 if just_found else RETRY_IF_HARMLESS if harmless else RETRY_AFTER
-        quote.retry_at = self.now.monotonic + wait
-        if just_found:
-            self._review_quote(quote)
-        if auction := self._auctions.get(quote.request_id):
-            self._review_auction(auction)
-
-    def _on_halt(self) -> None:
-        self._abandon_calls()
-        self._want_all_cancelled()  # even those we know nothing of
-        self._cancel_all_if_due()
-
-    def _want_all_cancelled(self) -> None:
-        """Nothing else reaches a quote whose id the venue has yet to tell us."""
-        if self._live:
-            self._cancel_all_at = -math.inf
-
-    def _cancel_all_if_due(self) -> None:
-        may_work = self._logged_in or (self._desk.resting and self.state is not State.IDLE)
-        if may_work and self.now.monotonic >= self._cancel_all_at:
-            self._scheduler.spawn(self._withdraw_all())
-
-    def _withdraw_all(self) -> Flow[None]:
-        self._cancel_all_at = math.inf
-        for quote in self._desk.resting.values():
-            quote.retry_at = self.now.monotonic + RETRY_AFTER
-        confirmed = yield from self._cancel_all()
-        if not confirmed and self._blocked and self._desk.resting:
-            self._cancel_all_at = self.now.monotonic + RETRY_AFTER
-        for quote in list(self._desk.resting.values()):
-            quote.retry_at = -math.inf
-            self._review_quote(quote)
-
-    def _wind_down(self) -> Flow[None]:
-        if self._live and self._desk.resting:
-            yield from self._withdraw_all()
-            while self._desk.resting:
-                yield from self._scheduler.sleep(0.05)
-
-    # Staying in step.
-
-    def _own_obstacle(self) -> str | None:
-        return None if self._synced or self._strategy is None else "reading the venue's state"
-
-    def _on_ready(self) -> None:
-        self._cancel_all_if_due()
-        if self._strategy is not None:
-            self._scheduler.spawn(self._keep_in_step(self._connection))
-
-    def _keep_in_step(self, connection: int) -> Flow[None]:
-        while connection == self._connection and self.state is State.READY:
-            known, began = set(self._auctions), self.now.monotonic
-            try:
-                listed = yield from self._resync()
-            except ReadFailed as error:
-                self._emit(Reconciled(self._quote_text(error)))
-                yield from self._scheduler.sleep(self._sync_backoff.next_wait(1))
-                continue
-            if connection != self._connection:
-                return
-            # Not marked as ended: reads lag, and the next one may list it again.
-            for request_id in sorted(known - listed):
-                self._auctions.pop(request_id, None)
-            self._close_unlisted(began)
-            self._sync_backoff.reset()
-            self._synced = True
-            self._on_change()
-            self._emit(Reconciled())
-            self._on_housekeeping()
-            yield from self._scheduler.sleep(RESYNC_EVERY)
-
-    def _close_unlisted(self, read_at: float) -> None:
-        """Open quotes and fills have just been read whole, in that order."""
-        for quote in list(self._desk.resting.values()):
-            quote.heard_at = min(quote.heard_at, self.now.monotonic)
-            if quote.id in self._book.unknown and read_at - quote.heard_at > READ_LAG:
-                self._book.close(quote.id, "not at the venue")
-
-    def _on_lost(self) -> None:
-        self._synced = False
-        self._abandon_calls()
-        for quote in list(self._desk.resting.values()):
-            self._book.doubt(quote.id)
-
-    def _on_housekeeping(self) -> None:
-        self._cancel_all_if_due()
-        for auction in list(self._auctions.values()):
-            self._review_auction(auction)
-        for quote in list(self._desk.resting.values()):
-            self._review_quote(quote)
-        self._book.release_ended(self._certain_time_ms(), assume_filled=False)
 
     # Hooks. Each passes what it learns to the desk.
 
@@ -469,18 +322,4 @@ class OptionMaker(Maker):
 
     def _create(self, offer: Offer) -> Flow[None]:
         """A quote that is neither confirmed nor rejected by the end of this is unknown."""
-        raise NotImplementedError
-
-    def _cancel(self, quote: Resting) -> Flow[None]:
-        raise NotImplementedError
-
-    def _cancel_all(self) -> Flow[bool]:
-        """Whether the venue confirmed it."""
-        raise NotImplementedError
-
-    def _read_quotes_of(self, request_id: str) -> Flow[None]:
-        raise NotImplementedError
-
-    def _resync(self) -> Flow[set[str]]:
-        """Read open quotes, fills and open RFQs. Returns the ids of the last."""
         raise NotImplementedError

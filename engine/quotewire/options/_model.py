@@ -5,11 +5,11 @@ from typing import TypeAlias
 
 from msgspec import Struct, structs
 
-from quotewire._core.actions import Event
 from quotewire._core.answers import Decline, Defer
 from quotewire._core.commitment import Commitment
 from quotewire._core.errors import UsageError
 from quotewire._core.money import is_sane
+from quotewire.events import NewQuote
 
 
 class Side(StrEnum):
@@ -73,7 +73,11 @@ class OptionLimits(Struct, frozen=True, kw_only=True):
                 raise UsageError(f"{name} must be a Decimal from 0 to 10**12, not {value!r}")
 
 
-class OptionQuoted(Event, frozen=True):
-    """A quote is on its way to the venue, and counts from now."""
+class OptionQuoted(NewQuote, frozen=True):
+    """A quote is on its way to the venue. One that has a `quote_id` was found there instead."""
 
     quote: Commitment
+
+    @property
+    def commitment(self) -> Commitment:
+        return self.quote

@@ -1,8 +1,9 @@
 """A pricer for Longshot's price parlays, written against the public strategy interface."""
 
+from quotewire.parlay._correlation import Correlation
 from quotewire.parlay._feed import PriceFeed
 from quotewire.parlay._model import Model
 from quotewire.parlay._prices import Prices
 from quotewire.parlay._strikes import StrikeFetcher
 
-__all__ = ["Model", "PriceFeed", "Prices", "StrikeFetcher"]
+__all__ = ["Correlation", "Model", "PriceFeed", "Prices", "StrikeFetcher"]

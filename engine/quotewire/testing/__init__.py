@@ -6,7 +6,11 @@ The simulators share no parser with the clients, so that the two cannot share a 
 from quotewire.testing._coincall.venue import CoincallVenue
 from quotewire.testing._derive.venue import DeriveVenue
 from quotewire.testing._longshot.feed import FeedVenue
+from quotewire.testing._longshot.habits import LongshotHabits
 from quotewire.testing._longshot.venue import LongshotVenue
+from quotewire.testing._options.habits import OptionHabits
+from quotewire.testing._options.venue import OptionVenue, SimQuote, SimRfq
+from quotewire.testing._world.habits import Habits
 from quotewire.testing._world.venue import Faults, Venue
 from quotewire.testing._world.world import Client, World
 
@@ -16,7 +20,13 @@ __all__ = [
     "DeriveVenue",
     "Faults",
     "FeedVenue",
+    "Habits",
+    "LongshotHabits",
     "LongshotVenue",
+    "OptionHabits",
+    "OptionVenue",
+    "SimQuote",
+    "SimRfq",
     "Venue",
     "World",
 ]

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 _private: set[int] = set()
-_bot_pid = os.getpid()
 
 
 def keep_from_children(descriptor: int) -> None:
@@ -27,10 +26,6 @@ def kept_from_children(descriptor: int) -> Iterator[None]:
         yield
     finally:
         forget(descriptor)
-
-
-def is_a_child() -> bool:
-    return os.getpid() != _bot_pid
 
 
 def _drop_all() -> None:

@@ -2,8 +2,6 @@ import os
 import queue
 import threading
 
-from quotewire_runtime._base import forks as _forks
-
 MAX_WAITING_BYTES = 32 << 20
 
 
@@ -18,6 +16,7 @@ class BackgroundWriter:
         self.lost = 0
         self._descriptor = descriptor
         self._resumes = resumes
+        self._pid = os.getpid()
         self._queue: queue.SimpleQueue[tuple[bytes, int] | threading.Event] = queue.SimpleQueue()
         self._queued = self._written = 0  # each is changed by one thread at a time
         self._torn = False  # a line was cut short
@@ -27,7 +26,7 @@ class BackgroundWriter:
         """False if `data` was dropped. Should it fail later, `lost` grows by its `worth`."""
         if self.error or self._queued - self._written > MAX_WAITING_BYTES:
             return False
-        if _forks.is_a_child():  # the thread is not there
+        if os.getpid() != self._pid:  # in a forked worker, the thread is not there
             self._write_now(data, worth)
         else:
             self._queued += len(data)

@@ -1,48 +1,46 @@
 """The engines of one config and their drivers, in one nursery."""
 
-import dataclasses
 import gc
 import json
+from collections.abc import Mapping
 from functools import partial
 
 import trio
 
 from quotewire import Event
-from quotewire._risk.maker import Maker
 from quotewire_runtime._base.errors import Exit
+from quotewire_runtime._base.log import log
 from quotewire_runtime._base.writer import BackgroundWriter
-from quotewire_runtime._bot.plan import Plan
+from quotewire_runtime._bot.plan import Engines, Plan, driver_for
 from quotewire_runtime._bot.signals import StopRequest
-from quotewire_runtime._net.driver import Driver
-from quotewire_runtime._observe.logs import EventLog, event_fields, log
-from quotewire_runtime._venues.longshot.rehearsal import Rehearsal
+from quotewire_runtime._config.file import Config
+from quotewire_runtime._net.driver import NO_QUOTES, Driver, Guard
+from quotewire_runtime._observe.logs import EventLog, event_fields
 
 
-class Fleet:
+class Crew:
     """Several engines that stop together. One venue giving up leaves the others running."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, config: Config, engines: Engines, guards: Mapping[str, Guard]) -> None:
+        self.makers = engines.makers
         self.drivers: dict[str, Driver] = {}
-        self.makers: dict[str, Maker] = {}
         self._crashed = False
         self._stop = StopRequest()
-        for name, part in plan.build().items():
-            network = part.network
-            if name == "longshot" and network.busy_poll and plan.live:
-                network = dataclasses.replace(network, keep_warm=Rehearsal(network))
-            driver = self.drivers[name] = Driver(part.engine, network, part.api_url)
+        for name, part in engines.parts.items():
+            guard = guards.get(name, NO_QUOTES)
+            driver = self.drivers[name] = driver_for(config, engines.sections[name], part, guard)
             driver.observers.append(EventLog(name, part.engine.redact))
-            if isinstance(part.engine, Maker):
-                self.makers[name] = part.engine
 
     async def run(self, stop: StopRequest) -> Exit:
         self._stop = stop
-        # What exists by now is here to stay; spare the collector from walking it mid-quote.
-        gc.collect()
-        gc.freeze()
+        if stop.owns_process:
+            # What exists by now is here to stay; spare the collector from walking it mid-quote.
+            gc.collect()
+            gc.freeze()
         async with trio.open_nursery() as nursery:
             for driver in self.drivers.values():
                 await nursery.start(self._drive, driver)
+            self._on_started()
             await stop.wait()
             self._stop_engines()
         if self._crashed:
@@ -54,6 +52,7 @@ class Fleet:
             if driver.running:
                 driver.call(driver.engine.stop)
 
+    @trio.lowlevel.enable_ki_protection
     async def _drive(self, driver: Driver, task_status: trio.TaskStatus[None]) -> None:
         try:
             await driver.run(task_status)
@@ -64,13 +63,16 @@ class Fleet:
         if self._crashed or all(maker.stopped for maker in self.makers.values()):
             self._stop.set()
 
+    def _on_started(self) -> None:
+        """Every driver is running."""
+
     def _on_crash(self) -> None:
         """A driver has ended with an internal error."""
 
 
-class Watcher(Fleet):
+class Watcher(Crew):
     def __init__(self, plan: Plan) -> None:
-        super().__init__(plan)
+        super().__init__(plan.config, plan.build({}), {})
         self._out = BackgroundWriter(1)
         for name, driver in self.drivers.items():
             driver.observers.append(partial(self._show, name))

@@ -9,10 +9,11 @@ from pathlib import Path
 from quotewire import Commitment, UsageError, events
 from quotewire_runtime._base.errors import Exit, LedgerError
 from quotewire_runtime._base.text import describe_resting, read_text
-from quotewire_runtime._config import file as _config
-from quotewire_runtime._ledger.database import Ledger, is_running
+from quotewire_runtime._config.file import DEFAULT_LEDGER, resolve
+from quotewire_runtime._ledger.database import Database, is_running
 from quotewire_runtime._ledger.registry import card_for, running_bots
 from quotewire_runtime._ledger.switch import TAKES_EFFECT_WITHIN, KillSwitch
+from quotewire_runtime._venues import CONFIG
 
 CONFIRM_WITHIN, CANCEL_WITHIN = 1.5, 4.0
 _LEDGER_LINE = re.compile(
@@ -24,19 +25,10 @@ Warn = Callable[[str], object]
 
 def halt(config: Path, reason: str, warn: Warn) -> Exit:
     ledgers, doubt = _find_ledgers(config)
-    failures = []
-    for path in ledgers:  # every switch first, since all that follows can be slow
-        try:
-            KillSwitch(path).throw(reason)
-        except OSError as error:
-            failures.append(f"cannot write beside {path}: {error.strerror}")
-    if failures:
-        raise LedgerError(f"NOT halted: {failures[0]}; stop the bot")
-    time.sleep(TAKES_EFFECT_WITHIN)
+    throw_switches(ledgers, reason)
     announced = {Path(bot.ledger) for bot in running_bots(card_for(config))}
     codes = [
-        _record_and_confirm(path, reason, warn, running=path in announced or _may_be_running(path))
-        for path in ledgers
+        record_and_confirm(path, reason, warn, announced=path in announced) for path in ledgers
     ]
     if doubt:
         held = f". The switch of {ledgers[0]} is on, but no bot uses it" if ledgers else ""
@@ -44,15 +36,32 @@ def halt(config: Path, reason: str, warn: Warn) -> Exit:
     return max(codes)
 
 
+def throw_switches(ledgers: list[Path], reason: str) -> None:
+    """Nothing is signed once this has returned. All that follows it can be slow."""
+    failures = []
+    for path in ledgers:
+        try:
+            KillSwitch(path).throw(reason)
+        except OSError as error:
+            failures.append(f"cannot write beside {path}: {error.strerror}")
+    if failures:
+        raise LedgerError(f"NOT halted: {failures[0]}; stop the bot")
+    time.sleep(TAKES_EFFECT_WITHIN)
+
+
 def resume(config: Path) -> list[str]:
     """Returns the reasons of the halts that it has lifted."""
     ledgers, doubt = _find_ledgers(config)
     if doubt:
         raise UsageError(f"nothing was resumed: {doubt}")
+    return lift_switches(ledgers)
+
+
+def lift_switches(ledgers: list[Path]) -> list[str]:
     reasons = []
     for path in ledgers:
         switch = KillSwitch(path)
-        with Ledger(path, write=True) as ledger:
+        with Database(path, write=True) as ledger:
             reasons += [*ledger.halt_reasons(), switch.reason()]
             ledger.commit([("", events.Resumed())])
         try:
@@ -65,6 +74,16 @@ def resume(config: Path) -> list[str]:
     return [reason for reason in dict.fromkeys(reasons) if reason]
 
 
+def await_resumed(path: Path) -> None:
+    """Give a running bot a moment to store that it has resumed."""
+    began = time.monotonic()
+    while is_running(path) and time.monotonic() - began < CONFIRM_WITHIN:
+        with Database(path, verify=False) as ledger:
+            if not ledger.shows_a_halted_bot() or KillSwitch(path).reason():
+                return
+        time.sleep(0.05)
+
+
 def _find_ledgers(config: Path) -> tuple[list[Path], str | None]:
     """The ledgers that this config means, and why we may have missed the bot if we may have."""
     asked = card_for(config)
@@ -72,7 +91,7 @@ def _find_ledgers(config: Path) -> tuple[list[Path], str | None]:
     found = [Path(bot.ledger) for bot in bots if bot.was_started_from(asked)]
     named: Path | None
     try:
-        named, problem = _config.ledger_path(config), None
+        named, problem = CONFIG.ledger_path(config), None
     except UsageError as error:
         named, problem = _guess_ledger(config), str(error)
     if named and (named.exists() or not (found or problem)):  # a restart would use this one
@@ -90,8 +109,8 @@ def _guess_ledger(config: Path) -> Path | None:
     """From a file that is not valid TOML, or is no valid config."""
     try:
         line = _LEDGER_LINE.search(read_text(config))
-        written = line[1].strip() if line else _config.DEFAULT_LEDGER
-        return _config.Config(directory=config.absolute().parent).path(written)
+        written = line[1].strip() if line else DEFAULT_LEDGER
+        return resolve(config.absolute().parent, written)
     except (UsageError, ValueError):
         return None
 
@@ -103,16 +122,17 @@ def _may_be_running(path: Path) -> bool:
         return True
 
 
-def _record_and_confirm(path: Path, reason: str, warn: Warn, *, running: bool) -> Exit:
+def record_and_confirm(path: Path, reason: str, warn: Warn, *, announced: bool = False) -> Exit:
+    running = announced or _may_be_running(path)
     try:
-        with Ledger(path, write=True, verify=False) as ledger:
+        with Database(path, write=True, verify=False) as ledger:
             ledger.commit([("", events.Halted(reason))])
     except LedgerError as error:
         warn(f"the halt holds, but is not in the ledger: {error}")
     began = time.monotonic()
     confirmed, resting = False, dict[str, list[Commitment]]()
     while True:
-        with suppress(LedgerError), Ledger(path, verify=False) as ledger:
+        with suppress(LedgerError), Database(path, verify=False) as ledger:
             confirmed, resting = ledger.shows_a_halted_bot(), ledger.resting_quotes()
         patience = CANCEL_WITHIN if resting else 0 if confirmed else CONFIRM_WITHIN
         if not running or time.monotonic() - began >= patience:

@@ -1,199 +1,112 @@
-"""From a config to engines. `run`, `watch`, `demo` and `replay` all build them here."""
+"""From a config to engines. Everything that runs one builds it here."""
 
-import dataclasses
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from hashlib import sha256
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
 from random import Random
-from typing import Any
 from urllib.parse import urlsplit
 
-from quotewire import Decline, Machine, Snapshot, UsageError, coincall, derive, longshot, options
-from quotewire.coincall._maker import CHANNELS
-from quotewire.signing import Signer
-from quotewire_runtime._config import file as cfg
-from quotewire_runtime._config.file import Config, required
+from quotewire import Maker, Snapshot, UsageError
+from quotewire_runtime._base.text import either
+from quotewire_runtime._config.file import Config
 from quotewire_runtime._config.keys import Keys
+from quotewire_runtime._config.section import Section, required
 from quotewire_runtime._ledger.owner import Owner, owner_at
+from quotewire_runtime._net.driver import Driver, Guard
 from quotewire_runtime._net.network import Network
-from quotewire_runtime._strategy.host import AnyStrategy, load_strategy
-
-MODEL_CLOCK_ERROR_MS = 2000
-
-
-@dataclass
-class Part:
-    """One engine, and what its driver needs."""
-
-    engine: Machine
-    network: Network
-    api_url: str | None = None
+from quotewire_runtime._strategy.host import Host
+from quotewire_runtime._strategy.loading import load_strategy
+from quotewire_runtime._strategy.shape import check_shape
+from quotewire_runtime._venues import VENUES
+from quotewire_runtime._venues.venue import AnyStrategy, Part, Setup
 
 
 @dataclass
+class Engines:
+    parts: dict[str, Part] = field(default_factory=dict)
+    sections: dict[str, Section] = field(default_factory=dict)  # that each part belongs to
+    makers: dict[str, Maker] = field(default_factory=dict)
+    hosts: dict[str, Host] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Plan:
     config: Config
     keys: Keys
     quoting: bool  # False: only watch
     live: bool = False
     seed: int = field(default_factory=lambda: Random().getrandbits(63))
-    snapshots: dict[str, Snapshot] = field(default_factory=dict)
-    # Given a venue and its strategy, returns what the engine is to call.
-    wrap: Callable[[str, AnyStrategy], AnyStrategy] = lambda _, strategy: strategy
-    _signers: dict[str, Signer] = field(default_factory=dict)
+    strategies: Mapping[str, object] = field(default_factory=dict)  # in place of the config's
 
     def owners(self) -> dict[str, Owner]:
         """Whose money each venue's will be."""
         owners = {}
-        for name, venue in self.config.venues.items():
-            url = _url_of(name, venue)
-            if isinstance(venue, cfg.Longshot):
-                account = self._signer("MM_PRIVATE_KEY", venue.signer).address
-            elif isinstance(venue, cfg.Derive):
-                derived = derive_account(venue)
-                account = f"{derived.wallet.lower()} subaccount {derived.subaccount_id}"
-            else:  # nothing else names the account, and the key itself is a secret
-                key = self.keys.secret("COINCALL_API_KEY").encode(errors="replace")
-                account = f"the API key with SHA-256 {sha256(key).hexdigest()[:12]}"
-            owners[name] = owner_at(url, account)
+        for name, section in self.config.venues.items():
+            url, venue = section.required_url(name), VENUES[name]
+            owners[name] = owner_at(url, venue.account_name(venue.account(section, self.keys)))
         return owners
 
-    def _signer(self, name: str, kind: str) -> Signer:
-        if name not in self._signers:  # a keystore takes a second to open
-            self._signers[name] = self.keys.signer(name, kind)
-        return self._signers[name]
+    def build(self, snapshots: Mapping[str, Snapshot], host: type[Host] = Host) -> Engines:
+        engines = Engines()
+        for name, section in self.config.venues.items():
+            given = self.strategies.get(name, section.strategy)
+            setup = Setup(
+                name=name,
+                keys=self.keys,
+                quoting=self.quoting,
+                live=self.live,
+                seed=self.seed,
+                snapshot=snapshots.get(name),
+                wants_model=self.quoting and isinstance(given, str) and given.lower() == "model",
+                strategy=partial(self._host, name, given, host, engines),
+            )
+            for label, part in VENUES[name].parts(section, setup).items():
+                engines.parts[label], engines.sections[label] = part, section
+                if isinstance(part.engine, Maker):
+                    engines.makers[label] = part.engine
+        return engines
 
-    def build(self) -> dict[str, Part]:
-        parts: dict[str, Part] = {}
-        if venue := self.config.longshot:
-            parts |= self._longshot(venue)
-        if self.config.coincall:
-            parts["coincall"] = self._coincall(self.config.coincall)
-        if self.config.derive:
-            parts["derive"] = self._derive(self.config.derive)
-        return parts
-
-    def _common(self, name: str, venue: cfg.Venue) -> dict[str, Any]:
-        return {
-            "url": _url_of(name, venue),
-            "live": self.live,
-            "snapshot": self.snapshots.get(name),
-            "rng": Random(f"{self.seed} {name}"),
-        }
-
-    def _strategy(self, name: str, venue: cfg.Venue) -> AnyStrategy | None:
+    def _host(
+        self,
+        name: str,
+        given: object,
+        host: type[Host],
+        engines: Engines,
+        model: AnyStrategy | None,
+    ) -> AnyStrategy | None:
         if not self.quoting:
             return None
-        spec = required(venue.strategy, f"{name}.strategy", '"mine.py:price"')
-        return self.wrap(name, load_strategy(spec, self.config.directory, f"{name}.strategy"))
-
-    def _longshot(self, venue: cfg.Longshot) -> dict[str, Part]:
-        common, network = self._common("longshot", venue), network_for(self.config, venue)
-        if self.live:
-            required(venue.limits.total, "longshot.limits.total", '"1000" (USDC of liability)')
-        parts: dict[str, Part] = {}
-        if self.quoting and (venue.strategy or "").lower() == "model":
-            model = self._model(venue, network, parts, lambda: maker.now.wall_ms)
-
-            def priced_in_time(rfq: longshot.Rfq) -> object:
-                # The model tells the time by our clock, as the prices are stamped by it.
-                wrong = abs(maker.now.wall_ms - maker.venue_time_ms) > MODEL_CLOCK_ERROR_MS
-                return Decline("our clock is wrong; check NTP") if wrong else model(rfq)
-
-            strategy: AnyStrategy | None = self.wrap("longshot", priced_in_time)
-        else:
-            strategy = self._strategy("longshot", venue)
-        api_url = venue.api if self.quoting else None
-        eager = dataclasses.replace(network, linger=self.live)
-        maker: longshot.Maker = longshot.Maker(
-            signer=self._signer("MM_PRIVATE_KEY", venue.signer),
-            strategy=strategy,
-            limits=longshot_limits(venue),
-            subscribe=venue.subscribe,
-            version=venue.version,
-            tier=venue.tier,
-            quotes_per_second=venue.quotes_per_second,
-            api_url=api_url,
-            **common,
-        )
-        return parts | {"longshot": Part(maker, eager, api_url)}
-
-    def _model(
-        self,
-        venue: cfg.Longshot,
-        network: Network,
-        parts: dict[str, Part],
-        clock: Callable[[], int],
-    ) -> AnyStrategy:
-        from quotewire import parlay  # NumPy is loaded only by those who use it
-
-        settings = {k: v for k, v in dataclasses.asdict(venue.model).items() if v is not None}
-        url = required(settings.pop("feed_url", None), "longshot.model.feed_url", '"wss://..."')
-        prices, calm = parlay.Prices(), dataclasses.replace(network, busy_poll=False)
-        parts["feed"] = Part(parlay.PriceFeed(url, prices, rng=Random(self.seed)), calm)
-        if venue.api and venue.version != 1:
-            parts["strikes"] = Part(parlay.StrikeFetcher(venue.api, prices), calm, venue.api)
-        try:
-            return parlay.Model(prices, clock, **settings)
-        except UsageError as error:
-            raise UsageError(f"longshot.model: {error}") from None
-
-    def _option_settings(self, name: str, venue: cfg.Coincall | cfg.Derive) -> dict[str, Any]:
-        common, limits = self._common(name, venue), dataclasses.asdict(venue.limits)
-        for key, value in limits.items() if self.live else ():
-            required(value, f"{name}.limits.{key}", '"10"')
-        return common | {
-            "strategy": self._strategy(name, venue),
-            "limits": options.OptionLimits(**limits),
-            "quote_lifetime": venue.quote_lifetime,
-        }
-
-    def _coincall(self, venue: cfg.Coincall) -> Part:
-        settings = self._option_settings("coincall", venue)
-        key, secret = self.keys.secret("COINCALL_API_KEY"), self.keys.secret("COINCALL_API_SECRET")
-        api_url = venue.api if self.quoting else None
-        maker = coincall.Maker(
-            credentials=coincall.Credentials(key, secret, venue.signed_name),
-            api_url=api_url,
-            subscribe=venue.subscribe or CHANNELS,
-            **settings,
-        )
-        return Part(maker, network_for(self.config, venue), api_url)
-
-    def _derive(self, venue: cfg.Derive) -> Part:
-        settings = self._option_settings("derive", venue)
-        maker = derive.Maker(
-            account=derive_account(venue, signs=self.quoting),
-            signer=self._signer(
-                "DERIVE_SESSION_KEY", venue.signer if self.live else "deterministic"
-            ),
-            subscribe=venue.subscribe,
-            max_fee=venue.max_fee,
-            requests_per_window=venue.requests_per_window,
-            **settings,
-        )
-        return Part(maker, network_for(self.config, venue))
+        key = _key_of(name) if name in self.strategies else f"{name}.strategy"
+        strategy = model or required(given, key, '"mine.py:price"')
+        if isinstance(strategy, str):
+            strategy = load_strategy(strategy, self.config.directory, key)
+        engines.hosts[name] = host(name, strategy, self.config.venues[name].params, key)
+        return engines.hosts[name].price
 
 
-def _url_of(name: str, venue: cfg.Venue) -> str:
-    return required(venue.url, f"{name}.url", '"wss://..."')
+def checked_strategies(config: Config, strategies: object) -> dict[str, object]:
+    """For the argument `strategies` of the public API."""
+    if strategies is None:
+        return {}
+    if not isinstance(strategies, Mapping):
+        raise UsageError(f'strategies is a dict by venue, like {{"{min(config.venues)}": price}}')
+    for name, strategy in strategies.items():
+        if name not in config.venues:
+            raise UsageError(f"{_key_of(name)}: the config has only {either(config.venues)}")
+        if not isinstance(strategy, str):
+            check_shape(strategy, _key_of(name))
+    return dict(strategies)
 
 
-def longshot_limits(venue: cfg.Longshot) -> longshot.Limits:
-    return longshot.Limits(**dataclasses.asdict(venue.limits))
+def driver_for(config: Config, section: Section, part: Part, guard: Guard) -> Driver:
+    ca_file = config.path(section.ca_file) if section.ca_file else None
+    busy_poll = section.busy_poll and not part.is_feed
+    network = Network(section.transport, busy_poll, ca_file, section.proxy, part.linger)
+    network.proxy_for(urlsplit(section.url or "ws://localhost").hostname or "")  # fail now, if ever
+    if busy_poll and part.keep_warm:
+        network = replace(network, keep_warm=part.keep_warm(network))
+    return Driver(part.engine, network, part.api_url, guard)
 
 
-def derive_account(venue: cfg.Derive, *, signs: bool = True) -> derive.Account:
-    environment = venue.environment or (None if signs else "testnet")  # only actions use it
-    return derive.Account(
-        required(venue.wallet, "derive.wallet", '"0x..." (the account\'s owner)'),
-        required(venue.subaccount_id, "derive.subaccount_id", "2002"),
-        required(environment, "derive.environment", '"testnet" or "mainnet"'),
-    )
-
-
-def network_for(config: Config, venue: cfg.Venue) -> Network:
-    ca_file = config.path(venue.ca_file) if venue.ca_file else None
-    network = Network(venue.transport, venue.busy_poll, ca_file, venue.proxy)
-    network.proxy_for(urlsplit(venue.url or "ws://localhost").hostname or "")  # fail now, if ever
-    return network
+def _key_of(name: str) -> str:
+    return f"strategies[{name!r}]"

@@ -27,7 +27,8 @@ _final_code: int | None = None
 
 
 class StopRequest:
-    def __init__(self, *, may_end_process: bool = False) -> None:
+    def __init__(self, *, owns_process: bool = False) -> None:
+        self.owns_process = owns_process  # and so may take its signals, and end it
         self.requested = False  # true at once, even while the loop is busy
         # Both are called from another thread: the first again and again until the process ends,
         # and the second, for the exit code, if the end has to be forced.
@@ -35,7 +36,7 @@ class StopRequest:
         self.last_words: Callable[[], Exit] = lambda: Exit.FAILED
         self.reclaim_signals: Callable[[], object] = lambda: None  # on the main thread
         self._event = trio.Event()
-        self._may_insist = may_end_process
+        self._may_insist = owns_process
 
     def set(self) -> None:
         self.requested = True
@@ -91,7 +92,7 @@ def _leave(code: int) -> NoReturn:
 
 def run_until_signalled(main: Callable[[StopRequest], Awaitable[T]]) -> T:
     async def guarded() -> T:
-        stop, token = StopRequest(may_end_process=True), trio.lowlevel.current_trio_token()
+        stop, token = StopRequest(owns_process=True), trio.lowlevel.current_trio_token()
 
         def ask_to_stop() -> None:
             stop.insist()

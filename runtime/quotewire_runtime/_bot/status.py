@@ -3,6 +3,7 @@
 import csv
 import dataclasses
 from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from datetime import UTC, datetime
 from typing import IO, Any
@@ -10,18 +11,17 @@ from typing import IO, Any
 from msgspec import structs
 
 from quotewire import Commitment, UsageError
-from quotewire._core.money import from_micros, plain, to_micros
-from quotewire._risk.book import SHADOW, Book
-from quotewire._risk.exposure import Limits
+from quotewire._host import SHADOW, Book, from_micros, plain, to_micros
+from quotewire_runtime._base.clock import now
 from quotewire_runtime._base.errors import LedgerError
-from quotewire_runtime._base.text import printable
-from quotewire_runtime._bot.plan import longshot_limits
-from quotewire_runtime._config import file as cfg
+from quotewire_runtime._base.text import either, printable
+from quotewire_runtime._config.file import Config
+from quotewire_runtime._config.section import Section
 from quotewire_runtime._ledger.bookkeeper import Bookkeeper
-from quotewire_runtime._ledger.database import Ledger, is_running
+from quotewire_runtime._ledger.database import Database, is_running
 from quotewire_runtime._ledger.owner import ANY_ORIGIN, Owner
 from quotewire_runtime._ledger.switch import KillSwitch
-from quotewire_runtime._net.driver import now
+from quotewire_runtime._venues import VENUES
 
 LAST_PRINTABLE_MS = 253_402_300_799_000
 _CSV_COLUMNS = (
@@ -30,8 +30,12 @@ _CSV_COLUMNS = (
 )
 
 
-def read_status(config: cfg.Config) -> dict[str, dict[str, Any]]:
-    with Ledger(config.path(config.ledger)) as ledger:
+def read_status(
+    config: Config, warn: Callable[[str], object] = lambda _: None
+) -> dict[str, dict[str, Any]]:
+    with Database(config.ledger) as ledger:
+        for warning in left_out(config, ledger):
+            warn(warning)
         running = is_running(ledger.path)
         reasons = dict.fromkeys([*ledger.halt_reasons(), KillSwitch(ledger.path).reason()])
         halt = "; ".join(filter(None, reasons)) or None
@@ -41,24 +45,21 @@ def read_status(config: cfg.Config) -> dict[str, dict[str, Any]]:
         }
 
 
-def left_out(config: cfg.Config) -> list[str]:
+def left_out(config: Config, ledger: Database) -> Iterator[str]:
     """A warning for each venue that the config no longer names, if money is still at risk there."""
-    warnings = []
-    with Ledger(config.path(config.ledger), verify=False) as ledger:
-        for name in (name for name in cfg.VENUES if name not in config.venues):
-            in_flight, stored = _read_journal(ledger, name), ledger.snapshot(name, 0)
-            if count := len({item.id for item in (*in_flight, *stored.quotes, *stored.fills)}):
-                warnings.append(
-                    f"the ledger has {count} open quotes or fills at {name}, which nothing "
-                    f"watches or cancels, as the config has no [{name}]"
-                )
-    return warnings
+    for name in (name for name in VENUES if name not in config.venues):
+        in_flight, stored = _read_journal(ledger, name), ledger.snapshot(name, 0)
+        if count := len({item.id for item in (*in_flight, *stored.quotes, *stored.fills)}):
+            yield (
+                f"the ledger has {count} open quotes or fills at {name}, which nothing watches, "
+                f"cancels or releases, as the config has no [{name}]"
+            )
 
 
 def _venue_status(
-    ledger: Ledger,
+    ledger: Database,
     name: str,
-    venue: cfg.Longshot | cfg.Coincall | cfg.Derive,
+    venue: Section,
     running: bool,
     halt: str | None,
 ) -> dict[str, Any]:
@@ -69,17 +70,17 @@ def _venue_status(
     if running:  # it has taken these off its total
         quotes = tuple(quote for quote in snapshot.quotes if not quote.id.startswith(SHADOW))
         snapshot = structs.replace(snapshot, quotes=quotes)
-    limits = longshot_limits(venue) if isinstance(venue, cfg.Longshot) else Limits()
-    book = Book(limits, snapshot, lambda _: None)
-    filled = {fill.request_id for fill in snapshot.fills if name == "longshot"}
+    rests = VENUES[name].quotes_rest
+    book = Book(VENUES[name].limits(venue), snapshot, lambda _: None)
+    filled = {fill.request_id for fill in snapshot.fills if not rests}
     for quote in in_flight:
         if quote.id not in filled and quote.id not in book.quotes:
             book.put_quote(quote)
             if not running:
                 book.doubt(quote.id)
-    if not running and name != "longshot":  # options expire; a parlay waits for the venue's word
+    if rests and not running:  # options expire; a parlay waits for the venue's word
         book.release_ended(now_ms, assume_filled=False)
-    resting = running and name != "longshot"  # a confirmed option quote is simply open
+    resting = rests and running  # a confirmed option quote is simply open
     unknown = [key for key in book.unknown if not (resting and book.quotes[key].quote_id)]
 
     outcomes: Counter[str | None] = Counter()
@@ -113,16 +114,14 @@ def _venue_status(
     }
 
 
-def _read_journal(ledger: Ledger, venue: str) -> list[Commitment]:
+def _read_journal(ledger: Database, venue: str) -> list[Commitment]:
     try:
         return ledger.journalled(venue)
     except LedgerError:  # a running bot may have been rewriting a slot as we read it
         return ledger.journalled(venue)
 
 
-def _limits_in_use(
-    book: Book, venue: cfg.Longshot | cfg.Coincall | cfg.Derive, now_ms: int
-) -> dict[str, dict[str, str]]:
+def _limits_in_use(book: Book, venue: Section, now_ms: int) -> dict[str, dict[str, str]]:
     """Each limit that is set, and the worst case against it, in the config's units."""
     exposure, quotes = book.exposure, book.quotes.values()
     largest = max((quote.liability_micros for quote in quotes), default=0)
@@ -147,18 +146,20 @@ def _limits_in_use(
     }
 
 
-def release_exposure(config: cfg.Config, ids: list[str], all_unknown: bool) -> int:
-    with Ledger(config.path(config.ledger), write=True) as ledger:
+def release_exposure(
+    config: Config, ids: list[str], all_unknown: bool, warn: Callable[[str], object]
+) -> int:
+    with Database(config.ledger, write=True) as ledger:
         running = is_running(ledger.path)
     if not running:
         Bookkeeper(ledger.path).close()  # moves what a crash left in the journal to the database
-    status = read_status(config)
-    with Ledger(ledger.path, write=True, verify=False) as ledger:
+    status = read_status(config, warn)
+    with Database(ledger.path, write=True, verify=False) as ledger:
         chosen, missing = [], set(ids)
         for name in config.venues:
             unknown, snapshot = set(status[name]["unknown_quote_ids"]), ledger.snapshot(name, 0)
             names = {key: {key} for key in (*unknown, *(fill.id for fill in snapshot.fills))}
-            for quote in snapshot.quotes if name != "longshot" else ():
+            for quote in snapshot.quotes if VENUES[name].quotes_rest else ():
                 if quote.id in unknown:  # as `halt` and the log name it
                     names[quote.id].add(quote.quote_id or quote.request_id)
             for key, known_as in names.items():
@@ -167,19 +168,20 @@ def release_exposure(config: cfg.Config, ids: list[str], all_unknown: bool) -> i
                     missing -= known_as
         if missing:
             raise UsageError(
-                f"{min(missing)} is no unknown quote or open fill; nothing was released"
+                f"{min(missing)} is no unknown quote or open fill at {either(config.venues)}; "
+                "nothing was released"
             )
         for name, key in chosen:
             ledger.ask_release(name, key)
     return len(chosen)
 
 
-def rebind(config: cfg.Config, venue: str, *, keep_account: bool) -> Owner | None:
+def rebind(config: Config, venue: str, *, keep_account: bool) -> Owner | None:
     """Let the next live run own this venue's money. Returns what it must still match."""
-    with closing(Bookkeeper(config.path(config.ledger))) as books:
-        owner = books.ledger.owner(venue)
+    with closing(Bookkeeper(config.ledger)) as books:
+        owner = books.database.owner(venue)
         kept = Owner(ANY_ORIGIN, owner.account) if owner and keep_account else None
-        books.ledger.set_owner(venue, kept)
+        books.database.set_owner(venue, kept)
     return kept
 
 
@@ -197,7 +199,7 @@ def describe_status(name: str, status: dict[str, Any]) -> str:
         "unknown quotes": " ".join([str(len(unknown)), *unknown[:3], "..." * (len(unknown) > 3)]),
         "unexplained": usd("unexplained_micros") if status["unexplained_micros"] else None,
         "fills": f"{status['fills']} ({status['open_fills']} open)",
-        "realised profit": usd("realised_profit_micros") if name == "longshot" else None,
+        "realised profit": usd("realised_profit_micros") if VENUES[name].tracks_profit else None,
         "of which estimated": f"{usd('estimated_profit_micros')}, the worst case of {estimates}"
         if (estimates := status["estimated_settlements"])
         else None,
@@ -213,8 +215,8 @@ def describe_status(name: str, status: dict[str, Any]) -> str:
     return "\n".join(map(printable, lines))
 
 
-def export_fills(config: cfg.Config, out: IO[str]) -> None:
-    with Ledger(config.path(config.ledger)) as ledger:
+def export_fills(config: Config, out: IO[str]) -> None:
+    with Database(config.ledger) as ledger:
         writer = csv.writer(out)
         writer.writerow(_CSV_COLUMNS)
         for name in config.venues:

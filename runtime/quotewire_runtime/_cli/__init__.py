@@ -4,19 +4,20 @@ import logging
 import os
 import sys
 import traceback
+from collections.abc import Callable
 
 import typer
 
 from quotewire import UsageError
 from quotewire_runtime._base.errors import Exit, LedgerError, first_error
+from quotewire_runtime._base.log import redact
 from quotewire_runtime._base.text import printable
-from quotewire_runtime._cli import explore, make, operate, take
+from quotewire_runtime._cli import check, explore, make, operate, take
 from quotewire_runtime._cli.shared import warn
-from quotewire_runtime._observe.logs import redact
 
-_PANELS = {
+_PANELS: dict[str, tuple[Callable[..., None], ...]] = {
     "Try it": (explore.demo, explore.init, explore.sim, explore.decode),
-    "Make markets": (make.run, make.watch, make.replay),
+    "Make markets": (check.check, make.run, make.watch, make.replay),
     "Operate": (
         *(operate.status, operate.halt, operate.resume),
         *(operate.release, operate.rebind, operate.fills),

@@ -5,18 +5,28 @@ import sys
 from importlib import resources
 from pathlib import Path
 from random import Random
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from quotewire import UsageError
-from quotewire_runtime._cli.shared import AsJson, OptionalVenue, VenueName, VenueOption, show_rows
+from quotewire import UsageError, testing
+from quotewire_runtime._cli.shared import (
+    FIRST_VENUE,
+    AsJson,
+    OptionalVenue,
+    VenueOption,
+    own_flags,
+    show_rows,
+    with_flags,
+)
+from quotewire_runtime._config.keys import Keys
 from quotewire_runtime._config.reader import choice, number
-from quotewire_runtime._observe import logs as _logs
+from quotewire_runtime._observe import logs
+from quotewire_runtime._venues import VENUES
 
 
 def demo(
-    venue: VenueOption = VenueName.LONGSHOT,
+    venue: VenueOption = FIRST_VENUE,
     seconds: Annotated[float, typer.Option(min=0, help="How long to run.")] = 12,
     as_json: AsJson = False,
 ) -> None:
@@ -26,8 +36,8 @@ def demo(
 
     if not seconds >= 0:
         raise UsageError("--seconds must be a number")
-    _logs.configure("error")
-    code, figures = run_until_signalled(Demo(venue.value, seconds, quiet=as_json).run)
+    logs.configure("error")
+    code, figures = run_until_signalled(Demo(str(venue), seconds, quiet=as_json).run)
     if as_json:
         print(json.dumps(figures))
     else:
@@ -38,15 +48,14 @@ def demo(
 
 def init(
     directory: Annotated[Path, typer.Argument(help="Where to write them.")] = Path(),
-    venue: VenueOption = VenueName.LONGSHOT,
+    venue: VenueOption = FIRST_VENUE,
 ) -> None:
     """Write a config and a strategy that work against `quotewire sim`."""
-    from quotewire.testing import CoincallVenue
-
+    chosen, templates = VENUES[venue], resources.files("quotewire_runtime.templates")
     config, strategy = directory / "quotewire.toml", directory / "strategy.py"
     sources = {
-        config: f"{venue}.toml",
-        strategy: "parlays.py" if venue == "longshot" else "options.py",
+        config: chosen.config_template.encode(),
+        strategy: templates.joinpath(chosen.strategy_template).read_bytes(),
     }
     if existing := [str(path) for path in sources if path.exists()]:
         raise UsageError(
@@ -55,33 +64,22 @@ def init(
     try:
         directory.mkdir(parents=True, exist_ok=True)
         for path, source in sources.items():
-            path.write_bytes(
-                resources.files("quotewire_runtime.templates").joinpath(source).read_bytes()
-            )
+            path.write_bytes(source)
     except OSError as error:
         raise UsageError(f"cannot write to {directory}: {error.strerror}") from None
     new_key = '$(python3 -c "import secrets; print(secrets.token_hex())")'
-    exports = {
-        "longshot": f"MM_PRIVATE_KEY={new_key}",
-        "coincall": f"COINCALL_API_KEY={CoincallVenue.KEY} "
-        f"COINCALL_API_SECRET={CoincallVenue.SECRET}",
-        "derive": f"DERIVE_SESSION_KEY={new_key}",
-    }
+    exports = " ".join(f"{name}={value or new_key}" for name, value in chosen.simulator_secrets)
     print(f"Wrote {config} and {strategy}. To try them with a throwaway key:\n")
-    print(f"  quotewire sim &\n  export {exports[venue]}\n  quotewire run {config} --live")
+    print(f"  quotewire sim &\n  export {exports}\n  quotewire run {config} --live")
 
 
+@with_flags({name: venue.simulation.flags for name, venue in VENUES.items()})
 def sim(
     venue: OptionalVenue = None,
     port: Annotated[int, typer.Option(min=0, max=65_535, help="0 picks a free one.")] = 3001,
-    wire_version: Annotated[int, typer.Option(min=1, max=2, help="Longshot's.")] = 1,
     rate: Annotated[
         float, typer.Option(min=0, max=10_000, help="RFQs a second at each venue.")
     ] = 2,
-    rivals: Annotated[int, typer.Option(min=0, max=100, help="Rival makers at Longshot.")] = 2,
-    allow: Annotated[
-        list[str] | None, typer.Option(help="Admit only these Longshot makers.")
-    ] = None,
     fault: Annotated[
         list[str] | None, typer.Option(help="A mishap and its chance, like lose=0.1.")
     ] = None,
@@ -89,29 +87,18 @@ def sim(
         bool, typer.Option("--unkind", help="Draw what the venues' documents leave open.")
     ] = False,
     seed: int | None = None,
+    **flags: Any,
 ) -> None:
-    """Serve simulated venues (all three, by default) on a loopback port."""
+    """Serve simulated venues (all of them, by default) on a loopback port."""
     import trio
 
-    from quotewire import testing
     from quotewire_runtime._bot.signals import StopRequest, run_until_signalled
-    from quotewire_runtime._config.keys import Keys
     from quotewire_runtime._tools.sim import SimServer
 
     seed, keys = secrets.randbits(63) if seed is None else seed, Keys(os.environ)
-    names = ("COINCALL_API_KEY", "COINCALL_API_SECRET")
-    credentials = [keys.secret(name) for name in names] if keys.has(names[0]) else []
-    longshot = testing.LongshotVenue(
-        wire_version, seed=seed, rfqs_per_second=rate, rivals=rivals, allowed=allow
-    )
-    venues = {
-        "longshot": longshot,
-        "feed": testing.FeedVenue(longshot, seed),
-        "coincall": testing.CoincallVenue(*credentials, seed=seed, rfqs_per_second=rate),
-        "derive": testing.DeriveVenue(seed=seed, rfqs_per_second=rate),
-    }
-    wanted = {None: tuple(venues), "longshot": ("longshot", "feed")}.get(venue, (venue,))
-    venues = {name: each for name, each in venues.items() if name in wanted}
+    venues: dict[str, testing.Venue] = {}
+    for simulation in (VENUES[name].simulation for name in ([venue] if venue else VENUES)):
+        venues |= simulation.serve(seed, rate, own_flags(simulation.flags, flags), keys)
     for written in fault or ():
         name, _, chance = written.partition("=")
         try:
@@ -136,7 +123,7 @@ def sim(
             await stop.wait()
             nursery.cancel_scope.cancel()
 
-    _logs.configure("warning")
+    logs.configure("warning")
     run_until_signalled(serve)
 
 
@@ -144,7 +131,7 @@ def decode(
     data: Annotated[str, typer.Argument(help="Base64, hex or a JSON frame; - reads stdin.")],
     as_json: AsJson = False,
 ) -> None:
-    """Explain a Longshot RFQ or quote, or any venue's frame."""
+    """Explain a binary RFQ or quote, or any venue's frame."""
     from quotewire_runtime._tools.decode import explain
 
     text = sys.stdin.buffer.read().decode("utf-8-sig", "replace") if data == "-" else data

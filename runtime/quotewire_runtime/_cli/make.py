@@ -1,12 +1,14 @@
 import json
 import os
+import sys
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from quotewire import UsageError
+from quotewire_runtime._base.errors import Exit
 from quotewire_runtime._base.text import printable
 from quotewire_runtime._cli.shared import (
     AsJson,
@@ -18,8 +20,12 @@ from quotewire_runtime._cli.shared import (
     OptionalVenue,
     show_rows,
 )
-from quotewire_runtime._config import file as _config
-from quotewire_runtime._observe import logs as _logs
+from quotewire_runtime._observe import logs
+from quotewire_runtime._observe.stats import describe_latency, percentiles_us
+from quotewire_runtime._venues import CONFIG
+
+if TYPE_CHECKING:
+    from quotewire_runtime._tools.player import Outcome
 
 SHOWN_DIFFERENCES = 20
 
@@ -36,19 +42,16 @@ def run(
 ) -> None:
     """Run the maker bot. Without --live it logs in and prices, and sends no quote."""
     from quotewire_runtime._bot.plan import Plan
-    from quotewire_runtime._bot.runner import Bot
+    from quotewire_runtime._bot.runner import Runner
     from quotewire_runtime._bot.signals import leave_soon, run_until_signalled, shield_workers
-    from quotewire_runtime._bot.status import left_out
     from quotewire_runtime._config.keys import Keys
 
     if not record_limit > 0:
         raise UsageError("--record-limit must be a number")
-    _logs.configure(log_level, log_format is LogFormat.JSON)
+    logs.configure(log_level, log_format is LogFormat.JSON)
     shield_workers()
-    plan = Plan(_config.load(config), Keys(os.environ), quoting=True, live=live)
-    bot = Bot(plan, record, record_limit, config_file=config.absolute())
-    for warning in left_out(plan.config):
-        _logs.log.warning("%s", warning)
+    plan = Plan(CONFIG.load(config), Keys(os.environ), quoting=True, live=live)
+    bot = Runner(plan, record, record_limit, config_file=config.absolute())
     raise typer.Exit(run_until_signalled(partial(bot.run, on_done=leave_soon)))
 
 
@@ -63,8 +66,8 @@ def watch(
     from quotewire_runtime._bot.signals import run_until_signalled
     from quotewire_runtime._config.keys import Keys
 
-    _logs.configure(log_level, log_format is LogFormat.JSON)
-    plan = Plan(_config.load(config), Keys(os.environ), quoting=False)
+    logs.configure(log_level, log_format is LogFormat.JSON)
+    plan = Plan(CONFIG.load(config), Keys(os.environ), quoting=False)
     raise typer.Exit(run_until_signalled(Watcher(plan).run))
 
 
@@ -75,14 +78,23 @@ def replay(
     as_json: AsJson = False,
 ) -> None:
     """Rerun a recording offline, and show which decisions differ."""
-    from quotewire_runtime._observe.stats import describe_latency, percentiles_us
-    from quotewire_runtime._tools import replay as _replay
+    from quotewire_runtime._bot.signals import leave_soon
+    from quotewire_runtime._tools.replay import replay as rerun
 
+    def finish(outcome: "Outcome") -> None:
+        _show_replay(outcome, as_json)
+        sys.stdout.flush()
+        leave_soon(Exit.OK)
+
+    logs.configure("warning")
     try:
         with file.open("rb") as source:
-            outcome = _replay.replay(source, strategy, venue)
+            rerun(source, strategy, venue, finish)
     except OSError as error:
         raise UsageError(f"cannot read {file}: {error.strerror}") from None
+
+
+def _show_replay(outcome: "Outcome", as_json: bool) -> None:
     differences, latency = outcome.differences, percentiles_us(outcome.latencies)
     counts = {"rfqs": len(outcome.recorded | outcome.replayed), "different": len(differences)}
     if as_json:

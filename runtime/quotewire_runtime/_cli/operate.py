@@ -7,18 +7,16 @@ import typer
 
 from quotewire import UsageError
 from quotewire_runtime._base.text import printable
-from quotewire_runtime._bot import halting as _halting
+from quotewire_runtime._bot import halting
 from quotewire_runtime._cli.shared import AsJson, ConfigPath, OptionalVenue, warn
-from quotewire_runtime._config import file as _config
+from quotewire_runtime._venues import CONFIG, VENUES
 
 
 def status(config: ConfigPath, as_json: AsJson = False) -> None:
     """Show exposure, fills and profit, with the bot up or down."""
-    from quotewire_runtime._bot.status import describe_status, left_out, read_status
+    from quotewire_runtime._bot.status import describe_status, read_status
 
-    venues = read_status(settings := _config.load(config))
-    for warning in left_out(settings):
-        warn(warning)
+    venues = read_status(CONFIG.load(config), warn)
     print(
         json.dumps(venues)
         if as_json
@@ -31,7 +29,7 @@ def halt(
     reason: Annotated[str, typer.Option(help="Shown by `status`.")] = "halted by an operator",
 ) -> None:
     """Stop quoting and cancel resting quotes, until `resume`. Survives restarts."""
-    code = _halting.halt(config, reason, warn)
+    code = halting.halt(config, reason, warn)
     with suppress(OSError):
         print("Halted. `quotewire resume` lifts it.")
     raise typer.Exit(code)
@@ -39,7 +37,7 @@ def halt(
 
 def resume(config: ConfigPath) -> None:
     """Lift a halt."""
-    reasons = _halting.resume(config)
+    reasons = halting.resume(config)
     print("Resumed.")
     for reason in reasons:
         print(printable(f"Lifted: {reason}"))
@@ -55,12 +53,12 @@ def rebind(
     """Keep a ledger although its venue's address, or the same account's API key, has changed."""
     from quotewire_runtime._bot import status as _status
 
-    settings = _config.load(config)
+    settings = CONFIG.load(config)
     name = venue or (next(iter(settings.venues)) if len(settings.venues) == 1 else None)
-    if name not in settings.venues:
+    if name is None or name not in settings.venues:
         raise UsageError(f"name the one that changed: --venue {' or '.join(settings.venues)}")
-    # Coincall's account is known only by its key, which is what changes there.
-    owner = _status.rebind(settings, name, keep_account=not any_wallet and name != "coincall")
+    keep_account = not (any_wallet or VENUES[name].is_known_by_its_key)
+    owner = _status.rebind(settings, name, keep_account=keep_account)
     print(f"The next live run{f' as {owner.account}' if owner else ''} will own the {name} money.")
 
 
@@ -78,11 +76,11 @@ def release(
 
     if not (ids or all_unknown):
         raise UsageError("name the ids to release, or pass --all-unknown")
-    print(f"Released {release_exposure(_config.load(config), ids or [], all_unknown)}.")
+    print(f"Released {release_exposure(CONFIG.load(config), ids or [], all_unknown, warn)}.")
 
 
 def fills(config: ConfigPath) -> None:
     """Print every fill as CSV."""
     from quotewire_runtime._bot.status import export_fills
 
-    export_fills(_config.load(config), sys.stdout)
+    export_fills(CONFIG.load(config), sys.stdout)

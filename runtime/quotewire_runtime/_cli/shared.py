@@ -1,19 +1,26 @@
+import dataclasses
+import inspect
 import json
 import sys
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
 from quotewire_runtime._base.text import printable
+from quotewire_runtime._venues import VENUES
+
+Command = TypeVar("Command", bound=Callable[..., None])
 
 
-class VenueName(StrEnum):
-    LONGSHOT = "longshot"
-    COINCALL = "coincall"
-    DERIVE = "derive"
+if TYPE_CHECKING:
+    VenueName = str
+else:
+    VenueName = StrEnum("VenueName", {name: name for name in VENUES})
+FIRST_VENUE = VenueName(next(iter(VENUES)))
 
 
 class LogLevel(StrEnum):
@@ -38,6 +45,36 @@ LevelOption = Annotated[LogLevel, typer.Option(case_sensitive=False, envvar="QUO
 FormatOption = Annotated[
     LogFormat, typer.Option(case_sensitive=False, envvar="QUOTEWIRE_LOG_FORMAT")
 ]
+
+
+def with_flags(by_venue: Mapping[str, type]) -> Callable[[Command], Command]:
+    """Add each venue's own flags to a command. They arrive in its `**flags`."""
+
+    def add(command: Any) -> Any:
+        *own, _ = inspect.signature(command).parameters.values()
+        for venue, flags in by_venue.items():
+            for field in dataclasses.fields(flags):
+                details = dict(field.metadata)
+                option = typer.Option(
+                    *details.pop("names"), **details, rich_help_panel=venue.title()
+                )
+                own.append(
+                    inspect.Parameter(
+                        field.name,
+                        inspect.Parameter.KEYWORD_ONLY,
+                        default=field.default,
+                        annotation=Annotated[field.type, option],
+                    )
+                )
+        command.__signature__ = inspect.Signature(own)
+        command.__annotations__ = {each.name: each.annotation for each in own}
+        return command
+
+    return add
+
+
+def own_flags(kind: type, flags: Mapping[str, Any]) -> Any:
+    return kind(**{field.name: flags[field.name] for field in dataclasses.fields(kind)})
 
 
 def show_rows(rows: dict[str, object] | dict[str, str]) -> None:

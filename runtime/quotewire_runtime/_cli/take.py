@@ -1,230 +1,118 @@
 import json
-import os
 from collections.abc import Callable
-from typing import Annotated, Any, NoReturn, TypeVar
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, NoReturn
 
 import typer
 
-from quotewire import UsageError, derive, events, longshot
-from quotewire._core.money import from_micros, parse_scaled, plain
-from quotewire.longshot._order import legs_json
-from quotewire.longshot._terms import odds_as_decimal
-from quotewire.options import Side
+from quotewire import UsageError, events
 from quotewire_runtime._base.errors import Exit
-from quotewire_runtime._base.text import jsonable, printable
-from quotewire_runtime._cli.shared import AsJson, ConfigPath, OptionalVenue, show_rows, warn
-from quotewire_runtime._config import file as _config
-from quotewire_runtime._config.keys import Keys
-from quotewire_runtime._config.reader import decimal, odds, signed_decimal
-from quotewire_runtime._observe import logs as _logs
+from quotewire_runtime._base.log import redact
+from quotewire_runtime._base.text import either, jsonable
+from quotewire_runtime._cli.shared import (
+    AsJson,
+    ConfigPath,
+    OptionalVenue,
+    own_flags,
+    show_rows,
+    warn,
+    with_flags,
+)
+from quotewire_runtime._observe import logs
+from quotewire_runtime._venues import CONFIG, VENUES
+from quotewire_runtime._venues.taker import NOT_SENT, Result
 
-TAKER_KEY = "TAKER_PRIVATE_KEY"
-_NOT_SENT = "Not sent. Add --live to send it."
+TAKERS = {name: venue.taker for name, venue in VENUES.items() if venue.taker}
+_LEGS = "; ".join(f"on {name.title()}, {taker.leg_example}" for name, taker in TAKERS.items())
 
-T = TypeVar("T")
 RequestId = Annotated[str, typer.Argument(help="The request_id that `take` printed.")]
 
 
-def _for(venue: str, *names: str, help: str) -> Any:
-    return typer.Option(*names, help=help, rich_help_panel=venue)
-
-
+@with_flags({name: taker.flags for name, taker in TAKERS.items()})
 def take(
     config: ConfigPath,
-    leg: Annotated[
-        list[str],
-        typer.Option(
-            help="61619:up or BTC:5m:up; on Derive, ETH-20270326-3000-C:buy:2. Repeat it."
-        ),
-    ],
-    wager: Annotated[str | None, _for("Longshot", help="USDC, like 16.90.")] = None,
-    min_odds: Annotated[str | None, _for("Longshot", help="Decimal odds, like 1.15.")] = None,
-    ioc: Annotated[bool, _for("Longshot", "--ioc/--fok", help="Accept a partial fill.")] = False,
-    shield: Annotated[bool, _for("Longshot", "--shield", help="Hide who you are.")] = False,
-    use_app_tokens: Annotated[
-        bool, _for("Longshot", "--use-app-tokens", help="Spend bonus credit first (v2).")
-    ] = False,
-    estimate: Annotated[
-        bool, _for("Longshot", "--estimate", help="Only ask for a price (v2).")
-    ] = False,
-    direction: Annotated[
-        Side | None, _for("Derive", help="Buy (default) or sell the package.")
-    ] = None,
-    limit: Annotated[str | None, _for("Derive", help="The package's worst price, in USD.")] = None,
-    max_fee: Annotated[str | None, _for("Derive", help="USD. Default: the config's.")] = None,
+    leg: Annotated[list[str], typer.Option(help=f"Repeat it for each leg: {_LEGS}.")],
     venue: OptionalVenue = None,
     timeout: Annotated[float, typer.Option(min=0.1, max=600, help="Seconds to keep trying.")] = 30,
     live: Annotated[
         bool, typer.Option("--live", help="Send the order. This spends money.")
     ] = False,
     as_json: AsJson = False,
+    **flags: Any,
 ) -> None:
     """Show an order, and with --live send it and wait for the outcome."""
-    settings = _config.load(config)
-    for_longshot = wager or min_odds or ioc or shield or use_app_tokens or estimate
-    for_derive = direction or limit or max_fee
-    chosen = venue or (
-        "derive" if for_derive or not (for_longshot or settings.longshot) else "longshot"
-    )
-    if chosen == "coincall":
-        raise UsageError("take works on Longshot and Derive; on Coincall Quotewire only makes")
-    if for_derive if chosen == "longshot" else for_longshot:
+    given = {name: own_flags(taker.flags, flags) for name, taker in TAKERS.items()}
+    meant = [name for name, own in given.items() if any(vars(own).values())]
+    chosen = venue or (meant[-1] if meant else None)
+    if set(meant) - {chosen} and chosen in TAKERS:
         raise UsageError(f"some of these options are not for {chosen}; see `quotewire take --help`")
-    _logs.configure("info")
-    if chosen == "derive":
-        _take_on_derive(
-            settings, leg, direction or Side.BUY, limit, max_fee, timeout, live, as_json
-        )
-    order = longshot.Order(
-        _flag("--wager", wager, lambda text: parse_scaled(text, 6)),
-        _flag("--min-odds", min_odds or ("1.0001" if estimate else None), odds),
-        tuple(map(longshot.OrderLeg.parse, leg)),
-        longshot.OrderType.IOC if ioc else longshot.OrderType.FOK,
-        shield,
-        use_app_tokens,
-    )
-    _take_on_longshot(
-        settings,
-        order,
-        timeout,
-        "estimate" if estimate else "submit" if live else "prepare",
-        as_json,
-    )
-
-
-def _take_on_longshot(
-    config: _config.Config, order: longshot.Order, timeout: float, job: str, as_json: bool
-) -> NoReturn:
-    from quotewire_runtime._tools.jobs import longshot_taker, run_job
-
-    def show(event: object) -> None:
-        if isinstance(event, longshot.OrderPrepared) and not as_json:
-            legs = (f"{leg['market_id']}:{leg['direction']}" for leg in legs_json(event.order))
-            terms = (
-                f"at {plain(odds_as_decimal(order.min_odds))}x or better, {order.order_type.name}"
-            )
-            flags = ", shielded" * order.shield_on + ", app tokens first" * order.use_app_tokens
-            wager = plain(from_micros(order.wager_micros))
-            print(f"{wager} USDC on {' + '.join(legs)} {terms}{flags}", flush=True)
-
-    order.check((config.longshot.version if config.longshot else None) or 2)
-    keys = Keys(os.environ)
-    signer = keys.signer(TAKER_KEY) if job == "submit" or keys.has(TAKER_KEY) else None
-    taker, driver = longshot_taker(config, signer, timeout)
-    driver.observers.append(show)
-    ending = run_job(driver, getattr(taker, job), order)
-    if job == "prepare" and isinstance(ending, events.TakerDone) and not as_json:
-        print(_NOT_SENT)
+    chosen, run = _prepare(config, "take", chosen, as_json, "info")
+    result = run(leg, given[chosen], timeout, live)
+    reply = result.ending.reply if isinstance(result.ending, events.TakerDone) else {}
+    if reply.get("status") == NOT_SENT and not as_json:
+        print("Not sent. Add --live to send it.")
         raise typer.Exit
-    if job == "estimate" and isinstance(ending, events.TakerDone):
-        ending.reply.setdefault("status", "estimate")
-    _finish(ending, as_json, good=("completed", "not_sent", "estimate"))
-
-
-def _take_on_derive(
-    config: _config.Config,
-    legs: list[str],
-    direction: Side,
-    limit: str | None,
-    max_fee: str | None,
-    timeout: float,
-    live: bool,
-    as_json: bool,
-) -> NoReturn:
-    from quotewire_runtime._tools.jobs import derive_taker, parse_option_leg, run_job
-
-    if config.derive is None:
-        raise UsageError("this command needs a [derive] section")
-    fee = _flag("--max-fee", max_fee, decimal) if max_fee else config.derive.max_fee
-    price = _flag("--limit", limit, signed_decimal)
-    order = derive.Order(tuple(map(parse_option_leg, legs)), direction, price, fee)
-    if not as_json:
-        package = ", ".join(
-            f"{leg.side} {plain(leg.quantity)} {leg.instrument}" for leg in order.legs
-        )
-        bound = "at most" if direction is Side.BUY else "at least"
-        print(
-            printable(f"{direction} [{package}] for {bound} {price} USD, fee up to {fee}"),
-            flush=True,
-        )
-    if not live:
-        print(json.dumps(jsonable(order) | {"status": "not_sent"}) if as_json else _NOT_SENT)
-        raise typer.Exit
-    taker, driver = derive_taker(config, Keys(os.environ))
-    _finish(run_job(driver, taker.take, order, patience=timeout), as_json, good=("filled",))
+    _finish(result, as_json)
 
 
 def order(config: ConfigPath, request_id: RequestId, as_json: AsJson = False) -> None:
-    """Follow an earlier Longshot order to its final status."""
-    _finish(_ask_longshot(config, "follow", request_id), as_json, good=("completed",))
+    """Follow an earlier order to its final status."""
+    _finish(_prepare(config, "order", None, as_json)[1](request_id), as_json)
 
 
 def cancel(
     config: ConfigPath, request_id: RequestId, venue: OptionalVenue = None, as_json: AsJson = False
 ) -> None:
     """Cancel an order or RFQ that is still open."""
-    from quotewire_runtime._tools.jobs import derive_taker, run_job
-
-    settings = _config.load(config)
-    if venue == "derive" or settings.longshot is None:
-        _logs.configure("warning")
-        taker, driver = derive_taker(settings, Keys(os.environ))
-        _finish(run_job(driver, taker.cancel_rfq, request_id), as_json)
-    _finish(_ask_longshot(config, "cancel", request_id), as_json, key="cancelled", good=(True,))
+    _finish(_prepare(config, "cancel", venue, as_json)[1](request_id), as_json)
 
 
 def markets(
     config: ConfigPath,
-    market_type: Annotated[str | None, typer.Option("--type", help="Like sports (v2).")] = None,
+    market_type: Annotated[str | None, typer.Option("--type", help="Like sports.")] = None,
 ) -> None:
-    """List Longshot's open mention and event markets, one JSON line each."""
-    key = TAKER_KEY if Keys(os.environ).has(TAKER_KEY) else None
-    ending = _ask_longshot(config, "list_markets", key=key, market_type=market_type)
-    if not isinstance(ending, events.TakerDone):
-        _finish(ending, as_json=False)
-    for market in ending.reply["markets"]:
+    """List the open event markets, one JSON line each."""
+    result = _prepare(config, "markets", None, as_json=True)[1](market_type)
+    if not isinstance(result.ending, events.TakerDone):
+        _finish(result, as_json=False)
+    for market in result.ending.reply["markets"]:
         print(json.dumps(jsonable(market)))
 
 
 def login(
     config: ConfigPath,
-    maker: Annotated[bool, typer.Option("--maker", help="Use MM_PRIVATE_KEY.")] = False,
+    maker: Annotated[bool, typer.Option("--maker", help="Use the maker's key.")] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Log in to Longshot and show the user_id that a maker needs for allow-listing."""
-    _finish(_ask_longshot(config, "login", key="MM_PRIVATE_KEY" if maker else TAKER_KEY), as_json)
+    """Log in and show the user_id that a maker needs for allow-listing."""
+    _finish(_prepare(config, "login", None, as_json)[1](maker), as_json)
 
 
-def _ask_longshot(
-    config: ConfigPath, job: str, *args: object, key: str | None = TAKER_KEY, **options: object
-) -> events.TakerDone | events.TakerFailed | events.OrderUnknown:
-    from quotewire_runtime._tools.jobs import longshot_taker, run_job
+def _prepare(
+    config: Path, command: str, venue: str | None, as_json: bool, log_level: str = "warning"
+) -> tuple[str, Callable[..., Result]]:
+    """The venue that is named, or else the first that has this command; and its method for it."""
+    from quotewire_runtime._tools.jobs import CommandErrand
 
-    _logs.configure("warning")
-    settings = _config.load(config)
-    taker, driver = longshot_taker(settings, Keys(os.environ).signer(key) if key else None)
-    return run_job(driver, getattr(taker, job), *args, **options)
+    settings = CONFIG.load(config)
+    able = [name for name, taker in TAKERS.items() if hasattr(taker, command)]
+    if venue is not None and venue not in able:
+        raise UsageError(f"{command} works on {either(able)}, and not on {venue}")
+    wanted = [str(venue)] if venue else able
+    if (name := next((name for name in wanted if name in settings.venues), None)) is None:
+        sections = either(f"[{name}]" for name in wanted)
+        raise UsageError(f"this command needs a {sections} section")
+    logs.configure(log_level)
+    errand = CommandErrand(settings, name, TAKERS[name], quiet=as_json)
+    return name, partial(getattr(TAKERS[name], command), settings.venues[name], errand)
 
 
-def _flag(name: str, value: str | None, parse: Callable[[str], T]) -> T:
-    if value is None:
-        raise UsageError(f"{name} is required")
-    try:
-        return parse(value)
-    except UsageError as error:
-        raise UsageError(f"{name}: {error}") from None
-
-
-def _finish(
-    ending: events.TakerDone | events.TakerFailed | events.OrderUnknown,
-    as_json: bool,
-    *,
-    key: str = "status",
-    good: tuple[object, ...] | None = None,
-) -> NoReturn:
+def _finish(outcome: Result, as_json: bool) -> NoReturn:
+    ending, good = outcome.ending, outcome.good
     if isinstance(ending, events.TakerDone):
         result = ending.reply
-        code = Exit.OK if good is None or result.get(key) in good else Exit.FAILED
+        code = Exit.OK if good is None or result.get(outcome.key) in good else Exit.FAILED
     elif isinstance(ending, events.TakerFailed):
         code, result = Exit.FAILED, {"status": "error", "error": ending.error}
         warn(ending.error)
@@ -235,7 +123,7 @@ def _finish(
         advice = f"look up {where} of {ending.user} at the venue before you send another"
         warn(f"{warning}: {advice}")
     if as_json:  # numbers stay numbers, as the venue sent them
-        print(_logs.redact(json.dumps(result, default=float)))
+        print(redact(json.dumps(result, default=float)))
     elif not isinstance(ending, events.TakerFailed):
         show_rows({key: value for key, value in jsonable(result).items() if value is not None})
     raise typer.Exit(code)

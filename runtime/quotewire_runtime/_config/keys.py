@@ -3,7 +3,6 @@
 import hashlib
 import hmac
 import json
-import secrets
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,10 +11,10 @@ from Crypto.Cipher import AES
 from Crypto.Protocol.KDF import scrypt
 
 from quotewire import UsageError
+from quotewire._host import keccak
 from quotewire.signing import PresignedSigner, Signer
-from quotewire.signing._hashing import keccak
+from quotewire_runtime._base.log import hide, log
 from quotewire_runtime._base.text import read_text
-from quotewire_runtime._observe.logs import hide, log
 
 MAX_SCRYPT_BYTES = 2**31
 
@@ -25,6 +24,7 @@ class Keys:
 
     def __init__(self, environment: Mapping[str, str]) -> None:
         self._environment = environment
+        self._signers: dict[tuple[str, str], Signer] = {}
 
     def secret(self, name: str, *, strip: str | None = None) -> str:
         value, file = self._environment.get(name), self._environment.get(f"{name}_FILE")
@@ -32,6 +32,8 @@ class Keys:
             raise UsageError(f"{name} and {name}_FILE are both set; unset one")
         if file:  # not named in errors, in case it is the secret itself
             value = read_text(Path(file), called=f"the file named by {name}_FILE")
+            if not value.strip(strip):
+                raise UsageError(f"the file named by {name}_FILE is empty")
         if not value or not (value := value.strip(strip)):
             raise UsageError(f"{name} is not set; export it, or point {name}_FILE at a file")
         hide(value)
@@ -41,6 +43,11 @@ class Keys:
         return bool(self._environment.get(name) or self._environment.get(f"{name}_FILE"))
 
     def signer(self, name: str, kind: str = "deterministic") -> Signer:
+        if (name, kind) not in self._signers:  # a keystore takes a second to open
+            self._signers[name, kind] = self._new_signer(name, kind)
+        return self._signers[name, kind]
+
+    def _new_signer(self, name: str, kind: str) -> Signer:
         key = self.secret(name)
         password = self.secret(f"{name}_PASSWORD", strip="\r\n") if key[0] == "{" else None
         try:
@@ -54,15 +61,6 @@ class Keys:
         if isinstance(signer, PresignedSigner) and not signer.self_check_passed:
             log.warning("presigning failed its self-check, so %s signs the slower way", name)
         return signer
-
-
-def throwaway_keys(
-    coincall_key: str = "throwaway-key", coincall_secret: str = "throwaway-secret"
-) -> Keys:
-    wallets = {name: secrets.token_hex() for name in ("MM_PRIVATE_KEY", "DERIVE_SESSION_KEY")}
-    return Keys(
-        wallets | {"COINCALL_API_KEY": coincall_key, "COINCALL_API_SECRET": coincall_secret}
-    )
 
 
 def _decrypt_keystore(document: str, password: str) -> bytes:

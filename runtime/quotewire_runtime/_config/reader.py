@@ -6,14 +6,16 @@ import ipaddress
 import re
 from collections.abc import Callable, Iterable
 from decimal import Decimal
+from pathlib import PurePath
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 from quotewire import UsageError
-from quotewire._core.money import is_sane, parse_decimal, parse_scaled
+from quotewire._host import is_sane, parse_decimal, parse_scaled
 
 T = TypeVar("T")
 Parser = Callable[[Any], T]
+SECRET_KEY = re.compile("private|secret|password|api_key|session_key", re.IGNORECASE)
 
 
 class _Located(UsageError):
@@ -35,7 +37,9 @@ def read_table(kind: type[T], table: object, path: str = "") -> T:
     values = {}
     for key, value in table.items():
         if not fields.get(key):
-            raise _Located(f"unknown key {path}{key}; {_hint(key, kind, path)}")
+            raise _Located(f"unknown key {path}{key}; {_hint(str(key), kind, path)}")
+        if value is None:  # only a dict can say so
+            continue
         if "section" in fields[key]:
             values[key] = read_table(fields[key]["section"], value, f"{path}{key}.")
         else:
@@ -49,7 +53,7 @@ def read_table(kind: type[T], table: object, path: str = "") -> T:
 
 
 def _hint(key: str, kind: type, path: str) -> str:
-    if re.search("private|secret|password|api_key|session_key", key.lower()):
+    if SECRET_KEY.search(key):
         return "secrets go in the environment, never in this file"
     here = [field.name for field in dataclasses.fields(kind) if field.metadata]
     nested = {
@@ -64,12 +68,14 @@ def _hint(key: str, kind: type, path: str) -> str:
 
 
 def text(value: object) -> str:
+    value = str(value) if isinstance(value, PurePath) else value
     if not isinstance(value, str) or not value.strip() or "\0" in value:
         raise UsageError("expected text in quotes")
     return value.strip()
 
 
 def _digits(value: object) -> str:
+    value = Decimal(str(value)) if isinstance(value, float) else value  # as it was typed
     if isinstance(value, bool) or not isinstance(value, str | int | Decimal):
         raise UsageError('expected a number, like 1000 or "1000"')
     return format(value, "f") if is_sane(value) else str(value).strip()
@@ -90,15 +96,13 @@ def usd(value: object) -> Decimal:
     return amount
 
 
+def scaled(value: object, places: int) -> int:
+    return parse_scaled(_digits(value), places)
+
+
 def micros(value: object) -> int:
     usd(value)
-    return parse_scaled(_digits(value), 6)
-
-
-def odds(value: object) -> int:
-    if not 10_001 <= (scaled := parse_scaled(_digits(value), 4)) <= 10_000_000:
-        raise UsageError("must be decimal odds from 1.0001 to 1000, like 2.5")
-    return scaled
+    return scaled(value, 6)
 
 
 def number(low: float, high: float) -> Parser[float]:
@@ -135,11 +139,12 @@ def one_of(*words: str) -> Parser[str]:
 
 
 flag = choice({"true": True, "false": False})
+signer = one_of("presigned", "deterministic")
 
 
 def topics(canonical: Callable[[str], str]) -> Parser[tuple[str, ...]]:
     def parse(value: object) -> tuple[str, ...]:
-        names: Iterable[object] = value if isinstance(value, list) else [value]
+        names: Iterable[object] = value if isinstance(value, list | tuple) else [value]
         if not names:
             raise UsageError("name at least one topic")
         return tuple(canonical(text(name)) for name in names)

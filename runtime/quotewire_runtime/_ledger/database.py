@@ -13,14 +13,13 @@ from typing import Any, Self
 from msgspec import structs
 
 from quotewire import Commitment, Event, Snapshot, events
-from quotewire._core.clock import DAY_MS
-from quotewire._risk.book import MAX_LAPSED, REMEMBERED_FILL_IDS
-from quotewire.options import OptionQuoted
+from quotewire._host import DAY_MS, MAX_LAPSED, REMEMBERED_FILL_IDS
 from quotewire_runtime._base.errors import LedgerError
-from quotewire_runtime._ledger import schema as _schema
-from quotewire_runtime._ledger.journal import read_journal, read_option_journal
+from quotewire_runtime._ledger import schema
+from quotewire_runtime._ledger.journal import UNTIL_COMMITTED, beside, format_of, read_journal
 from quotewire_runtime._ledger.lock import is_held
 from quotewire_runtime._ledger.owner import Owner
+from quotewire_runtime._venues import quotes_rest_at
 
 DAYS_IN_A_SNAPSHOT = 30
 
@@ -37,10 +36,6 @@ class Note(Event, frozen=True):
     value: str | int | None
 
 
-def beside(ledger: Path, suffix: str) -> Path:
-    return ledger.with_name(f"{ledger.name}.{suffix}")
-
-
 def is_running(ledger: Path) -> bool:
     try:
         return is_held(beside(ledger, "lock"))
@@ -48,7 +43,7 @@ def is_running(ledger: Path) -> bool:
         raise LedgerError(f"cannot use the ledger {ledger}: {error.strerror}") from None
 
 
-class Ledger:
+class Database:
     """Safe to open beside a running bot. Read-only, a missing ledger looks like an empty one.
 
     Only the holder of the lock may `upgrade`, as the running bot may be of an older release. Until
@@ -73,12 +68,12 @@ class Ledger:
                 self._db.execute("PRAGMA synchronous = FULL")
                 self._db.execute("PRAGMA wal_autocheckpoint = 128")
             if not exists:
-                _schema.upgrade(self._db)
-            self._is_format_1 = _schema.version_of(self._db) == 1
+                schema.upgrade(self._db)
+            self._is_format_1 = schema.version_of(self._db) == 1
 
     def upgrade(self) -> None:
         with self._explaining("upgrade"):
-            _schema.upgrade(self._db)
+            schema.upgrade(self._db)
         self._is_format_1 = False
 
     def __enter__(self) -> Self:
@@ -100,9 +95,9 @@ class Ledger:
             [(version,)] = db.execute("PRAGMA user_version")
             if not (application or version or db.execute("SELECT 1 FROM sqlite_master").fetchone()):
                 return False  # killed while it was being made
-            if application != _schema.APPLICATION_ID:
+            if application != schema.APPLICATION_ID:
                 raise ValueError("it is not a Quotewire ledger")
-            if not 1 <= version <= _schema.VERSION:
+            if not 1 <= version <= schema.VERSION:
                 raise ValueError(f"its format is version {version}, from a newer Quotewire")
             if verify and db.execute("PRAGMA quick_check").fetchall() != [("ok",)]:
                 raise ValueError("it is corrupt")
@@ -128,7 +123,7 @@ class Ledger:
     def _apply(self, venue: str, event: Event) -> None:
         run, now_ms = self._db.execute, time.time_ns() // 1_000_000
         match event:
-            case events.QuoteUnknown(quote) | OptionQuoted(quote):
+            case events.QuoteUnknown(quote) | events.NewQuote(commitment=quote):
                 run(f"INSERT OR REPLACE INTO quotes {_INTO}", (venue, *_row(quote)))
             case events.QuoteAccepted(key, quote_id):
                 run(
@@ -185,15 +180,12 @@ class Ledger:
 
     # Reading.
 
-    def journalled(self, venue: str = "longshot") -> list[Commitment]:
+    def journalled(self, venue: str) -> list[Commitment]:
         """Quotes in a journal that the database does not yet know, or know the end of."""
         known = "SELECT 1 FROM quotes WHERE venue = :venue AND id = :id"
-        if venue == "longshot":
-            quotes = read_journal(beside(self.path, "journal"))
+        if not quotes_rest_at(venue):  # then an RFQ has one quote, which takes its id
             known += " UNION ALL SELECT 1 FROM fills WHERE venue = :venue AND request_id = :id"
-        else:
-            records = read_option_journal(beside(self.path, "options"))
-            quotes = [quote for name, quote in records if name == venue]
+        quotes = [quote for at, quote in read_journal(self.path, format_of(venue)) if at == venue]
         with self._explaining("read"):
             return [
                 quote
@@ -267,15 +259,16 @@ class Ledger:
             return self._db.execute(query).fetchone() is not None
 
     def resting_quotes(self) -> dict[str, list[Commitment]]:
-        """By venue. A Longshot quote cannot be withdrawn, and ends with its auction."""
-        query = f"SELECT venue, {self._columns('quotes')} FROM quotes WHERE venue != 'longshot'"
+        """By venue."""
+        query = f"SELECT venue, {self._columns('quotes')} FROM quotes"
         # The journal first: a quote moves from there to the database, unless the loop is held.
-        found = read_option_journal(beside(self.path, "options"))
+        found = read_journal(self.path, UNTIL_COMMITTED)
         with self._explaining("read"):
             found += [(venue, _commitment(row)) for venue, *row in self._db.execute(query)]
         resting: dict[str, list[Commitment]] = {}
         for (venue, _), quote in {(venue, quote.id): quote for venue, quote in found}.items():
-            resting.setdefault(venue, []).append(quote)
+            if quotes_rest_at(venue):
+                resting.setdefault(venue, []).append(quote)
         return resting
 
     def fills(self, venue: str) -> Iterator[tuple[Commitment, str | None, int | None]]:

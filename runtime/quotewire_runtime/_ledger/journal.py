@@ -7,46 +7,91 @@ shows as an error here and not as a fault on some later store.
 
 import mmap
 import os
-import struct
-from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
 
 import msgspec
 from msgspec import structs
 
 from quotewire import Commitment, DecodeError
-from quotewire.longshot import Quoted
-from quotewire.longshot._codec import unpack_any_rfq
-from quotewire.longshot._terms import commitment_of
+from quotewire.events import NewQuote
 from quotewire_runtime._base.errors import LedgerError
+from quotewire_runtime._venues import VENUES
+from quotewire_runtime._venues.venue import SLOT_DATA_SIZE, JournalFormat
 
 VERSION = 1
-SLOT_SIZE = 512  # one disk sector, so that power loss leaves a slot old or new, never mixed
+SLOT_SIZE = 1 + SLOT_DATA_SIZE  # the first byte is 1 while the slot is in use
 SLOTS_PER_GROWTH = 256
-_MAGIC = b"quotewire journal\n"
-_OPTION_MAGIC = b"quotewire option journal\n"
-# After the slot's first byte, which is 1 while it is in use: odds, fill, time, the RFQ's size and
-# bytes, and the size of the venue's quote id, which follows once the ack has brought it.
-_RECORD = struct.Struct("<IQQH280sB")
-_QUOTE_ID_AT = 1 + _RECORD.size
 
 
-T = TypeVar("T")
+class _UntilCommitted(JournalFormat):
+    """For quotes that go to the database. The venues' lists lag too much to stand in for it.
+
+    A slot holds the JSON of `[venue, commitment]`, padded with spaces.
+    """
+
+    suffix, magic = "options", b"quotewire option journal\n"
+    _decode = msgspec.json.Decoder(tuple[str, Commitment]).decode
+
+    def store(self, slots: mmap.mmap, at: int, venue: str, quoted: NewQuote) -> bytes:
+        quote = quoted.commitment
+        data = msgspec.json.encode((venue, quote))
+        if len(data) > SLOT_DATA_SIZE:  # what it risks is enough to go on counting it
+            bare = structs.replace(quote, legs=(), assets=(), request_id=quote.request_id[:40])
+            data = msgspec.json.encode((venue, bare))
+        if len(data) > SLOT_DATA_SIZE:
+            raise OSError("a quote does not fit its slot")
+        slots[at : at + SLOT_DATA_SIZE] = data.ljust(SLOT_DATA_SIZE)
+        return self.key(venue, quote.id)
+
+    def key(self, venue: str, quote_id: str) -> bytes:
+        return f"{venue} {quote_id}".encode()
+
+    def read(self, data: bytes) -> tuple[str, Commitment]:
+        return self._decode(data)
 
 
-class _Slots:
-    def __init__(self, path: Path, magic: bytes) -> None:
-        """Start an empty journal. Whatever was at `path` must be in the database by now."""
-        self._path = path
+UNTIL_COMMITTED = _UntilCommitted()
+FORMATS = (*(venue.journal for venue in VENUES.values() if venue.journal), UNTIL_COMMITTED)
+
+
+def format_of(venue: str) -> JournalFormat:
+    return (VENUES[venue].journal if venue in VENUES else None) or UNTIL_COMMITTED
+
+
+def beside(ledger: Path, suffix: str) -> Path:
+    return ledger.with_name(f"{ledger.name}.{suffix}")
+
+
+class Journal:
+    def __init__(self, ledger: Path, form: JournalFormat) -> None:
+        """Start an empty journal. Whatever the old one held must be in the database by now."""
+        self._path = beside(ledger, form.suffix)
+        self._format = form
+        self._slots: dict[bytes, int] = {}  # a quote's key: its slot's offset
         self._free: list[int] = []
-        fresh = path.with_name(f"{path.name}.new")
+        fresh = beside(self._path, "new")
         self._file = os.open(fresh, os.O_RDWR | os.O_CREAT | os.O_TRUNC, 0o600)
         self._size = 0
-        self._append((magic + bytes([VERSION])).ljust(SLOT_SIZE, b"\0"))
+        self._append((form.magic + bytes([VERSION])).ljust(SLOT_SIZE, b"\0"))
         self._grow()
         os.fsync(self._file)
-        fresh.replace(path)
+        fresh.replace(self._path)
+
+    def store(self, venue: str, quoted: NewQuote) -> None:
+        if not self._free:
+            self._grow()
+        offset = self._free.pop()
+        self._slots[self._format.store(self._map, offset + 1, venue, quoted)] = offset
+        self._map[offset] = 1  # last, so that a slot in use is always whole
+
+    def name(self, venue: str, ours: str, quote_id: str) -> None:
+        """So that a result that arrives after a restart can be matched."""
+        if offset := self._slots.get(self._format.key(venue, ours)):
+            self._format.name(self._map, offset + 1, quote_id)
+
+    def take_slot(self, venue: str, ours: str) -> int | None:
+        """Its offset, for `clear`. Until then the quote stays stored."""
+        return self._slots.pop(self._format.key(venue, ours), None)
 
     def clear(self, offset: int) -> None:
         self._map[offset] = 0
@@ -76,81 +121,18 @@ class _Slots:
         self._size += len(data)
 
 
-class Journal(_Slots):
-    """Longshot's quotes. Most end here, and never reach the database."""
-
-    def __init__(self, path: Path) -> None:
-        super().__init__(path, _MAGIC)
-        self.slots: dict[bytes, int] = {}  # a request id: its slot's offset
-
-    def store(self, quoted: Quoted) -> None:
-        if not self._free:
-            self._grow()
-        offset, raw = self._free.pop(), quoted.raw_rfq
-        odds, fill = quoted.odds, quoted.max_fill_micros
-        _RECORD.pack_into(self._map, offset + 1, odds, fill, quoted.at.wall_ms, len(raw), raw, 0)
-        self._map[offset] = 1  # last, so that a slot in use is always whole
-        self.slots[raw[:16]] = offset
-
-    def name(self, offset: int, quote_id: str) -> None:
-        """So that a result that arrives after a restart can be matched."""
-        start, data = offset + _QUOTE_ID_AT, quote_id.encode()
-        if len(data) <= SLOT_SIZE - _QUOTE_ID_AT:
-            self._map[start : start + len(data)] = data
-            self._map[start - 1] = len(data)
-
-
-class OptionJournal(_Slots):
-    """Option quotes, until the next commit. The venues' lists lag too much to stand in for it.
-
-    After its first byte, a slot holds the JSON of `[venue, commitment]`, padded with spaces.
-    """
-
-    def __init__(self, path: Path) -> None:
-        super().__init__(path, _OPTION_MAGIC)
-
-    def store(self, venue: str, quote: Commitment) -> int:
-        data = msgspec.json.encode((venue, quote))
-        if len(data) >= SLOT_SIZE:  # what it risks is enough to go on counting it
-            bare = structs.replace(quote, legs=(), assets=(), request_id=quote.request_id[:40])
-            data = msgspec.json.encode((venue, bare))
-        if len(data) >= SLOT_SIZE:
-            raise OSError("a quote does not fit its slot")
-        if not self._free:
-            self._grow()
-        offset = self._free.pop()
-        self._map[offset + 1 : offset + SLOT_SIZE] = data.ljust(SLOT_SIZE - 1)
-        self._map[offset] = 1
-        return offset
-
-
-def read_journal(path: Path) -> list[Commitment]:
-    return _read(path, _MAGIC, _parse_longshot_slot)
-
-
-def read_option_journal(path: Path) -> list[tuple[str, Commitment]]:
-    return _read(path, _OPTION_MAGIC, msgspec.json.Decoder(tuple[str, Commitment]).decode)
-
-
-def _read(path: Path, magic: bytes, parse: Callable[[bytes], T]) -> list[T]:
+def read_journal(ledger: Path, form: JournalFormat) -> list[tuple[str, Commitment]]:
+    """Each quote, after the name of its venue."""
+    path = beside(ledger, form.suffix)
     try:
         data = path.read_bytes()
-        if not data.startswith(magic) or len(data) < SLOT_SIZE:
+        if not data.startswith(form.magic) or len(data) < SLOT_SIZE:
             raise DecodeError("it is not a journal")
-        if data[len(magic)] != VERSION:
+        if data[len(form.magic)] != VERSION:
             raise DecodeError("it was written by a newer Quotewire")
         offsets = range(SLOT_SIZE, len(data) - SLOT_SIZE + 1, SLOT_SIZE)
-        return [parse(data[at + 1 : at + SLOT_SIZE]) for at in offsets if data[at]]
+        return [form.read(data[at + 1 : at + SLOT_SIZE]) for at in offsets if data[at]]
     except FileNotFoundError:
         return []
     except (OSError, ValueError, msgspec.DecodeError) as error:
         raise LedgerError(f"cannot use {path}: {error}; it was left untouched") from None
-
-
-def _parse_longshot_slot(slot: bytes) -> Commitment:
-    odds, fill, at_ms, size, raw, id_size = _RECORD.unpack_from(slot)
-    quote = commitment_of(unpack_any_rfq(raw[:size]), odds, fill, at_ms)
-    if not 0 < quote.liability_micros < 2**63 or at_ms >= 2**63:
-        raise DecodeError("a slot is corrupt")
-    quote_id = slot[_RECORD.size : _RECORD.size + id_size].decode(errors="replace")
-    return structs.replace(quote, quote_id=quote_id)

@@ -5,7 +5,7 @@ import os
 import time
 from pathlib import Path
 
-from quotewire_runtime._base import forks as _forks
+from quotewire_runtime._base import forks
 
 
 def try_lock(path: Path, patience: float = 0.0) -> int | None:
@@ -21,12 +21,12 @@ def try_lock(path: Path, patience: float = 0.0) -> int | None:
                 return None
             time.sleep(0.02)
         else:
-            _forks.keep_from_children(lock)
+            forks.keep_from_children(lock)
             return lock
 
 
 def unlock(lock: int) -> None:
-    _forks.forget(lock)
+    forks.forget(lock)
     os.close(lock)
 
 

@@ -4,6 +4,8 @@ from urllib.parse import urlsplit
 
 from msgspec import Struct
 
+from quotewire import UsageError
+
 ANY_ORIGIN = "any address"
 
 
@@ -19,7 +21,10 @@ class Owner(Struct, frozen=True):
 
 
 def owner_at(url: str, account: str) -> Owner:
-    parts = urlsplit(url)
+    try:
+        parts = urlsplit(url)
+        port = parts.port or {"wss": 443, "ws": 80}[parts.scheme]
+    except (ValueError, KeyError, AttributeError):
+        raise UsageError("the venue's URL must start with ws:// or wss://") from None
     host = (parts.hostname or "").rstrip(".")
-    port = parts.port or (443 if parts.scheme == "wss" else 80)
     return Owner(f"{parts.scheme}://{f'[{host}]' if ':' in host else host}:{port}", account)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from quotewire_runtime._ledger.database import beside
+from quotewire_runtime._ledger.journal import beside
 
 TAKES_EFFECT_WITHIN = 0.1
 LOOK_EVERY = 0.05
@@ -69,3 +69,4 @@ class KillSwitch:
 
     def lift(self) -> None:
         self._path.unlink(missing_ok=True)
+        self.trusted_until = -math.inf

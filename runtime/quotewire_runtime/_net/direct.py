@@ -8,8 +8,8 @@ from time import monotonic
 
 import trio
 
-from quotewire._core.framing import Ended, Framing, Opened
-from quotewire_runtime._base import forks as _forks
+from quotewire import Ended, Framing, Opened
+from quotewire_runtime._base import forks
 from quotewire_runtime._net.link import Listener
 from quotewire_runtime._net.network import (
     MAX_BACKLOG_BYTES,
@@ -58,7 +58,7 @@ class DirectLink:
             self._socket = await self._network.dial_raw(self._framing.host, self._framing.port)
         except OSError as error:
             return Ended(f"cannot connect: {describe(error)}")
-        with self._socket, _forks.kept_from_children(self._socket.fileno()), self._scope:
+        with self._socket, forks.kept_from_children(self._socket.fileno()), self._scope:
             try:
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(self._drain_backlog)
@@ -177,6 +177,7 @@ class DirectLink:
                 self._end(Ended(STOPPED_READING))
         return None
 
+    @trio.lowlevel.enable_ki_protection
     async def _drain_backlog(self) -> None:
         while True:
             await self._has_backlog.wait()

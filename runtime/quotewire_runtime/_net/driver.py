@@ -1,12 +1,18 @@
-"""The one driver: it moves bytes and sleeps for any engine."""
+"""The one driver: it moves bytes and sleeps for any engine.
+
+Each task of the runtime has `enable_ki_protection`. In a user's program, Ctrl-C then goes to their
+own task, and never lands in the middle of an engine's step.
+"""
 
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from time import monotonic, time_ns
 from typing import Any, Protocol, cast
 
 import trio
+from trio.lowlevel import enable_ki_protection
 
 from quotewire import (
     Action,
@@ -20,14 +26,13 @@ from quotewire import (
     Send,
     Session,
 )
-from quotewire.events import Stopped
-from quotewire.longshot import Quoted
-from quotewire.options import OptionQuoted
+from quotewire.events import NewQuote, Stopped
+from quotewire_runtime._base.clock import now
+from quotewire_runtime._base.log import log
 from quotewire_runtime._net.direct import DirectLink
 from quotewire_runtime._net.http import HttpClient
 from quotewire_runtime._net.link import Link
 from quotewire_runtime._net.network import Network
-from quotewire_runtime._observe.logs import log
 
 CHECK_IN_EVERY = 0.02  # within one long batch of messages, this often
 
@@ -35,29 +40,38 @@ Observer = Callable[[Event], object]
 Input = tuple["Driver", str, Now, tuple[Any, ...]]  # a method's name, its time, its arguments
 
 
-def now() -> Now:
-    return Now(monotonic(), time_ns() // 1_000_000)
-
-
 class Switch(Protocol):
     trusted_until: float  # after this monotonic time, `check_in` comes before any input
+
+
+@dataclass(frozen=True)
+class Guard:
+    """What stands between an engine and the wire."""
+
+    write_ahead: Callable[[NewQuote], bool]  # stores a quote; if False, the quote is not sent
+    switch: Switch
+    check_in: Callable[[], object]  # looks at the kill switch
 
 
 class _NoSwitch:
     trusted_until = math.inf
 
 
+NO_QUOTES = Guard(lambda _: False, _NoSwitch(), lambda: None)
+"""For an engine with no ledger, such as a feed or a taker. It lets no quote through."""
+
+
 class Driver:
     """Commands are carried out at once. Events wait for `flush`, so they never delay a write."""
 
-    def __init__(self, engine: Machine, network: Network, api_url: str | None = None) -> None:
+    def __init__(
+        self, engine: Machine, network: Network, api_url: str | None, guard: Guard
+    ) -> None:
         self.engine = engine
         self.observers: list[Observer] = []
-        # Stores a quote before it is sent. If it returns False, the quote is not sent.
-        self.write_ahead: Callable[[Quoted], bool] = lambda _: True
-        self.write_option_ahead: Callable[[OptionQuoted], bool] = lambda _: True
-        self.switch: Switch = _NoSwitch()
-        self.check_in: Callable[[], object] = lambda: None  # looks at the kill switch
+        self.check_in = guard.check_in
+        self._write_ahead = guard.write_ahead
+        self._switch = guard.switch
         self.on_latency: Callable[[float], object] = lambda _: None
         self.inputs: list[Input] | None = None  # a recorder's, to be emptied by it
         self.input_at = 0.0
@@ -78,6 +92,7 @@ class Driver:
         self._alarm_at: float | None = None
         self._failed_observers: set[int] = set()
 
+    @enable_ki_protection
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """Drive the engine until it stops. After an internal error, it still gets to wind down."""
         try:
@@ -111,7 +126,7 @@ class Driver:
 
     def call(self, method: Callable[..., list[Action]], *args: Any, **options: Any) -> None:
         """Call one of the engine's inputs, adding the time."""
-        if monotonic() >= self.switch.trusted_until:
+        if monotonic() >= self._switch.trusted_until:
             self.check_in()
         at = now()
         self.input_at = at.monotonic
@@ -134,7 +149,7 @@ class Driver:
         self.call(self._session.connected)
 
     def receive(self, message: str | bytes) -> None:
-        if (started := monotonic()) >= self.switch.trusted_until:  # something held the process
+        if (started := monotonic()) >= self._switch.trusted_until:  # something held the process
             self.check_in()
             started = monotonic()
         self.input_at = started
@@ -166,25 +181,22 @@ class Driver:
 
     def _perform(self, actions: list[Action]) -> None:
         for action in actions:
-            if type(action) is Quoted:
-                self._unstored = not self.write_ahead(action)
+            if type(action) is Send:
+                if self._unstored:
+                    self._unstored = False  # this is the quote that could not be stored
+                else:
+                    self._send(action.text)
+            elif isinstance(action, NewQuote):
+                self._unstored = not self._write_ahead(action)
                 self._events.append(action)
                 self._latencies.append(monotonic() - self.input_at)
-            elif type(action) is not Send:
-                self._perform_other(action)
-            elif self._unstored:
-                self._unstored = False  # this is the quote that could not be stored
             else:
-                self._send(action.text)
+                self._perform_other(action)
 
     def _perform_other(self, action: Action) -> None:
         if isinstance(action, Event):
             self._events.append(action)
-            if type(action) is OptionQuoted:
-                self._latencies.append(monotonic() - self.input_at)
-                if not action.quote.quote_id:  # else it was found at the venue, and is not sent
-                    self._unstored = not self.write_option_ahead(action)
-            elif type(action) is Stopped:
+            if type(action) is Stopped:
                 self.error = action.error
         elif self._unstored and isinstance(action, HttpRequest):
             self._unstored = False
@@ -207,6 +219,7 @@ class Driver:
 
         return TrioWebSocketLink(url, self._network, self)
 
+    @enable_ki_protection
     async def _serve(self, link: Link, scope: trio.CancelScope) -> None:
         with scope:
             ended = await link.run()
@@ -219,6 +232,7 @@ class Driver:
                 }
                 self.call(self._session.disconnected, **why)
 
+    @enable_ki_protection
     async def _request(self, request: HttpRequest) -> None:
         if self._http is not None:
             self.call(self.http_reply, await self._http.send(request), request)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from quotewire._core.framing import Ended
+from quotewire import Ended
 
 
 class Listener(Protocol):

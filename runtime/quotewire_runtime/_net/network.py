@@ -5,7 +5,8 @@ import functools
 import os
 import socket
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,8 +18,8 @@ import trio
 
 from quotewire import UsageError
 from quotewire_runtime._base.errors import first_error
+from quotewire_runtime._base.log import hide
 from quotewire_runtime._config.reader import is_loopback
-from quotewire_runtime._observe.logs import hide
 
 # A peer that takes no bytes for this long, or lets this many pile up, is treated as gone.
 WRITE_PATIENCE = 5.0
@@ -95,6 +96,18 @@ class OwnResolver(trio.abc.HostnameResolver):
 
     async def _in_thread(self, look_up: Callable[[], object]) -> object:
         return await trio.to_thread.run_sync(look_up, abandon_on_cancel=True, limiter=self._limiter)
+
+
+@contextmanager
+def own_resolver() -> Iterator[None]:
+    """One that the surrounding program has chosen stays."""
+    if theirs := trio.socket.set_custom_hostname_resolver(OwnResolver()):
+        trio.socket.set_custom_hostname_resolver(theirs)
+    try:
+        yield
+    finally:
+        if not theirs:
+            trio.socket.set_custom_hostname_resolver(None)
 
 
 @functools.cache

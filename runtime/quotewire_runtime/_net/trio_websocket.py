@@ -8,8 +8,9 @@ import trio
 import trio_websocket
 from wsproto.utilities import ProtocolError
 
-from quotewire._core.framing import MAX_MESSAGE_BYTES, Ended, refusal
-from quotewire_runtime._base import forks as _forks
+from quotewire import Ended
+from quotewire._host import MAX_MESSAGE_BYTES, refusal
+from quotewire_runtime._base import forks
 from quotewire_runtime._base.errors import first_error
 from quotewire_runtime._net.link import Listener
 from quotewire_runtime._net.network import (
@@ -84,7 +85,7 @@ class TrioWebSocketLink:
             return Ended(f"cannot connect: {describe(error)}")
         stream = trio.SSLStream(tcp, self._network.tls, server_hostname=host) if secure else tcp
         try:
-            with _forks.kept_from_children(tcp.socket.fileno()), self._scope:
+            with forks.kept_from_children(tcp.socket.fileno()), self._scope:
                 async with trio.open_nursery() as nursery:
                     await self._serve(nursery, stream)
         except* _FAILURES as group:
@@ -134,6 +135,7 @@ class TrioWebSocketLink:
         except trio.WouldBlock:
             self._end(Ended(STOPPED_READING))
 
+    @trio.lowlevel.enable_ki_protection
     async def _write(self, socket: trio_websocket.WebSocketConnection) -> None:
         try:
             async for text in self._unsent:
@@ -144,6 +146,7 @@ class TrioWebSocketLink:
         except trio_websocket.ConnectionClosed:
             pass  # the reader still has messages to deliver, and will then say why
 
+    @trio.lowlevel.enable_ki_protection
     async def _use_idle_time(self) -> None:
         while True:
             await self._heard.wait()

@@ -4,48 +4,31 @@ import json
 import logging
 import threading
 import time
-import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 from typing import Any
 
 from quotewire import Event, events
-from quotewire._core.machine import MIN_SECRET_LENGTH
-from quotewire.longshot import LoggedIn, OrderSubmitted, Quoted
-from quotewire_runtime._base.text import event_name, jsonable, printable
+from quotewire_runtime._base.log import log, make_safe, redact
+from quotewire_runtime._base.text import event_name, jsonable
 from quotewire_runtime._base.writer import BackgroundWriter
 
 LINES_PER_PERIOD, PERIOD = 5, 10.0  # for each kind of event that a peer could flood us with
 
-log = logging.getLogger("quotewire")
-_secrets: set[str] = set()
-
 _LEVELS: dict[type, int] = {
     **dict.fromkeys((events.Ready, events.Filled, events.Settled, events.Resumed), logging.INFO),
     **dict.fromkeys((events.FillAmended, events.FillReleased, events.Stopped), logging.INFO),
-    **dict.fromkeys((LoggedIn, OrderSubmitted), logging.INFO),
     **dict.fromkeys((events.Disconnected, events.Ignored, events.VenueError), logging.WARNING),
     **dict.fromkeys((events.Notice, events.Halted), logging.WARNING),
     **dict.fromkeys((events.QuoteRejected, events.QuoteUnknown), logging.WARNING),
+    **dict.fromkeys((events.Skipped, events.Reconciled), logging.DEBUG),  # more, by what they say
 }
 _SKIP_LEVELS = {
     events.SkipReason.STRATEGY_ERROR: logging.ERROR,
     events.SkipReason.INVALID_QUOTE: logging.WARNING,
     events.SkipReason.UNREADABLE: logging.DEBUG,  # already logged as an ignored message
 }
-_ROUTINE = frozenset((Quoted, events.QuoteAccepted, events.QuoteClosed))
 _NEVER_THROTTLED = (events.Filled, events.Settled, events.Halted, events.Resumed)
-
-
-def hide(secret: str) -> None:
-    if len(secret) >= MIN_SECRET_LENGTH:
-        _secrets.add(secret)
-
-
-def redact(text: str) -> str:
-    for secret in _secrets:
-        text = text.replace(secret, "[redacted]")
-    return text
 
 
 class _Handler(logging.Handler):
@@ -56,18 +39,18 @@ class _Handler(logging.Handler):
         self._refused = self._reported = 0
 
     def emit(self, record: logging.LogRecord) -> None:
+        make_safe(record)  # a library's record has passed no filter of ours
         stamp = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
-        fields: dict[str, Any] = dict(getattr(record, "fields", {}))
-        message = record.getMessage()
-        trace = "".join(traceback.format_exception(record.exc_info[1])) if record.exc_info else ""
-        if dropped := self._refused + self._writer.lost - self._reported:
-            fields["lines_dropped_before"] = dropped
+        dropped = self._refused + self._writer.lost - self._reported
         if self._as_json:
-            head = {"time": stamp, "level": record.levelname.lower(), "text": message}
-            line = json.dumps(head | fields | ({"traceback": trace} if trace else {}))
+            entry = {"time": stamp, "level": record.levelname.lower()}
+            entry |= {"text": vars(record)["safe_text"], **getattr(record, "fields", {})}
+            extras = {"lines_dropped_before": dropped, "traceback": record.exc_text}
+            line = json.dumps(entry | {name: value for name, value in extras.items() if value})
         else:
-            line = f"{stamp} {record.levelname:<7} {message} {_as_words(fields)}".rstrip()
-            line = "\n".join(map(printable, [line, *trace.splitlines()]))
+            line = f"{stamp} {record.levelname:<7} {record.msg}"
+            line += f" lines_dropped_before={dropped}" if dropped else ""
+            line += f"\n{record.exc_text}" if record.exc_text else ""
         if self._writer.write(f"{redact(line)}\n".encode(errors="replace"), worth=dropped + 1):
             self._reported += dropped
         else:
@@ -75,15 +58,6 @@ class _Handler(logging.Handler):
 
     def flush(self) -> None:
         self._writer.flush()
-
-
-def _as_words(fields: dict[str, Any]) -> str:
-    words = (
-        _as_words(value) if isinstance(value, dict) else f"{key}={json.dumps(value)}"
-        for key, value in fields.items()
-        if value not in (None, "", []) and key not in ("venue", "event")
-    )
-    return " ".join(words)
 
 
 def configure(level: str, as_json: bool = False) -> None:
@@ -124,16 +98,21 @@ def event_fields(venue: str, event: Event, clean: Callable[[str], str]) -> dict[
 
 
 class EventLog:
-    def __init__(self, venue: str, clean: Callable[[str], str]) -> None:
+    """`notable` are the events of a venue's own that deserve a line at the usual level."""
+
+    def __init__(
+        self, venue: str, clean: Callable[[str], str], notable: Iterable[type] = ()
+    ) -> None:
         self._venue, self._clean = venue, clean
+        self._levels = _LEVELS | dict.fromkeys(notable, logging.INFO)
         self._debug = log.isEnabledFor(logging.DEBUG)
         self._counts: dict[object, tuple[float, int]] = {}
 
     def __call__(self, event: Event) -> None:
         kind: object = type(event)
-        if kind in _ROUTINE and not self._debug:
+        if kind not in self._levels and not self._debug:
             return
-        level = _LEVELS.get(type(event), logging.DEBUG)
+        level = self._levels.get(type(event), logging.DEBUG)
         if isinstance(event, events.Skipped):
             kind, level = event.reason, _SKIP_LEVELS.get(event.reason, logging.INFO)
         elif isinstance(event, events.Notice):

@@ -12,16 +12,11 @@ from prometheus_client import CollectorRegistry, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
 
-from quotewire import Event, HttpReply, HttpRequest, events
-from quotewire._risk.maker import Maker
-from quotewire.longshot import Quoted
-from quotewire.options import OptionQuoted
+from quotewire import Event, HttpReply, HttpRequest, Maker, events
 from quotewire_runtime._net.server import serve_http
 
 LATENCY_BOUNDS = [us / 1e6 for us in (5, 10, 20, 50, 100, 200, 500, 1000, 5000, 20_000, 100_000)]
 _COUNTED: dict[type, str] = {
-    Quoted: "quotes",
-    OptionQuoted: "quotes",
     events.QuoteAccepted: "accepted",
     events.QuoteRejected: "refusals",
     events.Filled: "fills",
@@ -42,6 +37,8 @@ class Tally:
     def observe(self, event: Event) -> None:
         if name := _COUNTED.get(type(event)):
             self.counts[name] += 1
+        elif isinstance(event, events.NewQuote):
+            self.counts["quotes"] += 1
         elif type(event) is events.Skipped:
             self.skips[event.reason] += 1
         elif type(event) is events.ClockSkew:
@@ -60,6 +57,7 @@ class Endpoint(Collector):
         self._registry = CollectorRegistry()
         self._registry.register(self)
 
+    @trio.lowlevel.enable_ki_protection
     async def serve(self, stream: trio.SocketStream) -> None:
         await serve_http(stream, self._respond, "text/plain; version=0.0.4; charset=utf-8")
 
@@ -87,7 +85,7 @@ class Endpoint(Collector):
         for venue, tally in self._tallies.items():
             maker = tally.maker
             add(CounterMetricFamily, "rfqs", maker.rfqs_seen, venue=venue)
-            for name in dict.fromkeys(_COUNTED.values()):
+            for name in ("quotes", *_COUNTED.values()):
                 add(CounterMetricFamily, name, tally.counts[name], venue=venue)
             for reason in events.SkipReason:
                 add(CounterMetricFamily, "skips", tally.skips[reason], venue=venue, reason=reason)

@@ -11,14 +11,12 @@ from typing import IO, Any
 import msgspec
 
 from quotewire import Event, HttpRequest, Snapshot, UsageError, events
-from quotewire._core.json import UNREADABLE, load, refuse_deep
-from quotewire.longshot import Quoted
-from quotewire.longshot._terms import describe_terms
-from quotewire.options import OptionQuoted
+from quotewire._host import UNREADABLE, load, refuse_deep
+from quotewire_runtime._base.log import log, redact
 from quotewire_runtime._base.writer import BackgroundWriter
-from quotewire_runtime._bot.plan import Plan
+from quotewire_runtime._config import params
 from quotewire_runtime._net.driver import Driver, Input
-from quotewire_runtime._observe.logs import log, redact
+from quotewire_runtime._venues import VENUES
 
 FORMAT, VERSION = "quotewire-recording", 1
 
@@ -43,13 +41,10 @@ class Line(msgspec.Struct, array_like=True):
     args: list[Any]
 
 
-def decision_of(event: Event) -> tuple[str, str] | None:
+def decision_of(venue: str, event: Event) -> tuple[str, str] | None:
     """An RFQ's id, and what was done about it."""
-    if isinstance(event, Quoted):
-        terms = describe_terms(event.odds, event.max_fill_micros)
-        return str(event.rfq.request_id), f"quote {terms}"
-    if isinstance(event, OptionQuoted) and event.quote.side:
-        return event.quote.request_id, f"quote {', '.join(event.quote.legs)}"
+    if isinstance(event, events.NewQuote) and (ours := VENUES[venue].describe(event)):
+        return ours[0], f"quote {ours[1]}"
     if isinstance(event, events.Skipped) and event.request_id:
         return event.request_id, f"skip {event.reason} {event.detail}".strip()
     return None
@@ -60,7 +55,9 @@ def route_of(request: HttpRequest) -> str:
 
 
 class Recorder:
-    def __init__(self, path: Path, plan: Plan, drivers: dict[str, Driver], limit_mb: float) -> None:
+    def __init__(
+        self, path: Path, header: Header, drivers: dict[str, Driver], limit_mb: float
+    ) -> None:
         try:
             if path.is_file() and path.stat().st_size:
                 raise UsageError(f"--record: {path} exists; choose another name or remove it")
@@ -72,16 +69,7 @@ class Recorder:
         self._names = {driver: name for name, driver in drivers.items()}
         self._cut = False
         self._limit_mb = limit_mb
-        config = _without_queries(plan.config.table)
-        header = Header(
-            FORMAT,
-            VERSION,
-            config,
-            str(plan.config.directory),
-            plan.live,
-            plan.seed,
-            plan.snapshots,
-        )
+        header = msgspec.structs.replace(header, config=_safe_config(header.config))
         self._writer.write(first_line := msgspec.json.encode(header) + b"\n")
         self._bytes_left = limit_mb * 1e6 - len(first_line)
         for driver in drivers.values():
@@ -89,7 +77,7 @@ class Recorder:
             driver.observers.append(partial(self._observe, driver))
 
     def _observe(self, driver: Driver, event: Event) -> None:
-        if decision := decision_of(event):
+        if decision := decision_of(self._names[driver], event):
             self._entries.append((driver, "decision", driver.engine.now, decision))
 
     def write_pending(self) -> None:
@@ -131,17 +119,13 @@ def _safe(driver: Driver, kind: str, args: tuple[Any, ...]) -> list[Any]:
     return [clean(value) for value in args]
 
 
-def _without_queries(table: dict[str, Any]) -> dict[str, Any]:
-    """A URL's query may hold a token."""
+def _safe_config(table: dict[str, Any]) -> Any:
+    def spell(key: str, value: object) -> object:
+        if isinstance(value, str):  # a URL's query may hold a token
+            return redact(value.partition("?")[0] if key.endswith("url") else value)
+        return format(value, "f") if isinstance(value, Decimal) else value
 
-    def strip(key: str, value: Any) -> Any:
-        if isinstance(value, dict):
-            return _without_queries(value)
-        if isinstance(value, Decimal):
-            return format(value, "f")
-        return value.partition("?")[0] if key.endswith("url") else value
-
-    return {key: strip(key, value) for key, value in table.items()}
+    return params.map_values(params.to_json(table), spell)
 
 
 class Reader:
@@ -157,6 +141,7 @@ class Reader:
                 raise ValueError
             if stamp["version"] == VERSION:
                 self.header = msgspec.json.decode(first, type=Header)
+                self.header.config = params.from_json(self.header.config)
                 return
         except (*UNREADABLE, KeyError, TypeError):
             raise UsageError("this is not a Quotewire recording") from None

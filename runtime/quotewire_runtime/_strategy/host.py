@@ -1,150 +1,184 @@
-"""Loads a user's strategy, and lets one that is slow or async answer later."""
+"""Calls a strategy for an engine, so that it may be slow, async or broken and harm nothing else."""
 
-import importlib
-import importlib.util
-import inspect
 import os
 import signal
-import sys
 import threading
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
+from contextvars import ContextVar
 from time import monotonic
-from types import FrameType, ModuleType
-from typing import Any, cast
+from types import CoroutineType, FrameType
+from typing import Any, Protocol
 
 import trio
 
-from quotewire import DEFER, Session, UsageError
-from quotewire._core.answers import describe_failure
-from quotewire_runtime._base import forks as _forks
-from quotewire_runtime._net.driver import Driver
+from quotewire import DEFER, Action, Decline, Event, Maker, Now
+from quotewire._host import describe_failure
+from quotewire_runtime._base.errors import first_error
+from quotewire_runtime._base.log import log, redact
+from quotewire_runtime._strategy.context import Context
+from quotewire_runtime._strategy.failures import Failures
+from quotewire_runtime._strategy.shape import Hooks, check_shape, is_async, make_hooks
 
 SLOW = 0.002  # an answer that took longer is checked again, against the clock and the kill switch
 MAX_RUNNING = 4096
 
-AnyStrategy = Callable[[Any], Any]
+_in_its_task = ContextVar("in a strategy's task", default=False)
 
 
-def load_strategy(spec: str, directory: Path, key: str) -> AnyStrategy:
-    source, _, name = (part.strip() for part in spec.rpartition(":"))
-    if not source or not name.isidentifier():
-        raise UsageError(f'{key}: write "file.py:function" or "module:function", not {spec!r}')
-    is_file = source.endswith(".py")
-    if is_file and not (directory / source).is_file():
-        raise UsageError(f"{key}: there is no file {directory / source}")
-    # So that it can import its neighbours; last, so that none of them hides a library.
-    sys.path.append(str((directory / source).parent if is_file else directory))
-    try:
-        module = _run_file(directory / source) if is_file else importlib.import_module(source)
-    except BaseException as error:
-        raise UsageError(f"{key}: loading {source} failed: {describe_failure(error)}") from None
-    strategy: AnyStrategy = getattr(module, name, None)  # type: ignore[assignment]
-    if not callable(strategy):
-        raise UsageError(f"{key}: {source} has no function called {name}")
-    return strategy
+class Caller(Protocol):
+    """Whatever drives the engine."""
 
+    input_at: float
 
-def _run_file(path: Path) -> ModuleType:
-    # Under its own name if that is free, since a spawned worker has to import it again.
-    name = path.stem
-    if not _is_importable_as(name, path):
-        name = f"quotewire_strategy_{abs(hash(path.resolve())):x}"
-    if name not in sys.modules:  # two venues may share one file, and so its state
-        spec = importlib.util.spec_from_file_location(name, path)
-        if spec is None or spec.loader is None:
-            raise ImportError("not a Python file")
-        sys.modules[name] = module = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(module)
-    return sys.modules[name]
+    @property
+    def check_in(self) -> Callable[[], object]: ...
 
+    def call(self, method: Callable[..., list[Action]], *args: Any, **options: Any) -> None: ...
 
-def _is_importable_as(name: str, path: Path) -> bool:
-    try:
-        spec = importlib.util.find_spec(name) if name.isidentifier() else None
-    except ValueError:
-        return False
-    return bool(spec and spec.origin and Path(spec.origin).resolve() == path.resolve())
-
-
-def is_async(strategy: AnyStrategy) -> bool:
-    return any(map(inspect.iscoroutinefunction, (strategy, type(strategy).__call__)))
+    def follow_up(self, callback: Callable[[], object]) -> None: ...
 
 
 class Interrupted(BaseException):
-    """Raised inside a strategy that holds the loop while there are quotes to cancel."""
+    """Raised inside a strategy that holds the loop."""
 
 
-class Adapter:
-    """Stands between an engine and a user's function. The bot sets `driver` and `nursery`."""
+class Host:
+    """An engine is made with `price`, so `attach` and then `start` have to come after it."""
 
-    driver: Driver
-    nursery: trio.Nursery  # not the driver's, which a stuck call would keep from ending
+    _price: Callable[[Any], Any]
+    _maker: Maker
+    _caller: Caller
+    _nursery: trio.Nursery  # not the driver's, which a stuck call would keep from ending
 
-    def __init__(self, strategy: AnyStrategy) -> None:
-        self._strategy = strategy
-        self._running = 0
-        self.price: AnyStrategy = self._start_task if is_async(strategy) else self._call_inline
+    def __init__(
+        self, venue: str, strategy: object, params: Mapping[str, Any] | None, key: str
+    ) -> None:
+        check_shape(strategy, key)
+        self.failures = Failures(f"{venue} strategy")
+        self.calls_running = 0
+        self._venue, self._strategy, self._params, self._key = venue, strategy, params, key
+        self._pid = os.getpid()
 
-    def _call_inline(self, rfq: Any) -> Any:
+    def attach(
+        self, maker: Maker, caller: Caller, clock: Callable[[], Now], *, offline: bool
+    ) -> Hooks:
+        self._maker, self._caller, self._offline = maker, caller, offline
+        context = Context(maker, self._params, venue=self._venue, clock=clock, offline=offline)
+        self._hooks = hooks = make_hooks(self._strategy, context, self._key)
+        self._price = self._price_later if is_async(hooks.price) else hooks.price
+        if self._params and not isinstance(self._strategy, type):
+            log.warning("%s.params is not used, as only a class is given a context", self._venue)
+        return hooks
+
+    def start(self, nursery: trio.Nursery) -> None:
+        self._nursery = nursery
+        if self._hooks.run is not None:
+            nursery.start_soon(self._run, self._hooks.run)
+
+    @property
+    def has_tasks(self) -> bool:
+        return self._hooks.run is not None or self.calls_running > 0
+
+    def price(self, rfq: Any) -> Any:
         try:
-            answer = self._strategy(rfq)
-        except BaseException as error:  # a real Ctrl-C goes to our handler, so this is its own
-            return _failure(error)
-        if monotonic() - self.driver.input_at < SLOW or answer is DEFER:
+            answer = self._price(rfq)
+        except BaseException as error:
+            return self._failed("price", error)
+        if type(answer) is CoroutineType:
+            return self._start_task(rfq, answer)
+        if monotonic() - self._caller.input_at < SLOW or answer is DEFER:
             return answer
-        self._answer(rfq, answer)
+        self._answer_soon(rfq, answer)
         return DEFER
 
-    def _start_task(self, rfq: Any) -> Any:
-        if self._running >= MAX_RUNNING:
-            raise RuntimeError(f"{MAX_RUNNING} calls of the strategy are still running")
-        self._running += 1
-        self.nursery.start_soon(self._await_answer, rfq)
+    def tell(self, listener: Callable[[Event], object], event: Event) -> None:
+        """Call an `on_event`."""
+        try:
+            _call(listener, event)
+        except BaseException as error:
+            self._failed("on_event", error)
+
+    async def _price_later(self, rfq: Any) -> object:
+        return await self._hooks.price(rfq)
+
+    def _start_task(self, rfq: Any, call: Coroutine[Any, Any, object]) -> object:
+        if self.calls_running >= MAX_RUNNING:
+            call.close()
+            return RuntimeError(f"{MAX_RUNNING} calls of the strategy are still running")
+        self.calls_running += 1
+        self._nursery.start_soon(self._await_answer, rfq, call)
         return DEFER
 
-    async def _await_answer(self, rfq: Any) -> None:
-        answer: object = TimeoutError("the RFQ expired first")
-        now_ms = cast(Session, self.driver.engine).venue_time_ms
-        with trio.move_on_after(max((rfq.expires_at_ms - now_ms) / 1000, 0)):
+    @trio.lowlevel.enable_ki_protection
+    async def _await_answer(self, rfq: Any, call: Awaitable[object]) -> None:
+        answer: object = Decline("the RFQ expired before the strategy answered")
+        with trio.move_on_after(max((rfq.expires_at_ms - self._maker.venue_time_ms) / 1000, 0)):
             try:
-                answer = await self._call_async(rfq)
+                answer = await _in_task(call)
             except BaseException as error:
                 await trio.lowlevel.checkpoint_if_cancelled()  # if that is what it was
-                answer = _failure(error)
-        self._running -= 1
-        self.driver.check_in()
+                answer = self._failed("price", error)
+        self.calls_running -= 1
+        self._caller.check_in()
         self._deliver(rfq, answer)
 
-    async def _call_async(self, rfq: Any) -> object:
-        return await self._strategy(rfq)
-
-    def _answer(self, rfq: Any, answer: object) -> None:
-        # Apart from _call_inline, whose every call would otherwise pay for the closure's cells.
-        self.driver.follow_up(lambda: self._deliver(rfq, answer))
+    def _answer_soon(self, rfq: Any, answer: object) -> None:
+        # Apart from `price`, whose every call would otherwise pay for the closure's cells.
+        self._caller.follow_up(lambda: self._deliver(rfq, answer))
 
     def _deliver(self, rfq: Any, answer: object) -> None:
-        self.driver.call(self.driver.engine.answer, rfq.request_id, answer, asked=rfq)  # type: ignore[attr-defined]
+        self._caller.call(self._maker.answer, rfq.request_id, answer, asked=rfq)
+
+    @trio.lowlevel.enable_ki_protection
+    async def _run(self, run: Callable[[], Awaitable[object]]) -> None:
+        try:
+            await _in_task(run())
+        except BaseException as error:
+            await trio.lowlevel.checkpoint_if_cancelled()
+            cause = first_error(self._failed("run", error))
+            why = f"the strategy's run task died of {redact(describe_failure(cause))}"
+            self._caller.call(self._maker.suspend, f"{why}; mend it and restart")
+            if isinstance(cause, KeyboardInterrupt) and _is_main_thread():
+                signal.raise_signal(signal.SIGINT)  # Ctrl-C can land in a task that it started
+        else:
+            log.warning("%s strategy: its run task has returned, and quoting goes on", self._venue)
+
+    def _failed(self, hook: str, error: BaseException) -> BaseException:
+        if os.getpid() != self._pid:  # its own fork is leaving, and must not be a second bot
+            os._exit(error.code if isinstance(error, SystemExit) and type(error.code) is int else 1)
+        if self._offline and isinstance(error, KeyboardInterrupt):
+            raise error  # only a live bot takes the user's Ctrl-C elsewhere
+        self.failures.note(hook, error)
+        return error
 
 
-def _failure(error: BaseException) -> BaseException:
-    if _forks.is_a_child():  # its own fork is leaving, and must not carry on as a second bot
-        os._exit(error.code if isinstance(error, SystemExit) and type(error.code) is int else 1)
-    return error
+def _call(listener: Callable[[Event], object], event: Event) -> None:
+    listener(event)
 
 
-def interrupter() -> Callable[[], None]:
+async def _in_task(call: Awaitable[object]) -> object:
+    mark = _in_its_task.set(True)  # the tasks that it starts inherit this
+    try:
+        return await call
+    finally:
+        _in_its_task.reset(mark)
+
+
+def _is_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+def interrupter(why: str) -> Callable[[], None]:
     """Returns what another thread calls to raise `Interrupted` in a strategy, if one is running."""
-    main = threading.main_thread()
-    if threading.current_thread() is not main:
+    if not _is_main_thread():
         return lambda: None
-    callers = (Adapter._call_inline.__code__, Adapter._call_async.__code__)
+    callers, main = (Host.price.__code__, _call.__code__), threading.get_ident()
 
     def on_signal(_: int, frame: FrameType | None) -> None:
         while frame is not None:
-            if frame.f_code in callers:
-                raise Interrupted("it held the loop while quotes had to be cancelled")
+            if frame.f_code in callers or _in_its_task.get():
+                raise Interrupted(why)
             frame = frame.f_back
 
     signal.signal(signal.SIGURG, on_signal)
-    return lambda: signal.pthread_kill(main.ident or 0, signal.SIGURG)
+    return lambda: signal.pthread_kill(main, signal.SIGURG)

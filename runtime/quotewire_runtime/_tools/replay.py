@@ -1,76 +1,43 @@
 """Reruns a recording offline, with any strategy and throwaway keys."""
 
 import copy
-import math
-import re
-from collections import defaultdict
-from dataclasses import dataclass, field
+import itertools
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from time import perf_counter
 from typing import IO, Any
 
 import msgspec
 import trio
 
-from quotewire import (
-    Action,
-    Event,
-    HttpReply,
-    HttpRequest,
-    Machine,
-    Now,
-    Send,
-    Session,
-    State,
-    UsageError,
-    events,
-)
-from quotewire._risk.maker import Maker
-from quotewire.longshot import Quoted
-from quotewire.options import OptionQuoted
-from quotewire_runtime._bot.plan import Plan
-from quotewire_runtime._config.file import VENUES, from_table
-from quotewire_runtime._config.keys import throwaway_keys
-from quotewire_runtime._observe.recording import Line, Reader, decision_of, route_of
-from quotewire_runtime._strategy.host import AnyStrategy, is_async
+from quotewire import Now, UsageError
+from quotewire_runtime._bot.plan import Engines, Plan
+from quotewire_runtime._observe.recording import Line, Reader
+from quotewire_runtime._strategy.virtual import LEAST_STEP, VirtualCaller, VirtualClock
+from quotewire_runtime._tools.player import Outcome, Player
+from quotewire_runtime._venues import CONFIG, VENUES, throwaway_keys
 
-# These name the quotes that the real key signed. Without them, acks match by RFQ.
-_QUOTE_TOKENS = re.compile(r'"(quote_fingerprint|client_quote_id)"\s*:\s*"[^"]*"')
-# Derive's ids name the method, and count the calls of it.
-_ID_OF_A_READ = re.compile(r'"id"\s*:\s*"((?:get|poll|set)_\w+-\d+)"')
-EARLY_REPLY_KEEPS = 10.0
+LONGEST_GAP = 60.0  # between two lines, that a strategy's tasks live through
+
 _ARGUMENTS: dict[str, Any] = {
     "receive": tuple[str | None],
     "disconnected": tuple[str, int | None, str | None],
     "http_reply": tuple[int, str, int, str, str | None, str],
     "decision": tuple[str, str],
-    **dict.fromkeys(("halt", "release"), tuple[str]),
+    **dict.fromkeys(("halt", "release", "suspend"), tuple[str]),
     **dict.fromkeys(("start", "connected", "tick", "stop", "resume"), tuple[()]),
 }
 
-Decisions = dict[tuple[str, str], list[str]]  # by venue and RFQ
+_Input = tuple[Line, tuple[Any, ...]]
 
 
-@dataclass
-class Outcome:
-    recorded: Decisions = field(default_factory=lambda: defaultdict(list))
-    replayed: Decisions = field(default_factory=lambda: defaultdict(list))
-    latencies: list[float] = field(default_factory=list)
-    cut_at_line: int | None = None
-
-    @property
-    def differences(self) -> list[dict[str, str]]:
-        # After a cut, the last inputs have no recorded decision to compare with.
-        keys = self.recorded if self.cut_at_line else self.recorded | self.replayed
-        return [
-            {"venue": key[0], "request_id": key[1], "recorded": before, "replayed": after}
-            for key in keys
-            if (before := "; ".join(self.recorded.get(key, ["nothing"])))
-            != (after := "; ".join(self.replayed.get(key, ["nothing"])))
-        ]
-
-
-def replay(file: IO[bytes], strategy: str | None = None, venue: str | None = None) -> Outcome:
+def replay(
+    file: IO[bytes],
+    strategy: str | None = None,
+    venue: str | None = None,
+    on_done: Callable[[Outcome], object] = lambda _: None,
+) -> Outcome:
+    """`on_done` gets the outcome at once, as a strategy's task may refuse to end."""
     reader = Reader(file)
     header, outcome = reader.header, Outcome()
     table = copy.deepcopy(header.config)
@@ -80,9 +47,25 @@ def replay(file: IO[bytes], strategy: str | None = None, venue: str | None = Non
             raise UsageError(f"--venue: the recording has only {', '.join(recorded)}")
         is_file = strategy.rpartition(":")[0].endswith(".py")
         table[venue]["strategy"] = str(Path(strategy).absolute()) if is_file else strategy
-    config = from_table(table, Path(header.directory))
-    plan = Plan(config, throwaway_keys(), True, header.live, header.seed, header.snapshots, _inline)
-    players = {name: _Player(name, part.engine, outcome) for name, part in plan.build().items()}
+    config = CONFIG.from_table(table, Path(header.directory))
+    plan = Plan(config, throwaway_keys(), quoting=True, live=header.live, seed=header.seed)
+    inputs = _inputs(reader, None if strategy is None else venue)
+    first = list(itertools.islice(inputs, 1))
+    start = Now(first[0][0].monotonic, first[0][0].wall_ms) if first else Now(0, 0)
+    show = _Show(plan.build(header.snapshots), outcome, start)
+
+    async def play() -> None:
+        async with trio.open_nursery() as nursery:
+            await show.play(itertools.chain(first, inputs), nursery)
+            outcome.cut_at_line = reader.cut_at
+            on_done(outcome)
+            nursery.cancel_scope.cancel()
+
+    trio.run(play, clock=show.clock)
+    return outcome
+
+
+def _inputs(reader: Reader, with_new_strategy: str | None) -> Iterator[_Input]:
     for number, line in reader:
         try:
             args = msgspec.convert(line.args, _ARGUMENTS[line.kind])
@@ -90,131 +73,47 @@ def replay(file: IO[bytes], strategy: str | None = None, venue: str | None = Non
                 raise KeyError("time")
         except (KeyError, msgspec.ValidationError):
             reader.cut_at = number
-            break
-        if line.engine in players:  # a new strategy may have no use for the price feed
-            players[line.engine].play(line, args)
-    outcome.cut_at_line = reader.cut_at
-    return outcome
+            return
+        if (line.engine, line.kind) != (with_new_strategy, "suspend"):  # that was the old one's
+            yield line, args
 
 
-def _inline(venue: str, strategy: AnyStrategy) -> AnyStrategy:
-    return (lambda rfq: trio.run(strategy, rfq)) if is_async(strategy) else strategy
+class _Show:
+    """Plays the lines in order, and between them lets the strategies' tasks run."""
 
+    def __init__(self, engines: Engines, outcome: Outcome, start: Now) -> None:
+        self.clock = VirtualClock()
+        self._now = start
+        self._hosts = engines.hosts
+        self._players = {
+            name: Player(name, part.engine, outcome) for name, part in engines.parts.items()
+        }
+        for name, host in self._hosts.items():
+            player = self._players[name]
+            caller = VirtualCaller(partial(self._call, player))
+            hooks = host.attach(engines.makers[name], caller, lambda: self._now, offline=True)
+            if hooks.on_event is not None:
+                player.listeners.append(partial(host.tell, hooks.on_event))
 
-class _Player:
-    """The recording decides when the connection is up, whatever this engine would prefer."""
+    async def play(self, inputs: Iterator[_Input], nursery: trio.Nursery) -> None:
+        await self.clock.follow(lambda: self._now.monotonic)
+        for host in self._hosts.values():
+            host.start(nursery)
+        for line, args in inputs:
+            await self._run_tasks_until(line.monotonic)
+            if line.monotonic >= self._now.monotonic:
+                self._now = Now(line.monotonic, line.wall_ms)
+            if line.engine in self._players:  # a new strategy may have no use for the price feed
+                self._players[line.engine].play(line, args)
+        await self._run_tasks_until(self._now.monotonic)
 
-    def __init__(self, name: str, engine: Machine, outcome: Outcome) -> None:
-        self._name, self._engine, self._outcome = name, engine, outcome
-        self._requests: dict[str, list[int]] = defaultdict(list)
-        self._handshake: list[str | bytes] = []
-        self._started = self._was_ready = False
-        self._unanswered: dict[str, int] = {}  # quotes of ours alone: when their RFQs expire
-        # The release that made the recording may have read sooner, or in another order.
-        self._early: dict[str, tuple[float, Any]] = {}  # by route or id: when it came, and what
-        self._calls: set[str] = set()
+    async def _run_tasks_until(self, end: float) -> None:
+        while any(host.has_tasks for host in self._hosts.values()):
+            await self.clock.settle()
+            now, wait = self._now, self.clock.seconds_to_next_task or LEAST_STEP
+            if (due := max(now.monotonic + wait, end - LONGEST_GAP)) > end or due == now.monotonic:
+                return
+            self._now = Now(due, now.wall_ms + round(1000 * (due - now.monotonic)))
 
-    def play(self, line: Line, args: tuple[Any, ...]) -> None:
-        engine, now = self._engine, Now(line.monotonic, line.wall_ms)
-        if not self._started:
-            self._started = True
-            self._take(engine.start(now))
-        if line.kind == "decision":
-            self._outcome.recorded[self._name, args[0]].append(args[1])
-            if args[1].startswith("quote"):
-                self._unanswered.pop(args[0], None)
-        elif line.kind == "http_reply":
-            request_id, route, status, body, *rest = args
-            self._play_reply(request_id, route, (status, body.encode(), *rest), now)
-        elif line.kind in ("tick", "stop"):
-            self._take(getattr(engine, line.kind)(now))
-        elif line.kind in ("halt", "resume", "release") and isinstance(engine, Maker):
-            self._take(getattr(engine, line.kind)(*args, now))
-        elif isinstance(engine, Session):
-            self._play_socket(engine, line.kind, args, now)
-        # The venue never saw a quote that only this strategy makes, so it cannot have filled.
-        while isinstance(engine, Maker) and self._unanswered:
-            request_id, expires_at_ms = next(iter(self._unanswered.items()))
-            if now.wall_ms <= expires_at_ms:
-                break
-            del self._unanswered[request_id]
-            self._take(engine.release(request_id, now))
-
-    def _play_reply(self, request_id: int, route: str, reply: tuple[Any, ...], now: Now) -> None:
-        waiting, is_read = self._requests[route], route.startswith("GET")
-        if is_read and not waiting:
-            self._keep_early(route, reply, now)
-        # Other decisions may have shifted the ids. One read then answers all that are alike.
-        for each in [request_id] if request_id in waiting else waiting[: None if is_read else 1]:
-            self._requests[route] = [other for other in self._requests[route] if other != each]
-            self._take(self._engine.http_reply(HttpReply(each, *reply), now))
-
-    def _play_socket(self, engine: Session, kind: str, args: tuple[Any, ...], now: Now) -> None:
-        if kind == "disconnected":
-            self._take(engine.disconnected(now, args[0], status=args[1], retry_after=args[2]))
-            self._was_ready = False
-        elif kind == "connected":
-            self._handshake, self._was_ready = [], False
-            self._connect(engine, now)
-        elif kind == "receive":
-            message = b"" if args[0] is None else _QUOTE_TOKENS.sub(r'"\1":null', args[0])
-            if engine.state is State.CONNECTING:  # it renewed its login sooner than the original
-                self._connect(engine, now)
-                for earlier in self._handshake:
-                    self._take(engine.receive(earlier, now))
-            if not self._was_ready and len(self._handshake) < 100:
-                self._handshake.append(message)
-            if isinstance(message, str) and (call := self._call_in(message)):
-                if call not in self._calls:
-                    self._keep_early(call, message, now)
-                    return
-                self._calls.remove(call)
-            started = perf_counter()
-            actions = engine.receive(message, now)
-            elapsed = perf_counter() - started
-            if any(isinstance(action, Quoted | OptionQuoted) for action in actions):
-                self._outcome.latencies.append(elapsed)
-            self._take(actions)
-            for _ in range(3):  # enough to file a quote and replace its presignature
-                engine.idle()
-
-    def _connect(self, engine: Session, now: Now) -> None:
-        if engine.state is not State.CONNECTING:
-            actions = engine.disconnected(now)
-            self._take(actions)
-            while engine.state is State.WAITING and (due := engine.deadline) is not None:
-                self._take(engine.tick(Now(max(due, now.monotonic), now.wall_ms)))
-        self._take(engine.connected(now))
-
-    def _call_in(self, message: str) -> str | None:
-        found = self._name == "derive" and _ID_OF_A_READ.search(message)
-        return found[1] if found else None
-
-    def _keep_early(self, key: str, reply: object, now: Now) -> None:
-        oldest = now.monotonic - EARLY_REPLY_KEEPS
-        self._early = {name: each for name, each in self._early.items() if each[0] >= oldest}
-        self._early[key] = now.monotonic, reply
-
-    def _take_early(self, key: str) -> Any:
-        came_at, reply = self._early.pop(key, (-math.inf, None))
-        return reply if self._engine.now.monotonic - came_at <= EARLY_REPLY_KEEPS else None
-
-    def _take(self, actions: list[Action]) -> None:
-        engine = self._engine
-        for action in actions:  # it grows, as early replies are given
-            if isinstance(action, HttpRequest):
-                if reply := self._take_early(route := route_of(action)):
-                    actions += engine.http_reply(HttpReply(action.id, *reply), engine.now)
-                else:
-                    self._requests[route] = [*self._requests[route][-63:], action.id]
-            elif isinstance(action, Send) and (call := self._call_in(action.text)):
-                if (reply := self._take_early(call)) and isinstance(engine, Session):
-                    actions += engine.receive(reply, engine.now)
-                else:
-                    self._calls.add(call)
-            elif isinstance(action, events.Ready):
-                self._was_ready = True
-            elif isinstance(action, Event) and (decision := decision_of(action)):
-                self._outcome.replayed[self._name, decision[0]].append(decision[1])
-                if isinstance(action, Quoted):
-                    self._unanswered[decision[0]] = action.rfq.expires_at_ms
+    def _call(self, player: Player, method: Callable[..., Any], *args: Any, **options: Any) -> None:
+        player.take(method(*args, self._now, **options))

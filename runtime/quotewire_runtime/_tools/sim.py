@@ -14,7 +14,7 @@ from wsproto.utilities import ProtocolError
 
 from quotewire import HttpReply, HttpRequest
 from quotewire.testing import Venue
-from quotewire_runtime._net.driver import now
+from quotewire_runtime._base.clock import now
 from quotewire_runtime._net.server import listen, port_of, serve_http
 from quotewire_runtime._net.streams import Passthrough
 

@@ -1,1 +1,1 @@
-"""The files that `quotewire init` writes."""
+"""The strategies that `quotewire init` writes."""

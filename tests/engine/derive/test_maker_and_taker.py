@@ -231,7 +231,7 @@ def test_a_quote_that_ends_partly_filled_is_booked_at_that_part():
     world.run(1)
     traded = venue.open_quotes()[0]
     traded.params["fill_pct"] = "0.9"
-    venue._end_rfq(rfq, "expired")
+    venue.end_rfq(rfq, "expired")
     world.run(1)
     assert one(client.events, events.Filled).fill.id == traded.id
     assert client.engine.liability_micros == traded.gross_premium * 900_000

@@ -24,7 +24,7 @@ def with_one_rfq(name, prices=None, **options):
     world, venue, client = simulated(name, venue_options={"rfqs_per_second": 0}, **options)
     world.run(1)
     while len((rfq := venue.invent_rfq()).legs) < 2:
-        venue._end_rfq(rfq, "cancelled")
+        venue.end_rfq(rfq, "cancelled")
     world.run(1)
     return world, venue, client, rfq
 

@@ -16,8 +16,8 @@ from fuzz.checker import true_fills
 from quotewire.signing import Signer
 from quotewire.testing import CoincallVenue, DeriveVenue, FeedVenue, LongshotVenue
 from quotewire_runtime._bot.status import read_status
-from quotewire_runtime._config import file as _config
-from quotewire_runtime._ledger.database import Ledger
+from quotewire_runtime._ledger.database import Database
+from quotewire_runtime._venues import CONFIG
 from tests.runtime.conftest import SECRETS, STRATEGY, eventually
 
 WALLET = Signer(SECRETS["MM_PRIVATE_KEY"]).address
@@ -39,7 +39,7 @@ def stays_silent(desk, venue):
 
 def test_kill_9_at_random_points_never_undercounts_and_never_counts_twice(desk):
     rng, venue = Random(0), longshot(desk, 2, rfqs_per_second=80)
-    config = _config.load(desk.path / "bot.toml")
+    config = CONFIG.load(desk.path / "bot.toml")
     for kill in range(12):
         quotes, bot = venue.counts["accepted"], desk.bot()
         if kill % 4:  # the others strike during start-up and recovery
@@ -59,7 +59,7 @@ def test_kill_9_at_random_points_never_undercounts_and_never_counts_twice(desk):
         ]
 
     eventually(agrees, 60)
-    with Ledger(desk.path / "quotewire.db") as ledger:
+    with Database(desk.path / "quotewire.db") as ledger:
         assert {fill.id for fill, _, _ in ledger.fills("longshot")} == true_fills(venue) != set()
 
 
@@ -147,7 +147,7 @@ def test_three_venues_in_one_run_leak_no_secret_and_replay_the_same(desk):
     leak = "    if rfq.wager_micros == 10**6:\n        raise ValueError(KEY)\n    return"
     preamble = "import os\nKEY = os.environ['MM_PRIVATE_KEY']\n"
     # A busy machine must not turn an answer into a late one, which would replay differently.
-    preamble += "from quotewire_runtime import _strategy\n_strategy.SLOW = 60"
+    preamble += "from quotewire_runtime._strategy import host\nhost.SLOW = 60"
     (desk.path / "mine.py").write_text(preamble + STRATEGY.replace("    return", leak))
     bot = desk.bot("--log-level", "debug", "--log-format", "json", "--record", "tape")
     for words in ("longshot filled", "coincall filled", "derive filled", "strategy_error"):
@@ -175,12 +175,12 @@ def test_three_venues_in_one_run_leak_no_secret_and_replay_the_same(desk):
     ):
         assert re.search(rf'quotewire_{name}{{venue="\w+"}} [1-9]', metrics), name
     assert 'quotewire_clock_skew_seconds{venue="longshot"}' in metrics
-    desk.stop(bot)
+    desk.stop(bot, tracebacks=1)
     assert not desk.sim.do(venues[1].open_quotes)
     assert desk.status("coincall")["fills"] == len(venues[1].trades)
     assert all(json.loads(line)["level"] for line in desk.text().splitlines())
 
-    replayed = desk.run("replay", "tape", "--json").stdout
+    replayed = desk.run("replay", "tape", "--json", tracebacks=1).stdout
     assert json.loads(replayed)["rfqs"] > 10
     assert json.loads(replayed)["differences"] == []
     shown = (

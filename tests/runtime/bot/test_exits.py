@@ -70,7 +70,7 @@ def test_whatever_a_strategy_raises_costs_one_rfq(desk, kind, error):
     desk.sees("strategy_error")
     desk.sim.do(venue.invent_rfq)
     eventually(lambda: len(desk.sim.do(venue.open_quotes)) == 4)
-    desk.stop(bot)
+    desk.stop(bot, tracebacks=1)
     assert not desk.sim.do(venue.open_quotes)
 
 
@@ -86,7 +86,7 @@ def test_a_stuck_strategy_does_not_keep_quotes_from_being_cancelled(desk, kind, 
     venue, bot = resting(desk, on_second_call(line, kind))
     desk.sim.do(venue.invent_rfq)
     desk.sees("second", "out")
-    desk.stop(bot)
+    desk.stop(bot, tracebacks=int("to_thread" not in line))  # it shows where it was stuck
     assert not desk.sim.do(venue.open_quotes)
 
 

@@ -10,17 +10,18 @@ import trio
 
 from quotewire import events
 from quotewire.testing import CoincallVenue, DeriveVenue, LongshotVenue
+from quotewire_runtime._base.clock import now
 from quotewire_runtime._bot import runner as _bot
 from quotewire_runtime._bot.plan import Plan
-from quotewire_runtime._bot.runner import Bot
+from quotewire_runtime._bot.runner import Runner
 from quotewire_runtime._bot.signals import StopRequest
-from quotewire_runtime._config.file import from_table
 from quotewire_runtime._config.keys import Keys
 from quotewire_runtime._ledger import journal as _journal
 from quotewire_runtime._ledger.switch import KillSwitch
 from quotewire_runtime._net import driver as _driver
-from quotewire_runtime._net.driver import now
 from quotewire_runtime._tools.sim import SimServer
+from quotewire_runtime._venues import CONFIG
+from quotewire_runtime._venues.longshot.journal import RawRfqs
 from tests.runtime.conftest import SECRETS
 from tests.support import USDC, rfq_frame
 
@@ -35,7 +36,7 @@ DERIVE = {"wallet": "0x" + "11" * 20, "subaccount_id": 1001, "environment": "tes
 
 
 def new_bot(folder, **sections):
-    return Bot(Plan(from_table(sections, folder), Keys(SECRETS), quoting=True, live=True))
+    return Runner(Plan(CONFIG.from_table(sections, folder), Keys(SECRETS), quoting=True, live=True))
 
 
 class Wired:
@@ -71,7 +72,7 @@ def fail(*_):
 
 
 def test_a_quote_that_cannot_be_journalled_is_not_sent(wired, monkeypatch):
-    monkeypatch.setattr(_journal.Journal, "store", fail)
+    monkeypatch.setattr(RawRfqs, "store", fail)
     assert not wired.quotes()
     wired.hear(type="ping")
     assert wired.sent[-1] == '{"type":"pong"}'
@@ -90,7 +91,7 @@ def test_the_switch_is_read_before_an_rfq_if_nothing_has_looked_lately(wired):
 
 def test_the_switch_is_read_within_a_long_batch(wired):
     wired.switch.throw("drill")
-    wired.bot._switch.trusted_until = math.inf
+    wired.bot._controls.switch.trusted_until = math.inf
     time.sleep(_driver.CHECK_IN_EVERY)
     wired.quotes()
     assert not wired.quotes()
@@ -98,15 +99,15 @@ def test_the_switch_is_read_within_a_long_batch(wired):
 
 @pytest.mark.parametrize("halted", [False, True])
 def test_a_slow_answer_is_signed_only_if_the_switch_is_still_off(wired, halted):
-    adapter = wired.bot._adapters["longshot"]
+    host = wired.bot._hosts["longshot"]
 
-    def slow(rfq, price=adapter._strategy):
+    def slow(rfq, price=host._price):
         if halted:
             wired.switch.throw("drill")
         time.sleep(0.003)
         return price(rfq)
 
-    adapter._strategy = slow
+    host._price = slow
     assert wired.quotes() is not halted
 
 
@@ -117,7 +118,7 @@ def test_a_daily_loss_during_another_halt_shows_in_the_switch_and_the_ledger(wir
     wired.maker._review_obstacles()
     wired.driver.call(wired.maker.tick)
     wired.bot._books.commit_here()
-    reasons = wired.bot._books.ledger.halt_reasons()
+    reasons = wired.bot._books.database.halt_reasons()
     assert reasons == ["maintenance", wired.switch.reason()]
     assert reasons[1].startswith("daily_loss: 150")
 
@@ -141,7 +142,7 @@ async def test_an_option_quote_that_cannot_be_journalled_is_not_sent(
 ):
     venue = venue(rfqs_per_second=10)
     url = f"ws://127.0.0.1:{await nursery.start(SimServer([venue]).serve)}{venue.socket_path}"
-    monkeypatch.setattr(_journal.OptionJournal, "store", fail)
+    monkeypatch.setattr(_journal.UNTIL_COMMITTED, "store", fail)
     bot = new_bot(tmp_path, **{name: {"url": url} | OPTIONS | (DERIVE if name == "derive" else {})})
     async with trio.open_nursery() as running:
         running.start_soon(bot.run, stop := StopRequest())

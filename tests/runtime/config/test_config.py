@@ -1,5 +1,4 @@
 import json
-from importlib import resources
 
 import pytest
 from eth_account import Account
@@ -7,8 +6,8 @@ from eth_account import Account
 from quotewire import UsageError
 from quotewire.longshot import Asset, Tier
 from quotewire_runtime._bot.plan import Plan
-from quotewire_runtime._config import file as _config
-from quotewire_runtime._config.keys import Keys, throwaway_keys
+from quotewire_runtime._config.keys import Keys
+from quotewire_runtime._venues import CONFIG, VENUES, throwaway_keys
 
 BASE = '[longshot]\nurl = "wss://venue.invalid/ws"\n'
 KEY = "5e" * 32
@@ -18,7 +17,7 @@ KEY = "5e" * 32
 def load(tmp_path):
     def load(text, encoding="utf-8"):
         (tmp_path / "bot.toml").write_bytes(text.encode(encoding))
-        return _config.load(tmp_path / "bot.toml")
+        return CONFIG.load(tmp_path / "bot.toml")
 
     return load
 
@@ -28,18 +27,18 @@ def load(tmp_path):
 )
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_a_file_reads_the_same_however_it_was_saved(load, encoding, newline):
-    text = resources.files("quotewire_runtime.templates").joinpath("longshot.toml").read_text()
+    text = VENUES["longshot"].config_template
     assert load(text.replace("\n", newline), encoding) == load(text)
 
 
 @pytest.mark.parametrize("amount", ["1000", '"1000"', "1000.0", "1_000", "1e3", '" 1000.00 "'])
 def test_an_amount_reads_the_same_however_it_was_typed(load, amount):
-    assert load(f"{BASE}limits.total = {amount}").longshot.limits.total == 1_000_000_000
+    assert load(f"{BASE}limits.total = {amount}").venues["longshot"].limits.total == 1_000_000_000
 
 
 def test_values_ignore_letter_case_and_defaults_apply(load, tmp_path):
     config = load(f'{BASE}tier = "VIP"\nsubscribe = "btc"\nversion = "2"\nbusy_poll = "True"')
-    venue = config.longshot
+    venue = config.venues["longshot"]
     assert (venue.tier, venue.subscribe, venue.version, venue.busy_poll) == (
         Tier.VIP,
         ("BTC",),
@@ -47,12 +46,12 @@ def test_values_ignore_letter_case_and_defaults_apply(load, tmp_path):
         True,
     )
     assert (venue.api, venue.signer) == ("https://venue.invalid", "presigned")
-    assert config.path(config.ledger) == tmp_path.resolve() / "quotewire.db"
+    assert config.ledger == tmp_path.resolve() / "quotewire.db"
 
 
 @pytest.mark.parametrize("table", ['{ "ETH/btc" = 0.7 }', "{ BTC-ETH = 0.7 }", "{ BTC.ETH = 0.7 }"])
 def test_a_correlation_table(load, table):
-    assert load(f"{BASE}model.correlation = {table}").longshot.model.correlation == {
+    assert load(f"{BASE}model.correlation = {table}").venues["longshot"].model.correlation == {
         (Asset.BTC, Asset.ETH): 0.7
     }
 
@@ -113,18 +112,21 @@ def test_a_legacy_code_page_is_named(load):
         (BASE + 'limits.total = 1\nstrategy = "nope.py:f"', "there is no file"),
         (BASE + 'limits.total = 1\nstrategy = "nope:f"', "No module named 'nope'"),
         (BASE + 'limits.total = 1\nstrategy = "json:nope"', "no function called nope"),
-        (BASE + 'limits.total = 1\nstrategy = "mine.py"', "file.py:function"),
+        (BASE + 'limits.total = 1\nstrategy = "mine.py"', '"file.py:function"'),
         ('[coincall]\nurl = "wss://venue.invalid"', "coincall.limits.size_per_quote is missing"),
     ],
 )
 def test_a_live_run_asks_for_what_it_needs(load, text, message):
     with pytest.raises(UsageError, match=message):
-        Plan(load(text), throwaway_keys(), quoting=True, live=True).build()
+        Plan(load(text), throwaway_keys(), quoting=True, live=True).build({})
 
 
 def test_watching_needs_less(load):
     config = load(f'{BASE}[coincall]\nurl = "wss://venue.invalid"')
-    assert list(Plan(config, throwaway_keys(), quoting=False).build()) == ["longshot", "coincall"]
+    assert list(Plan(config, throwaway_keys(), quoting=False).build({}).parts) == [
+        "longshot",
+        "coincall",
+    ]
 
 
 @pytest.mark.parametrize("kdf", ["scrypt", "pbkdf2"])

@@ -4,13 +4,14 @@ import shutil
 from types import SimpleNamespace
 
 import pytest
+from msgspec.structs import replace
 
 from quotewire import Commitment, events
 from quotewire.longshot import Quoted
 from quotewire.options import OptionQuoted
 from quotewire_runtime._base.errors import LedgerError
 from quotewire_runtime._ledger.bookkeeper import MIN_FREE_BYTES, Bookkeeper
-from quotewire_runtime._ledger.journal import read_journal, read_option_journal
+from quotewire_runtime._ledger.journal import FORMATS, UNTIL_COMMITTED, format_of, read_journal
 from quotewire_runtime._ledger.owner import Owner
 from tests.support import LongshotHand, one
 
@@ -34,7 +35,7 @@ def new_quote():
 
 
 def journalled(path):
-    return read_journal(path.with_suffix(".journal"))
+    return [quote for _, quote in read_journal(path, format_of("longshot"))]
 
 
 @pytest.mark.parametrize(
@@ -49,7 +50,7 @@ def journalled(path):
 )
 def test_a_slot_is_kept_until_what_replaces_it_is_stored(books, path, word, waits_for_the_commit):
     quoted = new_quote()
-    assert books.write_ahead(quoted)
+    assert books.writer("longshot")(quoted)
     books.observe("longshot", quoted)
     books.observe("derive", word(quoted.commitment))  # the same id elsewhere frees nothing
     books.commit_here()
@@ -64,37 +65,46 @@ def test_a_fill_that_closes_no_quote_of_ours_is_stored(books):
     for closes in (None, "shadow:x"):
         books.observe("longshot", events.Filled(OPTION.quote, closes))
     books.commit_here()
-    assert books.ledger.snapshot("longshot", 0).fills == (OPTION.quote,)
+    assert books.database.snapshot("longshot", 0).fills == (OPTION.quote,)
 
 
 def test_an_ack_goes_to_the_journal_at_longshot_and_to_the_database_elsewhere(books, path):
-    books.write_ahead(quoted := new_quote())
+    books.writer("longshot")(quoted := new_quote())
     books.observe("longshot", events.QuoteAccepted(quoted.commitment.id, "q1"))
     assert (journalled(path)[0].quote_id, books.has_pending) == ("q1", False)
-    assert books.write_option_ahead("derive", OPTION)
+    assert books.writer("derive")(OPTION)
     for event in (OPTION, events.QuoteAccepted("o", "q2")):
         books.observe("derive", event)
-    assert read_option_journal(path.with_suffix(".options")) == [("derive", OPTION.quote)]
+    assert read_journal(path, UNTIL_COMMITTED) == [("derive", OPTION.quote)]
     books.commit_here()
-    assert read_option_journal(path.with_suffix(".options")) == []
-    assert books.ledger.snapshot("derive", 0).quotes[0].quote_id == "q2"
+    assert read_journal(path, UNTIL_COMMITTED) == []
+    assert books.database.snapshot("derive", 0).quotes[0].quote_id == "q2"
+
+
+def test_a_quote_found_at_the_venue_holds_up_no_command_even_if_the_journal_has_failed(books, path):
+    books.failure = "broken"
+    assert books.writer("derive")(OptionQuoted(replace(OPTION.quote, quote_id="q")))
+    assert (books.writer("derive")(OPTION), read_journal(path, UNTIL_COMMITTED)) == (False, [])
 
 
 def test_a_quote_is_named_as_resting_once_whether_or_not_it_has_been_committed(books):
-    books.write_option_ahead("derive", OPTION)
-    assert books.ledger.resting_quotes() == {"derive": [OPTION.quote]}
-    books.ledger.commit([("derive", OPTION), ("derive", events.QuoteAccepted("o", "q"))])
-    assert [quote.quote_id for quote in books.ledger.resting_quotes()["derive"]] == ["q"]
+    books.writer("derive")(OPTION)
+    assert books.database.resting_quotes() == {"derive": [OPTION.quote]}
+    books.database.commit([("derive", OPTION), ("derive", events.QuoteAccepted("o", "q"))])
+    assert [quote.quote_id for quote in books.database.resting_quotes()["derive"]] == ["q"]
 
 
-@pytest.mark.parametrize("broken", ["_journal", "_option_journal"])
+@pytest.mark.parametrize("broken", FORMATS)
 def test_after_one_journal_fails_neither_takes_a_quote(books, monkeypatch, broken):
     def fail(*_):
         raise OSError("no room")
 
-    monkeypatch.setattr(getattr(books, broken), "store", fail)
-    writes = [lambda: books.write_ahead(new_quote()), lambda: books.write_option_ahead("d", OPTION)]
-    assert [write() for write in writes[:: 1 if broken == "_journal" else -1]] == [False, False]
+    monkeypatch.setattr(books._journals[broken], "store", fail)
+    writes = [lambda: books.writer("longshot")(new_quote()), lambda: books.writer("d")(OPTION)]
+    assert [write() for write in writes[:: -1 if broken is UNTIL_COMMITTED else 1]] == [
+        False,
+        False,
+    ]
     assert books.failure == "cannot write the journal: no room"
 
 
@@ -103,7 +113,7 @@ def test_a_note_is_stored_when_it_changes_and_a_failed_read_keeps_the_balance(bo
         books.observe("v", event)
         books.commit_here()
     notes = {"reconcile_problem": "why", "unexplained_micros": 2, "available_micros": "9"}
-    assert books.ledger.notes("v") == notes
+    assert books.database.notes("v") == notes
     books.observe("v", event)
     assert not books.has_pending
 
@@ -113,16 +123,16 @@ def test_a_dry_run_stores_halts_and_problems_but_no_money_and_no_owner(path):
     for event in (events.Filled(OPTION.quote), events.Reconciled("why", 9), events.Halted("a")):
         books.observe("derive", event)
     books.commit_here()
-    assert (books.ledger.holds_money("derive"), books.ledger.owner("derive")) == (False, None)
-    assert books.ledger.notes("derive") == {"reconcile_problem": "why"}
-    assert books.ledger.halt_reason() == "a"
+    assert (books.database.holds_money("derive"), books.database.owner("derive")) == (False, None)
+    assert books.database.notes("derive") == {"reconcile_problem": "why"}
+    assert books.database.halt_reason() == "a"
     books.close()
 
 
 def test_only_money_keeps_another_owner_out(path, caplog):
     Bookkeeper(path, THEIRS).close()
     books = Bookkeeper(path, MINE)
-    books.write_option_ahead("derive", OPTION)
+    books.writer("derive")(OPTION)
     books.close()
     with pytest.raises(LedgerError, match="holds derive money of me"):
         Bookkeeper(path, THEIRS)
@@ -131,7 +141,7 @@ def test_only_money_keeps_another_owner_out(path, caplog):
 
 
 def test_money_of_no_owner_goes_to_the_first_with_a_warning(books, path, caplog):
-    books.write_option_ahead("derive", OPTION)
+    books.writer("derive")(OPTION)
     books.observe("derive", OPTION)
     books.commit_here()
     books.close()
@@ -154,7 +164,7 @@ async def test_a_ledger_that_was_moved_stops_quoting(books, path, replaced):
 
 
 async def test_a_nearly_full_disk_stops_quoting_until_there_is_room(books, monkeypatch):
-    books.ledger.ask_release("v", "a")
+    books.database.ask_release("v", "a")
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=MIN_FREE_BYTES - 1))
     assert (await books.commit(), books.failure[-7:]) == ([], "is full")
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=MIN_FREE_BYTES))

@@ -9,29 +9,29 @@ from pathlib import Path
 
 import pytest
 
-from quotewire import Commitment, Event, events
+from quotewire import Commitment, Event, UsageError, events
 from quotewire.longshot import Quoted
 from quotewire.options import OptionQuoted
 from quotewire_runtime._base.errors import LedgerError
-from quotewire_runtime._bot.status import export_fills, left_out, read_status, release_exposure
-from quotewire_runtime._config import file as _config
+from quotewire_runtime._bot.status import export_fills, read_status, release_exposure
 from quotewire_runtime._ledger import journal as _journal
 from quotewire_runtime._ledger.bookkeeper import Bookkeeper
-from quotewire_runtime._ledger.database import Ledger
+from quotewire_runtime._ledger.database import Database
+from quotewire_runtime._venues import CONFIG
 from tests.support import EPOCH_MS, USDC, LongshotHand
 
 
 class Kept(LongshotHand):
     def __init__(self, path):
         self.books = Bookkeeper(path)
-        super().__init__(snapshot=self.books.ledger.snapshot("longshot", EPOCH_MS))
+        super().__init__(snapshot=self.books.database.snapshot("longshot", EPOCH_MS))
         self.log_in()
 
     def call(self, *args, **options):
         actions = super().call(*args, **options)
         for action in actions:
             if isinstance(action, Quoted):
-                assert self.books.write_ahead(action)
+                assert self.books.writer("longshot")(action)
             elif isinstance(action, Event):
                 self.books.observe("longshot", action)
         return actions
@@ -43,9 +43,7 @@ def path(tmp_path):
 
 
 def config_at(path):
-    return _config.from_table(
-        {"longshot": {"limits": {"total": 100, "per_asset": 50}}}, path.parent
-    )
+    return CONFIG.from_table({"longshot": {"limits": {"total": 100, "per_asset": 50}}}, path.parent)
 
 
 @pytest.mark.parametrize(("committed", "expected"), [(False, 30 * USDC), (True, 21 * USDC)])
@@ -62,7 +60,7 @@ def test_a_crash_at_either_side_of_a_commit_counts_enough(path, committed, expec
     assert again.engine.liability_micros == expected
     again.fill(filled, 4 * USDC)
     again.books.commit_here()
-    assert len(list(again.books.ledger.fills("longshot"))) == 1
+    assert len(list(again.books.database.fills("longshot"))) == 1
     assert again.engine.liability_micros == 21 * USDC
 
 
@@ -140,13 +138,13 @@ def test_a_corrupt_or_newer_ledger_is_refused_and_left_untouched(path, spoil, me
 async def test_a_failed_commit_loses_nothing_and_blocks_quotes(path, monkeypatch):
     hand = Kept(path)
     hand.fill(hand.quote())
-    hand.books.ledger._db.execute("PRAGMA query_only = ON")
+    hand.books.database._db.execute("PRAGMA query_only = ON")
     await hand.books.commit()
     assert "cannot write" in hand.books.failure
-    assert not hand.books.write_ahead(next(a for a in hand.log if isinstance(a, Quoted)))
-    hand.books.ledger._db.execute("PRAGMA query_only = OFF")
+    assert not hand.books.writer("longshot")(next(a for a in hand.log if isinstance(a, Quoted)))
+    hand.books.database._db.execute("PRAGMA query_only = OFF")
     await hand.books.commit()
-    assert (hand.books.failure, len(list(hand.books.ledger.fills("longshot")))) == (None, 1)
+    assert (hand.books.failure, len(list(hand.books.database.fills("longshot")))) == (None, 1)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(0))
     await hand.books.commit()
     assert "is full" in hand.books.failure
@@ -194,18 +192,18 @@ def option_quote(key, legs=("sell BTC-20270326-100000-C 1 @ 5",)):
 def test_an_option_quote_survives_a_crash_until_it_is_closed(path, committed):
     books, quotes = Bookkeeper(path), [option_quote("a"), option_quote("b", ("x" * 50,) * 20)]
     for quoted in quotes:
-        assert books.write_option_ahead("derive", quoted)
+        assert books.writer("derive")(quoted)
         books.observe("derive", quoted)
     if committed:
         books.observe("derive", events.QuoteClosed("a", "cancelled"))
         books.commit_here()
     books.close()
     with closing(Bookkeeper(path)) as again:
-        stored = again.ledger.snapshot("derive", 0).quotes
+        stored = again.database.snapshot("derive", 0).quotes
         assert [(q.id, q.liability_micros) for q in stored] == [("a", 5 * USDC), ("b", 5 * USDC)][
             committed:
         ]
-        assert again.ledger.snapshot("coincall", 0).quotes == ()
+        assert again.database.snapshot("coincall", 0).quotes == ()
 
 
 def test_every_field_of_a_fill_is_stored(path):
@@ -227,7 +225,7 @@ def test_every_field_of_a_fill_is_stored(path):
         possible_takers=("a", "b"),
         windows=("BTC 60 0",),
     )
-    with Ledger(path, write=True) as ledger:
+    with Database(path, write=True) as ledger:
         ledger.commit([("longshot", events.Filled(fill))])
         snapshot = ledger.snapshot("longshot", 0)
     assert (snapshot.fills, sorted(snapshot.booked_ids)) == ((fill,), ["p", "q"])
@@ -241,7 +239,7 @@ def test_profit_is_stored_by_its_utc_day_and_estimates_are_shown(path):
             "longshot", events.Settled(f"pq{number}", "lost", -number, at_ms, number == 3)
         )
     hand.books.commit_here()
-    today, snapshot = EPOCH_MS // 86_400_000, hand.books.ledger.snapshot("longshot", EPOCH_MS + 9)
+    today, snapshot = EPOCH_MS // 86_400_000, hand.books.database.snapshot("longshot", EPOCH_MS + 9)
     assert (snapshot.profit_by_day, snapshot.profit_today_micros) == (
         {today - 1: -1, today: -5},
         -5,
@@ -254,7 +252,7 @@ def test_profit_is_stored_by_its_utc_day_and_estimates_are_shown(path):
 
 
 def test_status_frees_no_parlay_by_time(path):
-    with Ledger(path, write=True) as ledger:
+    with Database(path, write=True) as ledger:
         old = Commitment(id="p", at_ms=1, liability_micros=USDC, ends_at_ms=2)
         ledger.commit([("longshot", events.Filled(old))])
     assert read_status(config_at(path))["longshot"]["liability_micros"] == USDC
@@ -262,15 +260,17 @@ def test_status_frees_no_parlay_by_time(path):
 
 @pytest.mark.parametrize(("given", "left"), [("o1", "o2"), ("q1", "o2"), ("r2", "o1")])
 def test_an_option_quote_is_released_by_the_name_that_halt_gives_it(path, given, left):
-    with Ledger(path, write=True) as ledger:
+    with Database(path, write=True) as ledger:
         for key, quote_id, rfq in (("o1", "q1", "r1"), ("o2", "", "r2")):
             names = {"id": key, "quote_id": quote_id, "request_id": rfq}
             ledger.commit(
                 [("coincall", OptionQuoted(Commitment(at_ms=0, liability_micros=5, **names)))]
             )
-    config = _config.from_table({"coincall": {}}, path.parent)
-    assert release_exposure(config, [given], all_unknown=False) == 1
-    assert read_status(config)["coincall"]["unknown_quote_ids"] == [left]
-    assert left_out(config) == []
-    [warning] = left_out(config_at(path))
-    assert warning.startswith("the ledger has 1 open quotes or fills at coincall")
+    config = CONFIG.from_table({"coincall": {}}, path.parent)
+    warnings = []
+    with pytest.raises(UsageError, match="no unknown quote or open fill at longshot"):
+        release_exposure(config_at(path), [given], False, warnings.append)
+    assert release_exposure(config, [given], False, warnings.append) == 1
+    assert read_status(config, warnings.append)["coincall"]["unknown_quote_ids"] == [left]
+    [warning] = warnings
+    assert warning.startswith("the ledger has 2 open quotes or fills at coincall")

@@ -8,11 +8,11 @@ from quotewire import Commitment, events
 from quotewire.testing import LongshotVenue
 from quotewire_runtime._base.errors import LedgerError
 from quotewire_runtime._bot.plan import Plan
-from quotewire_runtime._config.file import from_table
 from quotewire_runtime._config.keys import Keys
 from quotewire_runtime._ledger.bookkeeper import Bookkeeper
-from quotewire_runtime._ledger.database import Ledger
+from quotewire_runtime._ledger.database import Database
 from quotewire_runtime._ledger.owner import owner_at
+from quotewire_runtime._venues import CONFIG
 from tests.runtime.conftest import SECRETS
 from tests.support import USDC
 
@@ -31,7 +31,7 @@ def keep(path, owners, happenings=(), **options):
         for event in happenings:
             books.observe("longshot", event)
         books.commit_here()
-        return books.ledger.owner("longshot"), books.ledger.snapshot("longshot", 0)
+        return books.database.owner("longshot"), books.database.snapshot("longshot", 0)
 
 
 @pytest.mark.parametrize("dry_run", [False, True])
@@ -73,7 +73,7 @@ def test_a_dry_run_stores_halts_and_no_money(tmp_path):
         *(events.FillReleased(ITEM.id, "ended"), events.Reconciled(), events.Halted("drill")),
     ]
     assert keep(path, OURS, freeing, dry_run=True) == before
-    with Ledger(path) as ledger:
+    with Database(path) as ledger:
         assert ledger.halt_reason() == "drill"
 
 
@@ -85,7 +85,9 @@ def test_each_venue_names_its_account_and_no_secret(tmp_path):
             "subaccount_id": subaccount_id,
             "environment": "testnet",
         }
-        config = from_table({"longshot": url, "coincall": url, "derive": url | derive}, tmp_path)
+        config = CONFIG.from_table(
+            {"longshot": url, "coincall": url, "derive": url | derive}, tmp_path
+        )
         return Plan(config, Keys(SECRETS | secrets), quoting=True).owners()
 
     first, second = owners(), owners(2, MM_PRIVATE_KEY="42" * 32, COINCALL_API_KEY="another-key")

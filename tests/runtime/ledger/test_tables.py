@@ -11,7 +11,7 @@ from quotewire import Commitment, events
 from quotewire_runtime._base.errors import LedgerError
 from quotewire_runtime._ledger import database as _ledger
 from quotewire_runtime._ledger import schema as _schema
-from quotewire_runtime._ledger.database import Ledger, Note, is_running
+from quotewire_runtime._ledger.database import Database, Note, is_running
 from quotewire_runtime._ledger.owner import Owner
 
 DAY = 86_400_000
@@ -23,7 +23,7 @@ def item(key, **fields):
 
 @pytest.fixture
 def ledger(tmp_path):
-    with Ledger(tmp_path / "db", write=True) as ledger:
+    with Database(tmp_path / "db", write=True) as ledger:
         yield ledger
 
 
@@ -45,16 +45,16 @@ def test_a_new_ledger_is_private_and_durable(ledger):
 
 
 def test_a_reader_cannot_write(ledger):
-    with Ledger(ledger.path) as reader, pytest.raises(LedgerError, match="readonly"):
+    with Database(ledger.path) as reader, pytest.raises(LedgerError, match="readonly"):
         store(reader, events.Halted("why"))
 
 
 @pytest.mark.parametrize("make", ["", "PRAGMA journal_mode = WAL"])
 def test_one_whose_making_was_cut_short_is_made_again(tmp_path, make):
     sql(tmp_path / "db", make)
-    with Ledger(tmp_path / "db") as reader:
+    with Database(tmp_path / "db") as reader:
         assert reader.halt_reason() is None
-    with Ledger(tmp_path / "db", write=True) as ledger:
+    with Database(tmp_path / "db", write=True) as ledger:
         assert store(ledger, events.Filled(item("a"))).fills == (item("a"),)
 
 
@@ -64,14 +64,14 @@ def test_one_whose_making_was_cut_short_is_made_again(tmp_path, make):
 def test_another_programs_database_is_refused(tmp_path, make):
     sql(tmp_path / "db", make)
     with pytest.raises(LedgerError, match="not a Quotewire ledger"):
-        Ledger(tmp_path / "db", write=True)
+        Database(tmp_path / "db", write=True)
 
 
 @pytest.mark.parametrize("version", [0, _schema.VERSION + 1])
 def test_an_unknown_format_is_refused(ledger, version):
     sql(ledger.path, f"PRAGMA user_version = {version}")
     with pytest.raises(LedgerError, match=f"version {version}"):
-        Ledger(ledger.path)
+        Database(ledger.path)
 
 
 def test_only_a_verified_opening_looks_for_damage(ledger):
@@ -80,9 +80,9 @@ def test_only_a_verified_opening_looks_for_damage(ledger):
         "PRAGMA writable_schema = ON; UPDATE sqlite_master "
         "SET sql = replace(sql, 'lifted_at_ms INTEGER', 'lifted_at_ms INTEGER NOT NULL')"
     )
-    Ledger(ledger.path, verify=False).close()
+    Database(ledger.path, verify=False).close()
     with pytest.raises(LedgerError, match="corrupt"):
-        Ledger(ledger.path)
+        Database(ledger.path)
 
 
 @pytest.mark.parametrize("damage", ["size = 'x'", "legs = 'x'", "legs = '5'"])
@@ -94,7 +94,7 @@ def test_a_row_that_cannot_be_read_is_a_plain_error(ledger, damage):
 
 
 def test_a_path_that_cannot_be_used_is_a_plain_error(tmp_path):
-    for use in (is_running, lambda path: Ledger(path, write=True)):
+    for use in (is_running, lambda path: Database(path, write=True)):
         with pytest.raises(LedgerError, match="name too long"):
             use(tmp_path / ("x" * 300))
 

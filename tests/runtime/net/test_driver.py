@@ -4,19 +4,30 @@ import math
 import stat
 import threading
 import time
+from types import SimpleNamespace
 
 import pytest
 import trio
 import trio.testing
 
-from quotewire import Close, Commitment, Connect, HttpReply, HttpRequest, Machine, Send, events
-from quotewire._core.framing import Ended
+from quotewire import (
+    Close,
+    Commitment,
+    Connect,
+    Ended,
+    HttpReply,
+    HttpRequest,
+    Machine,
+    Send,
+    events,
+)
 from quotewire.longshot import Quoted
 from quotewire.options import OptionQuoted
+from quotewire_runtime._base import clock
 from quotewire_runtime._ledger import switch as _switch
 from quotewire_runtime._ledger.switch import KillSwitch
 from quotewire_runtime._net import driver as _driver
-from quotewire_runtime._net.driver import Driver
+from quotewire_runtime._net.driver import NO_QUOTES, Driver, Guard
 from quotewire_runtime._net.network import Network
 from tests.support import LongshotHand, one
 
@@ -66,7 +77,9 @@ class FakeLink:
 @pytest.fixture
 def driver(monkeypatch):
     monkeypatch.setattr(_driver, "DirectLink", FakeLink)
-    driver = Driver(Scripted(), Network(), "http://127.0.0.1:9")
+    switch = SimpleNamespace(trusted_until=math.inf)
+    guard = Guard(lambda quoted: driver.stores(quoted), switch, lambda: None)
+    driver = Driver(Scripted(), Network(), "http://127.0.0.1:9", guard)
     driver.sent, driver.seen, driver.latencies, driver.requests = [], [], [], []
     driver.observers.append(driver.seen.append)
     driver.on_latency = driver.latencies.append
@@ -86,15 +99,15 @@ def option_quote(quote_id=""):
 
 
 def test_now_is_in_milliseconds(driver, monkeypatch):
-    monkeypatch.setattr(_driver, "time_ns", lambda: 1_797_724_800_000_999_999)
+    for module in (_driver, clock):
+        monkeypatch.setattr(module, "time_ns", lambda: 1_797_724_800_000_999_999)
     driver.receive("x")
     assert {_driver.now().wall_ms, driver.engine.heard[0][1].wall_ms} == {1_797_724_800_000}
 
 
-@pytest.mark.parametrize("stores", [None, True, False])
+@pytest.mark.parametrize("stores", [True, False])
 async def test_only_the_command_of_a_quote_that_was_not_stored_is_dropped(driver, nursery, stores):
-    if stores is not None:
-        driver.write_ahead = driver.write_option_ahead = lambda _: stores
+    driver.stores = lambda quoted: stores or quoted.commitment.quote_id == "found"
     await nursery.start(driver.run)
     quoted = one(LongshotHand().log_in().rfq(), Quoted)
     driver.say(
@@ -106,6 +119,15 @@ async def test_only_the_command_of_a_quote_that_was_not_stored_is_dropped(driver
     assert set(driver.sent) == {"first", "quote", "pong", "ping", "option"} - dropped
     assert (len(driver.requests), len(driver.seen)) == (1 if dropped else 2, 4)
     assert [0 <= seconds < 5 for seconds in driver.latencies] == [True] * 4
+
+
+def test_there_is_no_driver_without_a_guard_and_the_one_for_feeds_lets_no_quote_through():
+    with pytest.raises(TypeError, match="guard"):
+        Driver(Scripted(), Network(), None)
+    driver, sent = Driver(Scripted(), Network(), None, NO_QUOTES), []
+    driver.opened(sent.append)
+    driver.call(driver.engine.say, [option_quote(), Send("quote"), Send("pong")])
+    assert sent == ["pong"]
 
 
 def test_nothing_is_started_unless_it_is_running(driver):
@@ -173,8 +195,7 @@ def test_when_it_checks_in(driver, monkeypatch):
         for name in ("one", "two"):
             driver.follow_up(lambda name=name: order.append(name))
         assert steps(action, clock[0]) == [*first, "check", "one", "two"]
-    driver.switch = _driver._NoSwitch()
-    driver.switch.trusted_until = clock[0]
+    driver._switch.trusted_until = clock[0]
     assert (steps(receive, clock[0]), steps(driver.say, clock[0])) == (
         ["check", "input"],
         ["check"],

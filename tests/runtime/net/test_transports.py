@@ -3,6 +3,7 @@
 import json
 import socket
 import ssl
+from dataclasses import replace
 from functools import partial
 
 import pytest
@@ -16,7 +17,7 @@ from quotewire._core.framing import MAX_MESSAGE_BYTES
 from quotewire.testing import LongshotVenue
 from quotewire_runtime._net import direct as _direct
 from quotewire_runtime._net import trio_websocket as _trio_websocket
-from quotewire_runtime._net.driver import Driver
+from quotewire_runtime._net.driver import NO_QUOTES, Driver
 from quotewire_runtime._net.http import HttpClient
 from quotewire_runtime._net.network import Network
 from quotewire_runtime._net.server import listen, port_of
@@ -58,7 +59,10 @@ class Talker(Session):
 
 async def drive(nursery, engine, network, api_url=None):
     """Returns a function that waits for an event."""
-    driver, seen = Driver(engine, network, api_url), []
+    driver, seen = (
+        Driver(engine, network, api_url, replace(NO_QUOTES, write_ahead=lambda _: True)),
+        [],
+    )
     driver.observers.append(seen.append)
     await nursery.start(driver.run)
 

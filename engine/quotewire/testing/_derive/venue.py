@@ -139,7 +139,7 @@ class DeriveVenue(OptionVenue):
             case "send_rfq":
                 return self._send_rfq(owner, params)
             case "cancel_rfq":
-                self._end_rfq(self._open_rfq_of(params, owner), "cancelled")
+                self.end_rfq(self._open_rfq_of(params, owner), "cancelled")
                 return "ok"
             case "get_rfqs":
                 rows = [self._rfq_row(rfq) for rfq in self.rfqs.values() if rfq.owner == owner]
@@ -206,7 +206,7 @@ class DeriveVenue(OptionVenue):
         names = [self._listed(name) for name, _, _ in legs]
         if names != sorted(set(names)):
             raise Refusal(11100, "Leg instruments are not unique")
-        rfq = self._open_rfq(legs, owner)
+        rfq = self.open_rfq(legs, owner)
         rfq.params = params
         for side in ("buy", "sell") if self._rival else ():
             edges = [1 + RIVAL_SPREAD * (-1 if way == side else 1) for _, way, _ in legs]

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from decimal import Decimal
+from itertools import product
 from statistics import NormalDist
 from typing import Any
 
@@ -79,7 +80,7 @@ class OptionVenue(Venue):
         names = sorted(self.rng.sample(listed, self.rng.choice((1, 1, 2, 3))))
         quantity = Decimal(self.rng.choice(("0.1", "0.5", "1")))
         sides = ["buy", *(self.rng.choice(("buy", "sell")) for _ in names[1:])]
-        return self._open_rfq([(n, s, quantity) for n, s in zip(names, sides, strict=True)])
+        return self.open_rfq([(n, s, quantity) for n, s in zip(names, sides, strict=True)])
 
     def decide(self, rfq: SimRfq) -> None:
         """The simulated taker picks a direction and takes a fair quote, or leaves."""
@@ -88,28 +89,34 @@ class OptionVenue(Venue):
         if best and abs(best.cost - fair) <= best.gross_premium * TAKER_TOLERANCE:
             self._trade(best)
         else:
-            self._end_rfq(rfq, "cancelled")
+            self.end_rfq(rfq, "cancelled")
+
+    def list_option(self, base: str, days: int, strike: int, kind: str) -> str:
+        """List a call ("C") or a put ("P") that expires in so many days. Returns its name."""
+        expiry = datetime.fromtimestamp(self.now.wall_ms / 1000 + days * 86_400, UTC)
+        spot = SPOT.get(base, strike)
+        deviation, cdf = VOLATILITY * math.sqrt(days / 365), NormalDist().cdf
+        d1 = math.log(spot / strike) / deviation + deviation / 2
+        call = spot * cdf(d1) - strike * cdf(d1 - deviation)
+        name = self._name(base, expiry, strike, kind)
+        self.marks[name] = Decimal(f"{call if kind == 'C' else call - spot + strike:.4f}")
+        return name
 
     def _on_start(self) -> None:
-        expiry = datetime.fromtimestamp(self.now.wall_ms / 1000 + DAYS_TO_EXPIRY * 86_400, UTC)
-        deviation, cdf = VOLATILITY * math.sqrt(DAYS_TO_EXPIRY / 365), NormalDist().cdf
         for base, spot in SPOT.items():
-            for strike in (spot * percent // 100 for percent in (90, 100, 110)):
-                d1 = math.log(spot / strike) / deviation + deviation / 2
-                call = spot * cdf(d1) - strike * cdf(d1 - deviation)
-                for kind, value in (("C", call), ("P", call - spot + strike)):
-                    self.marks[self._name(base, expiry, strike, kind)] = Decimal(f"{value:.4f}")
+            for percent, kind in product((90, 100, 110), "CP"):
+                self.list_option(base, DAYS_TO_EXPIRY, spot * percent // 100, kind)
         self._at_random(lambda: self.rfqs_per_second, self._taker_arrives)
 
     def _taker_arrives(self) -> None:
         rfq = self.invent_rfq()
         self.after(self.rng.uniform(*self.habits.taker_patience), lambda: self.decide(rfq))
 
-    def _open_rfq(self, legs: list[tuple[str, str, Decimal]], owner: Any = None) -> SimRfq:
+    def open_rfq(self, legs: list[tuple[str, str, Decimal]], owner: Any = None) -> SimRfq:
         now_ms = self.now.wall_ms
         rfq = SimRfq(self._new_id(), legs, now_ms, now_ms + self.rfq_lifetime_ms, owner)
         self.rfqs[rfq.id] = rfq
-        self.after(self.rfq_lifetime_ms / 1000, lambda: self._end_rfq(rfq, "expired"))
+        self.after(self.rfq_lifetime_ms / 1000, lambda: self.end_rfq(rfq, "expired"))
         self._push_rfq(rfq)
         return rfq
 
@@ -128,7 +135,7 @@ class OptionVenue(Venue):
     def _trade(self, quote: SimQuote) -> None:
         self.trades.append(quote)
         self._end_quote(quote, "filled")
-        self._end_rfq(quote.rfq, "filled")
+        self.end_rfq(quote.rfq, "filled")
 
     def _end_quote(self, quote: SimQuote, status: str, reason: str = "") -> None:
         if quote.status == "open":
@@ -145,7 +152,7 @@ class OptionVenue(Venue):
             if quote.created_ms <= as_of_ms
         ]
 
-    def _end_rfq(self, rfq: SimRfq, status: str) -> None:
+    def end_rfq(self, rfq: SimRfq, status: str) -> None:
         if rfq.status == "open":
             rfq.status = status
             self._push_rfq(rfq)

@@ -7,14 +7,15 @@ no key, no strategy of the user's, no ledger and no socket.
 
 import re
 import secrets
+from dataclasses import replace
 from uuid import UUID
 
 from websockets.utils import accept_key
 
 from quotewire import Framing, Now, longshot
+from quotewire.longshot._host import pool_entry
 from quotewire.signing import PresignedSigner
-from quotewire.signing._presigned import pool_entry
-from quotewire_runtime._net.driver import Driver
+from quotewire_runtime._net.driver import NO_QUOTES, Driver
 from quotewire_runtime._net.network import Network
 
 _URL = "ws://rehearsal.invalid/"
@@ -62,7 +63,7 @@ class Rehearsal:
         rfq = longshot.Rfq(UUID(int=1), 1, 2**60, None, longshot.OrderType.IOC, (leg, leg))
         text = f'{{"type":"rfq","data":"{longshot.encode_rfq(rfq)}"}}'
         self._frame = b"\x81\x7e" + len(text).to_bytes(2) + text.encode()
-        self._driver = Driver(maker, network)
+        self._driver = Driver(maker, network, None, replace(NO_QUOTES, write_ahead=lambda _: True))
         self._driver._send = self._send
 
     def _send(self, text: str) -> None:

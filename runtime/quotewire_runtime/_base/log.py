@@ -1,0 +1,62 @@
+"""The logger. Its records are made safe before any handler sees them, ours or a user's."""
+
+import json
+import logging
+import re
+import traceback
+from typing import Any
+
+from quotewire._host import MIN_SECRET_LENGTH
+from quotewire_runtime._base.text import printable
+
+_KEY_SHAPED = re.compile(r"[0-9a-fA-F]{64}")
+_secrets: set[str] = set()
+
+
+def hide(secret: str) -> None:
+    if len(secret) >= MIN_SECRET_LENGTH:
+        _secrets.add(secret)
+
+
+def redact(text: str) -> str:
+    for secret in tuple(_secrets):  # another thread may be starting a bot
+        text = text.replace(secret, "[redacted]")
+    return text
+
+
+def safe_traceback(error: BaseException) -> str:
+    text = _KEY_SHAPED.sub("[redacted]", redact("".join(traceback.format_exception(error))))
+    return "\n".join(map(printable, text.splitlines()))
+
+
+def make_safe(record: logging.LogRecord) -> bool:
+    """Spell the record's `fields` out in its message, and keep the rest of that as `safe_text`."""
+    if not hasattr(record, "safe_text"):
+        try:
+            text = record.getMessage()
+        except Exception:  # a strategy's format string is no reason to lose its line
+            text = f"{record.msg} {record.args}"
+        record.safe_text = redact(text)
+        words = _as_words(getattr(record, "fields", {}))
+        record.msg, record.args = printable(redact(f"{text} {words}".rstrip())), None
+        if record.exc_info and record.exc_info[1]:
+            record.exc_text, record.exc_info = safe_traceback(record.exc_info[1]), None
+    return True
+
+
+def logger_for(name: str) -> logging.Logger:
+    logger = logging.getLogger(name)
+    logger.addFilter(make_safe)
+    return logger
+
+
+def _as_words(fields: dict[str, Any]) -> str:
+    words = (
+        _as_words(value) if isinstance(value, dict) else f"{key}={json.dumps(value)}"
+        for key, value in fields.items()
+        if value not in (None, "", []) and key not in ("venue", "event")
+    )
+    return " ".join(words)
+
+
+log = logger_for("quotewire")

@@ -1,0 +1,61 @@
+"""What a strategy class may know. Nothing here is worked out until it is asked for."""
+
+import logging
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn
+
+from quotewire import Commitment, Maker, Now
+from quotewire_runtime._base.log import logger_for
+from quotewire_runtime._config.params import map_values
+
+SAME_INPUT_FOR = 0.002
+
+
+class _Params(dict[str, Any]):
+    venue = ""
+
+    def __missing__(self, key: str) -> NoReturn:
+        raise KeyError(f"{key} is not set; add it under [{self.venue or 'VENUE'}.params]")
+
+
+class Context:
+    """The bot makes one for each venue. Under your own driver, make it from your engine."""
+
+    def __init__(
+        self,
+        maker: Maker,
+        params: Mapping[str, Any] | None = None,
+        *,
+        venue: str = "",
+        clock: Callable[[], Now] | None = None,
+        offline: bool = False,
+    ) -> None:
+        own = _Params(map_values(dict(params or {}), lambda _, value: value))
+        own.venue = venue
+        self.params: dict[str, Any] = own
+        self.venue = venue
+        self.offline = offline  # in `replay`, `check` or `simulate`, where the clock is virtual
+        self.log: logging.Logger = logger_for(f"quotewire.strategy.{venue}".rstrip("."))
+        self._maker = maker
+        self._clock = clock or (lambda: maker.now)
+
+    @property
+    def liability_micros(self) -> int:
+        """Everything that counts against the total limit: open fills, and quotes that may fill."""
+        return self._maker.liability_micros
+
+    @property
+    def fills(self) -> tuple[Commitment, ...]:
+        """The open ones, with those from before a restart."""
+        return self._maker.fills
+
+    @property
+    def now_ms(self) -> int:
+        """The venue's time. In a quick `price` it is the RFQ's arrival, so it replays exactly."""
+        now, latest = self._clock(), self._maker.now
+        is_same_input = latest.wall_ms and now.monotonic - latest.monotonic < SAME_INPUT_FOR
+        return self._maker.venue_time_at(latest if is_same_input else now)
+
+    def room_for(self, rfq: Any) -> int:
+        """The most liability, in micros, that the limits leave for a quote on this RFQ."""
+        return self._maker.room_for(rfq)

@@ -1,0 +1,177 @@
+"""Feeds a strategy valid but awkward RFQs, through the real engine, and shrinks those that fail."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from random import Random
+from typing import Any
+
+import trio
+
+from quotewire import State, UsageError
+from quotewire.testing import World
+from quotewire_runtime._base.clock import now
+from quotewire_runtime._base.text import jsonable
+from quotewire_runtime._config.file import Config
+from quotewire_runtime._strategy.failures import Kind
+from quotewire_runtime._strategy.host import Host, interrupter
+from quotewire_runtime._strategy.virtual import VirtualClock
+from quotewire_runtime._tools.stage import Stage
+from quotewire_runtime._tools.trials import Finding, Report, Trial, Trials
+from quotewire_runtime._venues import VENUES
+from quotewire_runtime._venues.simulated import Examiner
+
+STUCK_AFTER = 3.0  # real seconds in one call
+ANSWER_WITHIN = 10.0  # virtual seconds
+# Each step gets its share of the time, and if need be some overtime for its first RFQs.
+ON_AN_EMPTY_BOOK, ON_HEDGES, AMONG_FILLS = 0.5, 0.2, 0.3
+LEAST_RFQS, OVERTIME = 40, 3.0
+
+
+def check(config: Config, seconds: float, on_done: Callable[[Report], object]) -> None:
+    """`on_done` gets the report at once, as a strategy's task may refuse to end."""
+    report, clock = Report(), VirtualClock()
+    examiners = [
+        (name, examiner)
+        for name, section in config.venues.items()
+        for examiner in VENUES[name].simulation.examiners(section, config.table[name])
+    ]
+
+    async def sit_all() -> None:
+        async with trio.open_nursery() as nursery:
+            for name, examiner in examiners:
+                exam = _Exam(config, name, examiner, clock, report)
+                await nursery.start(exam.sit, seconds / len(examiners))
+            on_done(report)
+
+    trio.run(sit_all, clock=clock)
+
+
+class _Witness(Host):
+    failures: Trials
+
+    def price(self, rfq: Any) -> Any:
+        self.failures.asked(rfq)
+        return super().price(rfq)
+
+
+class _Exam:
+    def __init__(
+        self,
+        config: Config,
+        name: str,
+        examiner: Examiner[Any],
+        clock: VirtualClock,
+        report: Report,
+    ) -> None:
+        world = World(*examiner.simulators, wall_ms=now().wall_ms)
+        self._name, self._examiner, self._report = name, examiner, report
+        self._trials = trials = Trials(examiner.label, world, report)
+        self._stage = Stage(
+            config, {name: examiner.settings}, world, clock, trials.hear, {}, _Witness
+        )
+        self._stage.engines.hosts[name].failures = trials
+        self._sent = 0
+
+    async def sit(self, seconds: float, task_status: trio.TaskStatus[None]) -> None:
+        report, quotes_before = self._report, self._report.quotes
+        async with trio.open_nursery() as strategy_tasks:
+            with self._watchdog():
+                await self._start(strategy_tasks)
+                rfqs = self._examiner.rfqs(Random(0))
+                await self._ask(rfqs, ON_AN_EMPTY_BOOK * seconds)
+                await self._seek_a_sure_win(ON_HEDGES * seconds)
+                self._examiner.admit_takers()
+                await self._ask(rfqs, AMONG_FILLS * seconds)
+            if report.quotes == quotes_before and not report.findings:
+                self._warn("nothing was quoted, so little was checked")
+            strategy_tasks.cancel_scope.cancel()
+            task_status.started()
+
+    async def _start(self, nursery: trio.Nursery) -> None:
+        maker = self._stage.engines.makers[self._name]
+        await self._stage.start(nursery)
+        self._stage.clients[self._name].on_message = self._trials.stamp
+        await self._wait(30, lambda: maker.why_not_quoting is None)
+        if maker.state is not State.READY and not self._trials.is_over:
+            raise UsageError(f"{self._examiner.label} did not start: {maker.why_not_quoting}")
+        await self._wait(self._examiner.warm_up)
+
+    def _within(self, seconds: float, items: Iterator[Any]) -> Iterator[Any]:
+        deadline, enough = time.monotonic() + seconds, self._sent + LEAST_RFQS
+        for item in items:
+            if self._trials.is_over or time.monotonic() > deadline + OVERTIME * (
+                self._sent < enough
+            ):
+                return
+            yield item
+
+    async def _ask(self, rfqs: Iterator[Any], seconds: float) -> None:
+        for rfq in self._within(seconds, rfqs):
+            await self._try(rfq)
+            await self._report_failures()
+
+    async def _seek_a_sure_win(self, seconds: float) -> None:
+        for rfqs in self._within(seconds, self._examiner.hedges()):
+            quotes = [(await self._try(rfq)).quotes for rfq in rfqs]
+            await self._report_failures()
+            if how := self._examiner.sure_win(rfqs, quotes):
+                return self._warn(f"a sure win for the taker: {how}")
+        return None
+
+    async def _try(self, rfq: Any) -> Trial:
+        examiner, trials = self._examiner, self._trials.by_id
+        key, self._sent = examiner.send(rfq), self._sent + 1
+        await self._wait(ANSWER_WITHIN, lambda: key in trials and trials[key].is_decided)
+        await self._wait(examiner.pause)
+        examiner.withdraw(key)
+        await self._wait(examiner.pause / 10)
+        trial = trials.get(key) or Trial(rfq)
+        if not trial.is_decided:
+            self._report.skips["no answer in time"] += 1
+        trial.is_decided = True
+        return trial
+
+    async def _wait(self, seconds: float, until: Callable[[], object] = lambda: False) -> None:
+        self._trials.progressed_at = time.monotonic()
+        await self._stage.run(seconds, lambda: until() or self._trials.is_over)
+
+    async def _report_failures(self) -> None:
+        """The simulator's own RFQs are among them, and so are those that shrinking has tried."""
+        trials = self._trials.by_id
+        while key := next((key for key, trial in trials.items() if trial.is_decided), None):
+            trial = trials.pop(key)
+            if trial.failure and self._report.add(*trial.failure):
+                rfq, finding = await self._shrink(trial.rfq, *trial.failure)
+                finding.input, finding.rfq = self._examiner.describe(rfq), jsonable(rfq)
+                self._report.findings[trial.failure[0]] = finding
+
+    async def _shrink(self, rfq: Any, kind: Kind, finding: Finding) -> tuple[Any, Finding]:
+        deadline, steps = time.monotonic() + OVERTIME, self._examiner.simpler(rfq)
+        while (
+            (step := next(steps, None)) and time.monotonic() < deadline and not self._trials.is_over
+        ):
+            attempt = await self._try(step)
+            if attempt.failure and attempt.failure[0] == kind:
+                rfq, finding = attempt.rfq, attempt.failure[1]
+                steps = self._examiner.simpler(rfq)
+        return rfq, finding
+
+    def _warn(self, text: str) -> None:
+        self._report.warnings.append(f"{self._examiner.label}: {text}")
+
+    @contextmanager
+    def _watchdog(self) -> Iterator[None]:
+        done, interrupt = threading.Event(), interrupter(f"it did not return in {STUCK_AFTER:g} s")
+
+        def watch() -> None:
+            while not done.wait(0.1):
+                if time.monotonic() - self._trials.progressed_at > STUCK_AFTER:
+                    interrupt()
+
+        threading.Thread(target=watch, name="watchdog", daemon=True).start()
+        try:
+            yield
+        finally:
+            done.set()

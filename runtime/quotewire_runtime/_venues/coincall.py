@@ -1,0 +1,96 @@
+"""Coincall."""
+
+from dataclasses import dataclass
+from hashlib import sha256
+from typing import Any
+
+from quotewire import UsageError, coincall, testing
+from quotewire.coincall._host import CHANNELS, channel_named, secrets_of
+from quotewire_runtime._config import reader as read
+from quotewire_runtime._config.keys import Keys
+from quotewire_runtime._config.reader import setting
+from quotewire_runtime._config.section import HttpSection
+from quotewire_runtime._venues.options import OptionSection, OptionVenue
+from quotewire_runtime._venues.options.simulation import OptionSimulation
+from quotewire_runtime._venues.simulated import Table
+from quotewire_runtime._venues.venue import Part, Setup
+
+TEMPLATE = """\
+# Paths are relative to this file. Secrets go in the environment: COINCALL_API_KEY and
+# COINCALL_API_SECRET.
+ledger = "quotewire.db"
+
+[coincall]
+url = "ws://127.0.0.1:3001/options"  # `quotewire sim`; a real venue needs wss://
+api_url = "http://127.0.0.1:3001"    # the real venue's REST API is on a host of its own
+strategy = "strategy.py:price"
+quote_lifetime = 30                  # seconds, then a quote is cancelled and priced afresh
+
+[coincall.limits]                    # all four are required by --live
+size_per_quote = "5"                 # contracts, summed over legs
+size_total = "100"
+premium_per_quote = "50000"          # USD, summed over legs
+premium_total = "500000"
+"""
+KEY, SECRET = "COINCALL_API_KEY", "COINCALL_API_SECRET"
+_PUSHES = {
+    28: "rfqMaker",
+    **dict.fromkeys((130, 20, 30), "rfqQuote"),
+    22: "blockTradeDetail",
+    23: "blockTradePublic",
+}
+
+
+@dataclass(frozen=True)
+class Settings(OptionSection, HttpSection):
+    subscribe: tuple[str, ...] = setting(read.topics(channel_named), CHANNELS)
+    signed_name: str = setting(read.one_of("uuid", "apiKey"), "uuid")
+
+
+class Simulation(OptionSimulation):
+    name = "coincall"
+
+    def serve(self, seed: int, rate: float, flags: Any, keys: Keys) -> dict[str, testing.Venue]:
+        credentials = [keys.secret(KEY), keys.secret(SECRET)] if keys.has(KEY) else []
+        return {self.name: testing.CoincallVenue(*credentials, seed=seed, rfqs_per_second=rate)}
+
+    def point_at(self, origin: str, settings: Table) -> Table:
+        return settings | {"url": origin + testing.CoincallVenue.socket_path, "api_url": None}
+
+    def unhurried(self, seed: int | None, rate: float) -> tuple[testing.OptionVenue, Table]:
+        return testing.CoincallVenue(seed=seed, rfqs_per_second=rate), {}
+
+
+class Coincall(OptionVenue[Settings]):
+    name, section, maker = "coincall", Settings, coincall.Maker
+    config_template = TEMPLATE
+    simulation = Simulation()
+    simulator_secrets = ((KEY, testing.CoincallVenue.KEY), (SECRET, testing.CoincallVenue.SECRET))
+    is_known_by_its_key = True
+
+    def account(self, section: Settings, keys: Keys) -> coincall.Credentials:
+        return coincall.Credentials(keys.secret(KEY), keys.secret(SECRET), section.signed_name)
+
+    def account_name(self, account: object) -> str:
+        """Nothing else names the account, and the key itself is a secret."""
+        if not isinstance(account, coincall.Credentials):
+            raise UsageError("on Coincall, the account is the maker's Credentials")
+        return (
+            f"the API key with SHA-256 {sha256(secrets_of(account)[0].encode()).hexdigest()[:12]}"
+        )
+
+    def parts(self, section: Settings, setup: Setup) -> dict[str, Part]:
+        api_url = section.api if setup.quoting else None
+        maker = coincall.Maker(
+            **self.arguments(section, setup),
+            credentials=self.account(section, setup.keys),
+            api_url=api_url,
+            subscribe=section.subscribe,
+        )
+        return {self.name: Part(maker, api_url)}
+
+    def explain(self, data: str | dict[str, Any]) -> dict[str, Any] | None:
+        if isinstance(data, str) or not isinstance(data.get("dt"), int):
+            return None
+        channel = _PUSHES.get(data["dt"], "an unknown channel")
+        return {"kind": f"Coincall push on {channel}", "frame": data}

@@ -1,0 +1,50 @@
+"""What the option venues have in common."""
+
+import dataclasses
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any, TypeVar
+
+from quotewire import options
+from quotewire.options._host import DEFAULT_LIFETIME
+from quotewire_runtime._config import reader as read
+from quotewire_runtime._config.reader import section, setting
+from quotewire_runtime._config.section import Section, required
+from quotewire_runtime._venues.venue import Setup, Venue
+
+
+@dataclass(frozen=True)
+class Limits:
+    size_per_quote: Decimal | None = setting(read.usd)
+    size_total: Decimal | None = setting(read.usd)
+    premium_per_quote: Decimal | None = setting(read.usd)
+    premium_total: Decimal | None = setting(read.usd)
+
+
+@dataclass(frozen=True)
+class OptionSection(Section):
+    quote_lifetime: float = setting(read.number(2, 3600), DEFAULT_LIFETIME)
+    limits: Limits = section(Limits)
+
+
+S = TypeVar("S", bound=OptionSection)
+
+
+class OptionVenue(Venue[S]):
+    strategy_template = "options.py"
+    quotes_rest = True
+
+    def arguments(self, section: S, setup: Setup) -> dict[str, Any]:
+        """Those that every option maker takes."""
+        arguments, limits = setup.arguments(section), dataclasses.asdict(section.limits)
+        for key, value in limits.items() if setup.live else ():
+            required(value, f"{self.name}.limits.{key}", '"10"')
+        return arguments | {
+            "strategy": setup.strategy(None),
+            "limits": options.OptionLimits(**limits),
+            "quote_lifetime": section.quote_lifetime,
+        }
+
+    def describe(self, quoted: options.OptionQuoted) -> tuple[str, str] | None:
+        quote = quoted.quote
+        return (quote.request_id, ", ".join(quote.legs)) if quote.side else None

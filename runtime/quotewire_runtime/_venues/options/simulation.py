@@ -1,0 +1,129 @@
+"""The option simulators, as `demo` and `check` use them."""
+
+import dataclasses
+from collections.abc import Iterator
+from decimal import Decimal
+from itertools import product
+from random import Random
+from typing import Any
+
+from msgspec.structs import replace
+
+from quotewire._host import plain
+from quotewire.options import OptionLeg, OptionQuoted, OptionRfq, Side
+from quotewire.testing import OptionVenue
+from quotewire.testing._host import SPOT
+from quotewire_runtime._venues.options import OptionSection
+from quotewire_runtime._venues.simulated import Examiner, Showcase, Simulation, Table
+
+QUANTITIES = tuple(map(Decimal, ("0.1", "0.13", "1", "7.77", "1000", "1000000")))
+MAX_LEGS = 8
+ROOMY = {
+    "size_per_quote": 10,
+    "size_total": 10_000,
+    "premium_per_quote": 500_000,
+    "premium_total": 10_000_000,
+}
+
+
+class OptionSimulation(Simulation):
+    name: str
+    other_instruments: tuple[str, ...] = ()  # that are not options, and may be legs
+
+    def unhurried(self, seed: int | None, rate: float) -> tuple[OptionVenue, Table]:
+        """A simulator with a request budget to spare, and the settings that make use of it."""
+        raise NotImplementedError
+
+    def showcase(self) -> Showcase:
+        venue, settings = self.unhurried(None, 3)
+        strategy = "quotewire_runtime.templates.options:price"
+        return Showcase([venue], settings | {"strategy": strategy, "limits": ROOMY})
+
+    def examiners(self, section: OptionSection, settings: Table) -> list[Examiner[Any]]:
+        venue, budget = self.unhurried(0, 0)
+        given = {k: v for k, v in dataclasses.asdict(section.limits).items() if v is not None}
+        return [OptionExaminer(self, venue, settings | budget | {"limits": ROOMY | given})]
+
+
+class OptionExaminer(Examiner[OptionRfq]):
+    pause = 0.35  # within the slowest venue's rate, for a bid and an offer
+
+    def __init__(self, simulation: OptionSimulation, venue: OptionVenue, settings: Table) -> None:
+        self.label, self.simulators, self.settings = simulation.name, [venue], settings
+        self._venue, self._others = venue, simulation.other_instruments
+
+    def rfqs(self, rng: Random) -> Iterator[OptionRfq]:
+        usual = [OptionLeg(name, Side.BUY, QUANTITIES[0]) for name in self._venue.marks]
+        names = self._list_more()
+        first = usual[0]
+        yield from (self._rfq(first), self._rfq(replace(first, side=Side.SELL)))
+        yield from (self._rfq(replace(first, instrument=name)) for name in reversed(names))
+        yield from (self._rfq(replace(first, quantity=quantity)) for quantity in QUANTITIES)
+        yield from (self._rfq(*usual[:count]) for count in range(2, MAX_LEGS + 1))
+        while True:
+            chosen = rng.sample(names, rng.choice((1, 2, 3, rng.randint(1, MAX_LEGS))))
+            sizes = QUANTITIES[: rng.choice((1, 3, len(QUANTITIES)))]
+            yield self._rfq(
+                *(OptionLeg(n, rng.choice(list(Side)), rng.choice(sizes)) for n in chosen)
+            )
+
+    def send(self, rfq: OptionRfq) -> str:
+        legs = sorted((leg.instrument, leg.side.value, leg.quantity) for leg in rfq.legs)
+        return self._venue.open_rfq(legs).id
+
+    def withdraw(self, request_id: str) -> None:
+        venue = self._venue
+        venue.end_rfq(venue.rfqs[request_id], "cancelled")
+        # The simulator searches all its quotes at each step, so drop those that ended long ago.
+        long_ago_ms = venue.now.wall_ms - 10_000
+        venue.quotes = {
+            key: quote
+            for key, quote in venue.quotes.items()
+            if quote.status != "cancelled" or quote.ended_ms > long_ago_ms
+        }
+
+    def admit_takers(self) -> None:
+        self._venue.rfqs_per_second, self.pause = 0.5, 1.0
+
+    def simpler(self, rfq: OptionRfq) -> Iterator[OptionRfq]:
+        legs = rfq.legs
+        for at, leg in enumerate(legs):
+            before, after = legs[:at], legs[at + 1 :]
+            if len(legs) > 1:
+                yield from (self._rfq(leg), self._rfq(*before, *after))
+            steps = [replace(leg, quantity=size) for size in QUANTITIES if size < leg.quantity]
+            steps += [replace(leg, side=Side.BUY)] if leg.side is Side.SELL else []
+            yield from (self._rfq(*before, step, *after) for step in steps)
+
+    def describe(self, rfq: OptionRfq) -> str:
+        return ", ".join(f"{leg.side} {plain(leg.quantity)} {leg.instrument}" for leg in rfq.legs)
+
+    def hedges(self) -> Iterator[list[OptionRfq]]:
+        """Within one RFQ the engine refuses a crossed price, so ask for the same in two."""
+        for name in list(self._venue.marks)[::3]:
+            yield [self._rfq(OptionLeg(name, side, QUANTITIES[0])) for side in Side]
+
+    def sure_win(self, rfqs: list[OptionRfq], quotes: list[list[OptionQuoted]]) -> str | None:
+        premiums = [quoted.quote.price for each in quotes for quoted in each]  # that we receive
+        paid = -min(premiums, default=Decimal(0))
+        received = min((premium for premium in premiums if premium > 0), default=paid)
+        if paid <= received:
+            return None
+        [leg] = rfqs[0].legs
+        return (
+            f"buying {plain(leg.quantity)} {leg.instrument} from us for {plain(received)} USD, and "
+            f"selling it back in another RFQ for {plain(paid)}"
+        )
+
+    def _rfq(self, *legs: OptionLeg) -> OptionRfq:
+        return OptionRfq(self.label, "", legs, 0)
+
+    def _list_more(self) -> list[str]:
+        """Near and far expiries, worthless and deep strikes, and another underlying."""
+        venue = self._venue
+        for (base, spot), kind in product(SPOT.items(), "CP"):
+            for days, strike in ((1, spot), (365, spot), (30, spot // 10), (30, spot * 10)):
+                venue.list_option(base, days, strike, kind)
+        venue.list_option("SOL", 30, 150, "C")
+        venue.marks |= dict.fromkeys(self._others, Decimal(SPOT["BTC"]))
+        return list(venue.marks)

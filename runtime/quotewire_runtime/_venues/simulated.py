@@ -1,0 +1,97 @@
+"""What `sim`, `demo`, `check` and `simulate` ask of a venue."""
+
+from collections.abc import Iterator
+from random import Random
+from typing import Any, Generic, TypeVar
+
+from quotewire import testing
+from quotewire_runtime._config.keys import Keys
+from quotewire_runtime._venues.flags import NoFlags
+
+R = TypeVar("R")
+Table = dict[str, Any]  # a venue's section, as it is written
+
+
+class Showcase:
+    """The demo at one venue."""
+
+    def __init__(self, simulators: list[testing.Venue], settings: Table) -> None:
+        self.simulators = simulators
+        self.settings = settings
+
+    def legs(self, quoted: Any) -> str:
+        """Where the quote's terms do not name them."""
+        return ""
+
+    def figures(self) -> dict[str, int]:
+        return {}
+
+    def last_figures(self) -> dict[str, int]:
+        """Once the bot has stopped."""
+        return {}
+
+
+class Examiner(Generic[R]):
+    """Puts valid but awkward RFQs to a strategy, through a simulator and the real engine."""
+
+    label: str
+    simulators: list[testing.Venue]
+    settings: Table  # the user's section, less what would keep RFQs from the strategy
+    warm_up = 0.0  # seconds before the first RFQ
+    pause: float  # seconds between two
+
+    def rfqs(self, rng: Random) -> Iterator[R]:
+        """Each awkward case by itself, and then random mixtures without end."""
+        raise NotImplementedError
+
+    def send(self, rfq: R) -> str:
+        """Have the simulator send a copy of it. Returns the copy's id."""
+        raise NotImplementedError
+
+    def withdraw(self, request_id: str) -> None:
+        """Its taker leaves."""
+
+    def admit_takers(self) -> None:
+        """Start the simulator's own traffic, which fills."""
+        raise NotImplementedError
+
+    def simpler(self, rfq: R) -> Iterator[R]:
+        """RFQs that are a step simpler, the boldest step first."""
+        raise NotImplementedError
+
+    def describe(self, rfq: R) -> str:
+        raise NotImplementedError
+
+    def hedges(self) -> Iterator[list[R]]:
+        """Sets of RFQs that a taker could trade together with no risk."""
+        raise NotImplementedError
+
+    def sure_win(self, rfqs: list[R], quotes: list[list[Any]]) -> str | None:
+        """How our quotes on such a set would pay the taker whatever happens, if they would."""
+        raise NotImplementedError
+
+
+class Simulation:
+    flags: type = NoFlags  # for `sim`
+
+    def serve(self, seed: int, rate: float, flags: Any, keys: Keys) -> dict[str, testing.Venue]:
+        """For `sim`, by the names under which it lists them."""
+        raise NotImplementedError
+
+    def point_at(self, origin: str, settings: Table) -> Table:
+        """The section, with its addresses and its account changed to the simulator's."""
+        raise NotImplementedError
+
+    def showcase(self) -> Showcase:
+        raise NotImplementedError
+
+    def examiners(self, section: Any, settings: Table) -> list[Examiner[Any]]:
+        raise NotImplementedError
+
+
+def towards(least: int, value: int) -> Iterator[int]:
+    """Values from `least` up to just under `value`, closing in by halves."""
+    gap = value - least
+    while gap > 0:
+        yield value - gap
+        gap //= 2

@@ -1,0 +1,54 @@
+"""What `take` and the commands beside it ask of a venue. Each offers those that it can."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, Protocol, TypeVar
+
+from quotewire import Action, Event, events
+from quotewire_runtime._config.keys import Keys
+from quotewire_runtime._config.section import Section
+from quotewire_runtime._venues.venue import Part
+
+NOT_SENT = "not_sent"
+
+S = TypeVar("S", bound=Section)
+Ending = events.TakerDone | events.TakerFailed | events.OrderUnknown
+
+
+@dataclass(frozen=True)
+class Result:
+    """It is a success if the reply's `key` is among `good`, or if `good` is None."""
+
+    ending: Ending
+    good: tuple[object, ...] | None = None
+    key: str = "status"
+
+
+class Errand(Protocol):
+    """One command's means."""
+
+    keys: Keys
+    observers: list[Callable[[Event], object]]
+
+    def say(self, text: str) -> None: ...
+
+    def run(
+        self, part: Part, job: Callable[..., list[Action]], *args: Any, **options: Any
+    ) -> Ending:
+        """Drive the taker until that job has ended."""
+
+
+class Taker(Generic[S]):
+    """May also have `order`, `markets` and `login`, for the commands of those names."""
+
+    flags: type
+    leg_example: str
+    notable: tuple[type, ...] = ()  # its events that are worth a line in the log
+
+    def take(
+        self, section: S, errand: Errand, legs: list[str], flags: Any, timeout: float, live: bool
+    ) -> Result:
+        raise NotImplementedError
+
+    def cancel(self, section: S, errand: Errand, request_id: str) -> Result:
+        raise NotImplementedError
