@@ -122,6 +122,8 @@ class _Exam:
 
     async def _try(self, rfq: Any) -> Trial:
         examiner, trials = self._examiner, self._trials.by_id
+        while self._stage.engines.makers[self._name].idle():  # as a driver does between RFQs
+            pass
         key, self._sent = examiner.send(rfq), self._sent + 1
         await self._wait(ANSWER_WITHIN, lambda: key in trials and trials[key].is_decided)
         await self._wait(examiner.pause)

@@ -271,3 +271,25 @@ def test_the_balance_counts_while_the_lists_are_rate_limited():
     scene.broken = {"/positions": HttpReply(0, 429, retry_after="1")}
     scene.run(45)
     assert scene.counted == 30
+
+
+def test_an_undone_fill_of_the_same_size_does_not_free_a_disputed_one():
+    scene = Scene(1, limits={"per_asset": 20, "daily_loss": 16}, history="forbidden")
+    scene.rule(disputed := scene.market(seconds=60), "down", late=1300)
+    scene.bet((disputed, "up"))
+    scene.venue.habits.undone = 1
+    scene.bet((scene.market("ETH", 3600), "up"))
+    scene.venue.habits.undone = 0
+    scene.run(500)
+    assert (scene.bet(), scene.last_skip, scene.settled) == (False, "limit per_asset", [])
+    scene.run(1000)
+    assert (scene.settled, scene.maker.halted) == ([(10, False)], None)
+
+
+def test_one_that_the_balance_has_shown_to_stand_is_no_such_obstacle():
+    scene = Scene(1, history="forbidden")
+    scene.rule(voided := scene.market(), "voided")
+    scene.bet((voided, "up"))
+    scene.bet((scene.market("ETH", 3600), "up"))
+    scene.run(500)
+    assert (scene.counted, scene.settled) == (15, [(-15, True)])

@@ -1,6 +1,8 @@
 """What one pass has shown, and so what may be freed. docs/risk.md gives these rules in words."""
 
+from bisect import bisect
 from collections.abc import Iterable
+from itertools import accumulate
 
 from quotewire._core.commitment import Commitment
 from quotewire.longshot._quotes import UNNAMED
@@ -10,6 +12,7 @@ from quotewire.longshot._reconcile._listing import LAG_MS, Listing
 from quotewire.longshot._terms import may_have_settled, taker_may_have_won
 
 STUBBORN_GAP_MS = 5 * LAG_MS  # by then, money that no list shows is not a quote's
+UNDONE_WITHIN_MS = 25_000  # our guess at how long a taker has to refuse a fill
 
 
 def total(items: Iterable[Commitment]) -> int:
@@ -20,8 +23,14 @@ class Proof:
     """A `gap` is what the venue reserves beyond the fills that we take to be open."""
 
     def __init__(
-        self, listing: Listing, reading: Reading | None, cases: dict[str, Ending], now_ms: int
+        self,
+        listing: Listing,
+        reading: Reading | None,
+        cases: dict[str, Ending],
+        now_ms: int,
+        all_open_at_ms: int,
     ) -> None:
+        """At `all_open_at_ms`, the balance last was exactly the sum of our fills."""
         self.reading = reading
         self._listing = listing
         self._now_ms = now_ms
@@ -34,6 +43,9 @@ class Proof:
         # A fill that has settled unseen would hide a new one, so these leave out any that may have.
         running = [fill for fill in held if not (fill.estimated or may_have_settled(fill, now_ms))]
         self._room = self._reserved - total(running)
+        unconfirmed = (fill for fill in held if fill.at_ms + UNDONE_WITHIN_MS > all_open_at_ms)
+        self._undoable = sorted(fill.liability_micros for fill in unconfirmed)
+        self._undoable_sums = [0, *accumulate(self._undoable)]
 
     def has_no_room_for(self, parlay: Commitment) -> bool:
         """Whether the balance is too small to hold this ended parlay beside those still running."""
@@ -59,8 +71,10 @@ class Proof:
 
     def may_hide(self, case: Ending) -> bool:
         """With no outcome it may be in dispute, and the balance low as other fills were undone."""
-        inexact = not self._listing.served and self.gap != 0
-        return inexact and self._now_ms - (case.gone_at_ms or self._now_ms) < PATIENCE_MS
+        if self._listing.served or self._now_ms - (case.gone_at_ms or self._now_ms) >= PATIENCE_MS:
+            return False
+        size = case.parlay.liability_micros
+        return self.gap != 0 or 0 < size <= self._undoable_sums[bisect(self._undoable, size)]
 
     def outweighs_the_balance(self, quotes: list[Commitment]) -> bool:
         """Whether the whole reserved balance is a far tighter worst case than these quotes are."""

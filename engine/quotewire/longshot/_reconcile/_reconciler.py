@@ -13,7 +13,7 @@ from quotewire.longshot._quotes import QuoteTracker
 from quotewire.longshot._reconcile._adoption import Adopter
 from quotewire.longshot._reconcile._api import Api, ReadFailed
 from quotewire.longshot._reconcile._auctions import Auctions
-from quotewire.longshot._reconcile._balance import Balance
+from quotewire.longshot._reconcile._balance import Balance, Reading
 from quotewire.longshot._reconcile._cap_reader import CapReader
 from quotewire.longshot._reconcile._endings import PATIENCE_MS, Ending, Endings
 from quotewire.longshot._reconcile._listing import LAG_MS, Listing, Lists
@@ -198,17 +198,21 @@ class Reconciler:
     def _weigh(self, listing: Listing) -> Flow[tuple[Proof, str | None]]:
         """Read the balance, last of all. Quotes in flight explain nothing; we wait them out."""
         api, cases = self._api, self._endings.cases
+
+        def weigh(reading: Reading | None) -> Proof:
+            return Proof(listing, reading, cases, api.now_ms(), self._all_open_at_ms)
+
         try:
             reading = yield from self._balance.read(listing.staked)
-            proof = Proof(listing, reading, cases, api.now_ms())
+            proof = weigh(reading)
             if reading and 0 < proof.gap <= reading.in_flight:
                 at_ease = not self._book.unknown and not any(c.verdict for c in cases.values())
                 if at_ease and api.monotonic - self._balanced_at < QUIET_READ_EVERY:
                     return proof, None
                 reading = (yield from self._balance.read_quietly(listing.staked)) or reading
-                proof = Proof(listing, reading, cases, api.now_ms())
+                proof = weigh(reading)
         except ReadFailed as failure:
-            return Proof(listing, None, cases, api.now_ms()), str(failure)
+            return weigh(None), str(failure)
         self._balanced_at = api.monotonic if reading and proof.gap <= 0 else -math.inf
         if reading is None and (api.version == 1 or not listing.served):
             return proof, "the reserved balance is not available"

@@ -12,9 +12,9 @@ RUNNING, ENDED, QUOTE = parlay("running", 10), parlay("ended", 7, ends_in=(0,)),
 WHOLE, UNSERVED, PARTIAL = listed(), listed(served=False), listed(problem="partial")
 
 
-def proof(reserved, listing=WHOLE, fills=(RUNNING, ENDED), cases=()):
+def proof(reserved, listing=WHOLE, fills=(RUNNING, ENDED), cases=(), all_open_at_ms=NOW + 25_000):
     reading = None if reserved is None else Reading(reserved, {f.id: f for f in fills}, 0)
-    return Proof(listing, reading, {case.parlay.id: case for case in cases}, NOW)
+    return Proof(listing, reading, {case.parlay.id: case for case in cases}, NOW, all_open_at_ms)
 
 
 def decided(profit=-7, age=0, fill=ENDED, **fields):
@@ -191,3 +191,24 @@ def test_whether_the_wallet_has_lost_money(before, available, reserved, fallen, 
         "reserved": 404 if reserved is None else {"reserved_micros": reserved},
     }
     assert (rig.run(rig.balance.has_fallen()), len(rig.asked)) == (fallen, requests)
+
+
+@pytest.mark.parametrize(
+    ("others", "all_open_at_ms", "hidden"),
+    [
+        ([7], NOW + 24_999, True),
+        ([7], NOW + 25_000, False),
+        ([3, 4], 0, True),
+        ([3, 3], 0, False),
+        ([6, 8], 0, False),
+    ],
+)
+def test_an_exact_balance_proves_nothing_if_undone_fills_could_make_it(
+    others, all_open_at_ms, hidden
+):
+    fills, case = (
+        [parlay(str(n), size) for n, size in enumerate(others)],
+        Ending(ENDED, gone_at_ms=NOW),
+    )
+    exact = proof(sum(others), UNSERVED, [*fills, ENDED], [case], all_open_at_ms)
+    assert (exact.gap, exact.may_hide(case)) == (0, hidden)
