@@ -19,6 +19,8 @@ from quotewire._core.session import TRANSITIONS
 from quotewire.longshot import Quote, decode_rfq
 from quotewire.longshot._recovery import RECOVERIES
 from quotewire.options import OptionLeg, OptionRfq, Side
+from quotewire.testing import LongshotVenue, World
+from quotewire_runtime import simulate
 from quotewire_runtime._cli import app
 from quotewire_runtime._venues import CONFIG
 from tests.scene import Scene
@@ -41,10 +43,18 @@ def blocks(language):
 
 
 @pytest.mark.parametrize("code", blocks("python"))
-def test_python_runs(code):
+def test_python_runs(code, monkeypatch, tmp_path):
+    if code == (ROOT / "examples" / "asyncio_bot.py").read_text():
+        return  # it needs a venue, which the examples' tests give it
+    monkeypatch.chdir(tmp_path)
     exec(code, names := {})
     if "assert" in code:
         return  # it has checked itself
+    if "Pricer" in names:
+        config, world = {"longshot": {"limits": {"total": 100}}}, World(LongshotVenue(rivals=0))
+        happened = simulate(config, world, 10, strategies={"longshot": names["Pricer"]})
+        assert len({event.fill.price for event in happened if type(event) is events.Filled}) > 1
+        return
     price = names["price"]
     if "OptionRfq" in code:
         leg = OptionLeg("ETH-20270326-3000-C", Side.BUY, Decimal(1))

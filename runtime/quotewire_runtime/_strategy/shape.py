@@ -96,6 +96,8 @@ def _check_call(function: Any, argument: str, key: str, name: str) -> None:
         raise UsageError(f"{key}: {name} must be a function, not a {type(function).__name__}")
     if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
         raise UsageError(f"{key}: {name} must `return`, not `yield`")
+    if inspect.isfunction(type(function).__call__):
+        function = function.__call__
     is_method = inspect.ismethod(function)
     wanted = f"({', '.join(filter(None, ('self' * is_method, argument)))})"
     try:

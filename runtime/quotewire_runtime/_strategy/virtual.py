@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import gt
 from typing import Any
 
 import trio
@@ -16,14 +17,18 @@ MAX_ROUNDS = 200  # a task that only ever yields gets this many turns at one ins
 LEAST_STEP = 0.001  # and then time moves on by this much
 
 
-class VirtualClock(trio.abc.Clock):
+class VirtualClock(trio.abc.Clock, trio.abc.Instrument):
     def __init__(self) -> None:
         self._read: Callable[[], float] = lambda: 0.0
         self._offset = 0.0
-        self._usual_waits = 0
+        self._steps = self._own_sockets = 0
+        self._usual_waits = (0, 0)
 
     def start_clock(self) -> None:
         pass
+
+    def before_task_step(self, task: trio.lowlevel.Task) -> None:
+        self._steps += 1
 
     def current_time(self) -> float:
         return self._read() + self._offset
@@ -34,8 +39,10 @@ class VirtualClock(trio.abc.Clock):
     async def follow(self, read: Callable[[], float]) -> None:
         """From now on, move as `read` does. Call it before the strategy's tasks start."""
         self._read, self._offset = read, self.current_time() - read()
+        trio.lowlevel.add_instrument(self)
         await self._run_ready_tasks()
-        self._usual_waits = _outside_waits()
+        self._own_sockets = self._own_sockets or _sockets_awaited()
+        self._usual_waits = self._outside_waits()
 
     @property
     def seconds_to_next_task(self) -> float:
@@ -56,24 +63,30 @@ class VirtualClock(trio.abc.Clock):
         """
         give_up_at = time.monotonic() + OUTSIDE_PATIENCE
         await self._run_ready_tasks()
-        while _outside_waits() > self._usual_waits and time.monotonic() < give_up_at:
+        while any(map(gt, waits := self._outside_waits(), self._usual_waits)):
+            if time.monotonic() >= give_up_at:
+                break
             time.sleep(0.0002)
             await self._run_ready_tasks()
-        self._usual_waits = _outside_waits()
+        self._usual_waits = waits
+
+    def _outside_waits(self) -> tuple[int, int]:
+        return trio.testing.active_thread_count(), max(_sockets_awaited(), self._own_sockets)
 
     async def _run_ready_tasks(self) -> None:
-        quiet_rounds = 0
+        rounds_alone = 0
         for _ in range(MAX_ROUNDS):
+            steps = self._steps
             await trio.lowlevel.checkpoint()
-            quiet_rounds = quiet_rounds + 1 if self.seconds_to_next_task else 0
-            if quiet_rounds == 2:  # after one, a task may be next in our own round
+            rounds_alone = rounds_alone + 1 if self._steps == steps + 1 else 0
+            if rounds_alone == 2:  # after one, a task may still be next in our own round
                 return
 
 
-def _outside_waits() -> int:
+def _sockets_awaited() -> int:
     io = trio.lowlevel.current_statistics().io_statistics
     names = ("tasks_waiting_read", "tasks_waiting_write", "tasks_waiting")  # epoll's, and kqueue's
-    return trio.testing.active_thread_count() + sum(getattr(io, name, 0) for name in names)
+    return sum(getattr(io, name, 0) for name in names)
 
 
 @dataclass

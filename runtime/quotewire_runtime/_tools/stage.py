@@ -34,7 +34,7 @@ def simulate(
     if trio.lowlevel.in_trio_task():
         raise UsageError("simulate runs trio itself; call it from plain code, or from a thread")
     if not isinstance(world, World):
-        raise UsageError("simulate takes a World, like World(LongshotVenue())")
+        raise UsageError("simulate takes a quotewire.testing.World, made from your simulators")
     if not 0 <= seconds < math.inf:
         raise UsageError("seconds must be a finite number, and not negative")
     settings, happened, clock = CONFIG.load(config), list[Event](), VirtualClock()

@@ -1,11 +1,23 @@
 """What is signed, and what is not."""
 
+from enum import IntEnum
+
+import numpy as np
 import pytest
 
-from fuzz import naive
+from fuzz import cast, naive
 from quotewire import DEFER, Decline, Send, UsageError, events
 from quotewire._risk import exposure as _exposure
-from quotewire.longshot import Limits, Quote, Quoted, Tier, _quoter
+from quotewire.longshot import (
+    Limits,
+    Quote,
+    Quoted,
+    Tier,
+    _quoter,
+    decode_quote,
+    decode_rfq,
+    encode_quote,
+)
 from tests.support import USDC, LongshotHand, one, only, rfq_frame, sent
 
 PLENTY = 10**6 * USDC
@@ -264,3 +276,39 @@ def test_an_unreadable_rfq_is_counted_and_a_real_ctrl_c_is_not_swallowed():
     assert (hand.engine.ignored, hand.engine._quoter.expired_on_arrival) == (1, 1)
     with pytest.raises(KeyboardInterrupt):
         hand.rfq()
+
+
+@pytest.mark.parametrize(
+    "integer", [np.int64, np.int32, np.uint64, IntEnum("N", {"A": 25_000, "B": USDC})]
+)
+def test_any_true_integer_is_a_price(integer):
+    quote = Quote(integer(25_000), integer(USDC))
+    quoted = one(LongshotHand(lambda rfq: quote).log_in().rfq(), Quoted)
+    terms = (quoted.odds, quoted.max_fill_micros, quoted.liability_micros)
+    assert (terms, set(map(type, terms))) == ((25_000, USDC, 1_500_000), {int})
+    assert decode_quote(encode_quote(quoted.rfq.request_id, quote, cast.MAKER)).quote == Quote(
+        25_000, USDC
+    )
+
+
+@pytest.mark.parametrize("odds", [np.float64(25_000), np.bool_(True), np.array([1, 2]), "25000"])
+def test_nothing_else_is(odds):
+    assert "must be integers" in skip(LongshotHand(lambda rfq: Quote(odds, USDC)).log_in().rfq())
+
+
+def test_the_room_for_an_rfq_counts_quotes_in_flight_on_its_own_markets_only():
+    hand = LongshotHand(limits=Limits(total=100 * USDC, per_market=20 * USDC)).log_in()
+    same, other = (decode_rfq(rfq_frame(9, 0, legs=((n, 0, 0),))["data"]) for n in (1, 2))
+    hand.rfq()
+    assert [hand.engine.room_for(rfq) for rfq in (same, other)] == [5 * USDC, 20 * USDC]
+
+
+def test_a_suspension_outlasts_resume_and_books_fills_all_the_same():
+    hand = LongshotHand().log_in()
+    names = hand.quote()
+    assert hand.call("suspend", "why") == [events.Notice("suspended", "why")]
+    hand.call("halt", "drill")
+    hand.call("resume")
+    assert (skip(hand.rfq()), hand.call("suspend", "again")) == ("not_ready why", [])
+    assert hand.engine.fills == () != only(hand.fill(names), events.Filled)
+    assert len(hand.engine.fills) == 1

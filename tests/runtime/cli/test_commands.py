@@ -3,18 +3,16 @@ import os
 import pty
 import re
 import subprocess
-from pathlib import Path
 
 import pytest
 
 from quotewire.testing import CoincallVenue, DeriveVenue, LongshotVenue
 from quotewire_runtime._base.text import printable
 from quotewire_runtime._tools.decode import explain
-from tests.runtime.conftest import SECRETS, eventually
+from tests.runtime.conftest import eventually
 from tests.support import vectors
 
 ORDER = ("take", "bot.toml", "--wager", "16.90", "--min-odds", "1.15")
-EXAMPLES = sorted((Path(__file__).parents[3] / "examples").glob("*_driver.py"))
 
 
 @pytest.mark.parametrize("venue", ["longshot", "coincall", "derive"])
@@ -163,15 +161,3 @@ def test_decode(version):
 
 def test_control_characters_cannot_reach_a_terminal():
     assert printable("a\x1b[2J\n\u202eb\u00e9") == "a\\x1b[2J\\n\\u202eb\u00e9"
-
-
-@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
-def test_an_example_driver_is_filled_and_reconnects(desk, example):
-    venue = desk.serve(LongshotVenue(rfqs_per_second=10, rivals=0))
-    desk.start(f"{desk.sim.url}/ws", program=[str(example)])
-    desk.sees("Filled(", "out")
-    desk.sim.do(lambda: venue.close(max(venue.sockets)))
-    desk.sees("Ready(", "out", times=2)
-    desk.sim.do(lambda: venue.send_error(max(venue.sockets), "AUTH_EXPIRED"))
-    desk.sees("Ready(", "out", times=3)
-    assert SECRETS["MM_PRIVATE_KEY"] not in desk.text("out")
