@@ -4,6 +4,7 @@ import itertools
 import struct
 from collections.abc import Callable, Iterator
 from hashlib import sha256
+from operator import itemgetter
 from random import Random
 from typing import TypeVar
 from uuid import UUID
@@ -52,17 +53,12 @@ def read_uuid(raw: bytes) -> UUID:
     return _read_uuid(_MSGPACK_16_BYTES + raw)
 
 
-class _Decoded(dict[bytes, T]):
-    """Few markets are open at a time, so the same 24 bytes recur. Check and convert them once."""
-
-    def __init__(self, decode: Callable[[bytes], T]) -> None:
-        self._decode = decode
-
-    def __missing__(self, raw: bytes) -> T:
-        if len(self) >= MAX_REMEMBERED:
-            self.clear()
-        value = self[raw] = self._decode(raw)
-        return value
+def _recall(known: dict[bytes, T], raw: bytes, decode: Callable[[bytes], T]) -> T:
+    if raw not in known:
+        if len(known) >= MAX_REMEMBERED:
+            known.clear()
+        known[raw] = decode(raw)
+    return known[raw]
 
 
 def _unpack_taker(raw: bytes) -> TakerMetadata | None:
@@ -97,8 +93,9 @@ class Layout:
             struct.Struct(f"{_HEADER.size}x" + f"{_LEG.size}s" * count).unpack_from
             for count in range(max_legs + 1)
         ]
-        self._leg = _Decoded(self._unpack_leg).__getitem__
-        self._takers = _Decoded(_unpack_taker)
+        # Few markets are open at a time, so the same 24 bytes recur. Check and convert them once.
+        self._legs: dict[bytes, Leg] = {}
+        self._takers: dict[bytes, TakerMetadata | None] = {}
 
     def client_ids(self, rng: Random) -> Iterator[bytes]:
         """Random above and a counter below: unique, and still the shape of a UUIDv4."""
@@ -117,14 +114,15 @@ class Layout:
             raise DecodeError(f"unknown order_type {type_byte}")
         if not 0 < count <= self.max_legs:
             raise DecodeError(f"leg_count is {count}, not from 1 to {self.max_legs}")
-        return Rfq(
-            _read_uuid(_MSGPACK_16_BYTES + request_id),
-            wager,
-            expires,
-            self._takers[taker],
-            order_type,
-            tuple(map(self._leg, self._split_legs[count](raw))),
-        )
+        keys = self._split_legs[count](raw)
+        try:
+            metadata = self._takers[taker]
+            legs = itemgetter(*keys)(self._legs) if count > 1 else (self._legs[keys[0]],)
+        except KeyError:
+            metadata = _recall(self._takers, taker, _unpack_taker)
+            legs = tuple([_recall(self._legs, key, self._unpack_leg) for key in keys])
+        uuid = _read_uuid(_MSGPACK_16_BYTES + request_id)
+        return Rfq(uuid, wager, expires, metadata, order_type, legs)
 
     def _unpack_leg(self, raw: bytes) -> Leg:
         """Like the venue's own decoder, this does not check `leg_index`."""

@@ -145,7 +145,8 @@ class Quoter:
         else:
             exposure.safe -= liability
             exposure.unfiled += liability
-            terms = layout.pack_terms(raw, odds, fill, next(self._client_ids))  # takes raw's id
+            pack = layout.pack_terms
+            terms = pack(raw, odds, fill, next(self._client_ids))  # takes raw's id
             signed = terms + self._signer.sign(new_keccak(layout.signed_prefix + terms).digest())
             quoted = Quoted(rfq, odds, fill, liability, scheduler.now, raw, signed)
             data = b64encode_as_string(signed).rstrip("=")

@@ -180,6 +180,7 @@ class Driver:
     # Carrying out actions.
 
     def _perform(self, actions: list[Action]) -> None:
+        write_ahead = self._write_ahead
         for action in actions:
             if type(action) is Send:
                 if self._unstored:
@@ -187,7 +188,7 @@ class Driver:
                 else:
                     self._send(action.text)
             elif isinstance(action, NewQuote):
-                self._unstored = not self._write_ahead(action)
+                self._unstored = not write_ahead(action)
                 self._events.append(action)
                 self._latencies.append(monotonic() - self.input_at)
             else:

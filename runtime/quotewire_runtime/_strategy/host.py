@@ -80,8 +80,9 @@ class Host:
         return self._hooks.run is not None or self.calls_running > 0
 
     def price(self, rfq: Any) -> Any:
+        price = self._price
         try:
-            answer = self._price(rfq)
+            answer = price(rfq)
         except BaseException as error:
             return self._failed("price", error)
         if type(answer) is CoroutineType:

@@ -112,7 +112,7 @@ def test_remembered_legs_have_a_ceiling(monkeypatch):
     for market in range(50):
         rfq = longshot.decode_rfq(rfq_frame(1, 0, legs=[(10**9 + market, 0, 0)])["data"])
         assert rfq.legs[0].market_id == 10**9 + market
-    assert len(_codec.V1_LAYOUT._leg.__self__) <= 10
+    assert len(_codec.V1_LAYOUT._legs) <= 10
 
 
 def test_amounts_are_exact():
