@@ -1,6 +1,7 @@
 """A strategy's own settings: a table that we hand over as it was written, whatever is in it."""
 
 import math
+import re
 import tomllib
 from collections.abc import Callable, Mapping
 from datetime import date, time
@@ -9,8 +10,8 @@ from typing import Any
 
 from quotewire import UsageError
 from quotewire_runtime._base.log import hide
-from quotewire_runtime._config.reader import SECRET_KEY
 
+_SECRET = re.compile(r"(?i)secret|passw|(private|api|session)_?key|(auth|access|api)_?token")
 _TAG = "$toml"  # marks a value that JSON has no way to write
 
 
@@ -25,7 +26,7 @@ def map_values(value: Any, change: Callable[[str, Any], Any], key: str = "") -> 
 
 def read_params(value: object) -> dict[str, Any]:
     def note(key: str, item: object) -> object:
-        if isinstance(item, str) and SECRET_KEY.search(key):  # it should not be here, but it is
+        if isinstance(item, str) and _SECRET.search(key):  # it should not be here, but it is
             hide(item)
         return item
 
@@ -41,7 +42,7 @@ def with_floats(params: object) -> Any:
 
 def to_json(params: object) -> Any:
     def spell(key: str, item: object) -> object:
-        if isinstance(item, str) and SECRET_KEY.search(key):
+        if isinstance(item, str) and _SECRET.search(key):
             return "[redacted]"
         if isinstance(item, date | time):
             return {_TAG: item.isoformat()}

@@ -15,7 +15,6 @@ from quotewire._host import is_sane, parse_decimal, parse_scaled
 
 T = TypeVar("T")
 Parser = Callable[[Any], T]
-SECRET_KEY = re.compile("private|secret|password|api_key|session_key", re.IGNORECASE)
 
 
 class _Located(UsageError):
@@ -53,7 +52,7 @@ def read_table(kind: type[T], table: object, path: str = "") -> T:
 
 
 def _hint(key: str, kind: type, path: str) -> str:
-    if SECRET_KEY.search(key):
+    if re.search("private|secret|password|api_key|session_key", key.lower()):
         return "secrets go in the environment, never in this file"
     here = [field.name for field in dataclasses.fields(kind) if field.metadata]
     nested = {

@@ -10,7 +10,7 @@ import pytest
 import trio
 
 from quotewire import events
-from quotewire.longshot import Direction, MarketKind, Quote
+from quotewire.longshot import Direction, MarketKind, Quote, Tier
 from quotewire.options import Price, Side
 from quotewire_runtime._tools import check as checker
 from quotewire_runtime._venues import CONFIG
@@ -135,6 +135,15 @@ def test_a_sure_win_is_a_warning(check, up, down, per_leg, words):
     report = check(price, version=2)
     assert not report.findings
     assert [words in warning for warning in report.warnings] == ([True] if words else [])
+
+
+def test_so_is_one_that_only_a_vip_gets(check):
+    def price(rfq):
+        is_vip = rfq.taker_metadata and rfq.taker_metadata.tier is Tier.VIP
+        return Quote(20_500 if is_vip else 19_000, rfq.wager_micros)
+
+    [warning] = check(price, version=1).warnings
+    assert warning.endswith("gains 2.50% for a vip taker")
 
 
 def test_so_is_one_across_two_option_rfqs(check):

@@ -104,18 +104,21 @@ class ParlayExaminer(Examiner[Rfq]):
 
     def describe(self, rfq: Rfq) -> str:
         legs = " + ".join(f"{describe_leg(leg)} (market {leg.market_id})" for leg in rfq.legs)
-        taker = rfq.taker_metadata
-        who = f"a {Tier(taker.tier).name.lower()} taker" if taker else "a hidden taker"
         wager = plain(from_micros(rfq.wager_micros))
-        return f"{wager} USDC on {legs}, {rfq.order_type.name}, from {who}"
+        return f"{wager} USDC on {legs}, {rfq.order_type.name}, from {_who(rfq)}"
 
     def hedges(self) -> Iterator[list[Rfq]]:
         """Every way that a parlay's markets can end, so that exactly one bet wins."""
+        first = self._price_leg()
         singles = [self._price_leg(*each) for each in product(Asset, WINDOWS.values(), (0, 1))]
-        parlays = [[leg] for leg in (*singles[3::12], self._event_leg())]
-        parlays += [self._distinct_legs(2), self._distinct_legs(3), *([leg] for leg in singles)]
-        for legs in parlays:
-            yield [_rfq(*ways) for ways in product(*((leg, _flip(leg)) for leg in legs))]
+        usual = [_rfq(leg) for leg in (*singles[3::12], self._event_leg())]
+        usual += [_rfq(*self._distinct_legs(count)) for count in (2, 3)]
+        takers = (None, replace(_TAKER, tier=Tier.VIP))
+        others = [replace(_rfq(first), taker_metadata=taker) for taker in takers]
+        others += [replace(_rfq(first), wager_micros=usdc * 10**6) for usdc in (10, 100, 1000)]
+        for rfq in (*usual, *others, *map(_rfq, singles)):
+            ways = product(*((leg, _flip(leg)) for leg in rfq.legs))
+            yield [replace(rfq, legs=legs, order_type=OrderType.IOC) for legs in ways]
 
     def sure_win(self, rfqs: list[Rfq], quotes: list[list[Quoted]]) -> str | None:
         if not all(quotes):
@@ -126,7 +129,8 @@ class ParlayExaminer(Examiner[Rfq]):
         markets = " + ".join(describe_leg(leg).removesuffix(" up") for leg in rfqs[0].legs)
         sides = "both sides" if len(rfqs) == 2 else f"all {len(rfqs)} outcomes"
         prices = ", ".join(f"{plain(each)}x" for each in odds)
-        return f"buying {sides} of {markets}, at {prices}, gains {float(1 / cost - 1):.2%}"
+        gain = f"{float(1 / cost - 1):.2%}"
+        return f"buying {sides} of {markets}, at {prices}, gains {gain} for {_who(rfqs[0])}"
 
     def _random_rfq(self, rng: Random) -> Rfq:
         legs: list[Leg] = []
@@ -177,6 +181,11 @@ class ParlayExaminer(Examiner[Rfq]):
 
 def _rfq(*legs: Leg) -> Rfq:
     return Rfq(UUID(int=0), 10**6, 0, _TAKER, OrderType.FOK, _numbered(*legs))
+
+
+def _who(rfq: Rfq) -> str:
+    taker = rfq.taker_metadata
+    return f"a {Tier(taker.tier).name.lower()} taker" if taker else "a hidden taker"
 
 
 def _numbered(*legs: Leg) -> tuple[Leg, ...]:
