@@ -7,7 +7,7 @@ from typing import Any
 
 from fuzz import cast, naive
 from fuzz.source import require
-from quotewire import Action, Connect, HttpRequest, Now, Send, events
+from quotewire import Action, Connect, HttpReply, HttpRequest, Now, Send, events
 from quotewire.testing import LongshotVenue, OptionVenue, Venue
 
 CLOCK_ERROR_MS = 1400  # v1 tells the time to the second, and the telling takes time
@@ -29,6 +29,7 @@ class Checker:
         self._paused_until = self._lost_at = self._renewed_at = -math.inf
         self._ready_at = math.inf
         self._failures = 0
+        self._read_in_part = False
         self.last_priced_at = -math.inf
 
     def on_message(self, message: str | bytes) -> str | bytes:
@@ -46,6 +47,11 @@ class Checker:
         elif frame.get("type") == "rfq" and (rfq := naive.rfq(naive.from_text(frame["data"]))):
             self._rfqs[rfq["request_id"]] = rfq
         return message
+
+    def on_http_reply(self, request: HttpRequest, reply: HttpReply) -> HttpReply:
+        lists_open_positions = "positions/active" in request.url or "status=open" in request.url
+        self._read_in_part |= lists_open_positions and b'"partial": true' in reply.body
+        return reply
 
     def on_action(self, action: Action) -> None:
         now = self._clock().monotonic
@@ -74,6 +80,11 @@ class Checker:
             self._fills.add(action.fill.id)
         elif isinstance(action, events.Skipped) and action.reason is events.SkipReason.LIMIT:
             self.last_priced_at = now
+        elif isinstance(action, events.Reconciled):
+            require(
+                action.problem or not self._read_in_part, "a partial list passed for a whole one"
+            )
+            self._read_in_part = False
         elif isinstance(action, events.Stopped):
             require(action.error is None, f"the engine gave up: {action.error}")
 

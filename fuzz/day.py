@@ -49,6 +49,7 @@ class Day:
         self.maker: Any = cast.new_maker(self.venue, **settings | self._process_settings())
         self.client = self.world.add(self.maker, self._on_action, skew_ms=self.skew_ms)
         self.client.on_message = self._on_message
+        self.client.on_http_reply = self.checker.on_http_reply
         if self.halted:
             self.client.call(self.maker.halt, "still")
 

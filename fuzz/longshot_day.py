@@ -64,6 +64,10 @@ class LongshotDay(Day):
 
     def _on_action(self, action: Action) -> None:
         if isinstance(action, longshot.Quoted):
+            # Finer than the checker, which has to allow for an error in the engine's clock.
+            require(
+                self.maker.venue_time_ms <= action.rfq.expires_at_ms, "an RFQ was known to be over"
+            )
             self.judge.on_quote()
         elif isinstance(action, Event):
             self.judge.on_event(action)

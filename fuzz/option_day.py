@@ -26,6 +26,25 @@ class OptionDay(Day):
         self._answering, self._lost_at = None, -1.0
         return {"limits": limits, "quote_lifetime": self.rng.choice((2, 30))}
 
+    def storm(self) -> None:
+        if self.seed % 5 == 0 and self.world.run(300, lambda: self.venue.trades):
+            self._start_on_a_new_ledger()
+        super().storm()
+
+    def _start_on_a_new_ledger(self) -> None:
+        """The account has fills, and perhaps quotes, that only the venue can tell us of."""
+        venue = self.venue
+        self.client.kill()
+        self.books.close()
+        rate, venue.rfqs_per_second = venue.rfqs_per_second, 0
+        self.world.run(200)
+        self.ledger = self.ledger.with_name("new.db")
+        self._start()
+        require(self.world.run(400, lambda: not self.maker.why_not_quoting), "it did not start")
+        self._check_money()
+        self.books.commit_here()
+        venue.rfqs_per_second = rate
+
     def _price(self, rfq: Any) -> object:
         self._asked_at[id(rfq)] = (self.world.time, rfq)  # kept, so that its id stays its own
         return super()._price(rfq)
