@@ -54,8 +54,7 @@ class Bot:
         """Quote until cancelled, and then cancel what rests. Raises if the bot ends badly."""
         if not trio.lowlevel.in_trio_task():
             raise UsageError("Bot.run needs trio; from asyncio, use `with bot.in_thread():`")
-        run = _Run(self._new_runner(), task_status.started)
-        self._loop_thread = threading.current_thread()
+        run = _Run(self._new_runner, task_status.started)
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(run.serve)
@@ -66,15 +65,13 @@ class Bot:
         except BaseExceptionGroup as group:
             raise first_error(group) from None  # Ctrl-C, as it came
         finally:
-            self._loop_thread = None
             run.raise_if_failed()
 
     @contextmanager
     def in_thread(self) -> Iterator[Self]:
         """Quote on a thread of its own for as long as the block lasts. Raises as `run` does."""
-        run = _Run(self._new_runner(), lambda: None)
+        run = _Run(self._new_runner, lambda: None)
         thread = threading.Thread(target=trio.run, args=[run.serve], name="quotewire", daemon=True)
-        self._loop_thread = thread
         thread.start()
         try:
             run.has_started.wait()
@@ -110,27 +107,32 @@ class Bot:
 
     @property
     def _is_on_the_loop(self) -> bool:
-        return threading.current_thread() is self._loop_thread
+        return threading.current_thread() is self._loop_thread and trio.lowlevel.in_trio_run()
 
     def _new_runner(self) -> Runner:
+        """On the bot's thread, since what a strategy's `__init__` opens may be tied to it."""
         keys = Keys(os.environ)
         plan = Plan(self._config, keys, quoting=True, live=self._live, strategies=self._strategies)
-        return Runner(plan, config_file=self._file, on_event=self._on_event)
+        runner = Runner(plan, config_file=self._file, on_event=self._on_event)
+        self._loop_thread = threading.current_thread()
+        return runner
 
 
 class _Run:
     """One run, and how it ended."""
 
-    def __init__(self, runner: Runner, on_started: Callable[[], object]) -> None:
+    def __init__(self, new_runner: Callable[[], Runner], on_started: Callable[[], object]) -> None:
         self.stop = StopRequest()
         self.has_started, self.has_ended = threading.Event(), threading.Event()
-        self._runner = runner
+        self._new_runner = new_runner
+        self._runner: Runner | None = None
         self._on_started = on_started
         self._error: BaseException | None = None
 
     @trio.lowlevel.enable_ki_protection
     async def serve(self) -> None:
         try:
+            self._runner = self._new_runner()
             with trio.CancelScope(shield=True):  # cancelling quotes takes time
                 await self._runner.run(self.stop, self._note_end, self._note_start)
         except BaseException as error:
@@ -159,7 +161,8 @@ class _Run:
 
     def _note_end(self, code: Exit, *reasons: str) -> None:
         if code is not Exit.OK:
-            message = redact("; ".join([*reasons, *self._runner.complaints()]))
+            complaints = self._runner.complaints() if self._runner else []
+            message = redact("; ".join([*reasons, *complaints]))
             if code is Exit.LEDGER:
                 self._error = LedgerError(message)
             else:

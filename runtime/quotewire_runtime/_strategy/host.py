@@ -62,7 +62,7 @@ class Host:
     def attach(
         self, maker: Maker, caller: Caller, clock: Callable[[], Now], *, offline: bool
     ) -> Hooks:
-        self._maker, self._caller, self._offline = maker, caller, offline
+        self._maker, self._caller = maker, caller
         context = Context(maker, self._params, venue=self._venue, clock=clock, offline=offline)
         self._hooks = hooks = make_hooks(self._strategy, context, self._key)
         self._price = self._price_later if is_async(hooks.price) else hooks.price
@@ -147,8 +147,6 @@ class Host:
     def _failed(self, hook: str, error: BaseException) -> BaseException:
         if os.getpid() != self._pid:  # its own fork is leaving, and must not be a second bot
             os._exit(error.code if isinstance(error, SystemExit) and type(error.code) is int else 1)
-        if self._offline and isinstance(error, KeyboardInterrupt):
-            raise error  # only a live bot takes the user's Ctrl-C elsewhere
         self.failures.note(hook, error)
         return error
 

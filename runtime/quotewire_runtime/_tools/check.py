@@ -26,23 +26,23 @@ STUCK_AFTER = 3.0  # real seconds in one call
 ANSWER_WITHIN = 10.0  # virtual seconds
 # Each step gets its share of the time, and if need be some overtime for its first RFQs.
 ON_AN_EMPTY_BOOK, ON_HEDGES, AMONG_FILLS = 0.5, 0.2, 0.3
-LEAST_RFQS, OVERTIME = 40, 3.0
+LEAST_RFQS, OVERTIME = 40, 0.5
+SHRINK_FOR = 3.0
 
 
 def check(config: Config, seconds: float, on_done: Callable[[Report], object]) -> None:
     """`on_done` gets the report at once, as a strategy's task may refuse to end."""
     report, clock = Report(), VirtualClock()
-    examiners = [
-        (name, examiner)
+    exams = [
+        _Exam(config, name, examiner, clock, report)
         for name, section in config.venues.items()
         for examiner in VENUES[name].simulation.examiners(section, config.table[name])
     ]
 
     async def sit_all() -> None:
         async with trio.open_nursery() as nursery:
-            for name, examiner in examiners:
-                exam = _Exam(config, name, examiner, clock, report)
-                await nursery.start(exam.sit, seconds / len(examiners))
+            for exam in exams:
+                await nursery.start(exam.sit, seconds / len(exams))
             on_done(report)
 
     trio.run(sit_all, clock=clock)
@@ -86,6 +86,8 @@ class _Exam:
                 await self._ask(rfqs, AMONG_FILLS * seconds)
             if report.quotes == quotes_before and not report.findings:
                 self._warn("nothing was quoted, so little was checked")
+            if late := self._trials.too_slow:
+                self._warn(f"{late} quotes took longer than their RFQs last")
             strategy_tasks.cancel_scope.cancel()
             task_status.started()
 
@@ -150,7 +152,7 @@ class _Exam:
                 self._report.findings[trial.failure[0]] = finding
 
     async def _shrink(self, rfq: Any, kind: Kind, finding: Finding) -> tuple[Any, Finding]:
-        deadline, steps = time.monotonic() + OVERTIME, self._examiner.simpler(rfq)
+        deadline, steps = time.monotonic() + SHRINK_FOR, self._examiner.simpler(rfq)
         while (
             (step := next(steps, None)) and time.monotonic() < deadline and not self._trials.is_over
         ):

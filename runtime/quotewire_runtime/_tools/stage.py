@@ -40,7 +40,7 @@ def simulate(
     settings, happened, clock = CONFIG.load(config), list[Event](), VirtualClock()
     sections = {name: settings.table[name] for name in settings.venues}
     given = checked_strategies(settings, strategies)
-    stage = Stage(settings, sections, world, clock, happened.append, given)
+    stage = Stage(settings, sections, world, clock, happened.append, given, _Interruptible)
 
     async def play() -> None:
         async with trio.open_nursery() as nursery:
@@ -59,6 +59,15 @@ def simulate(
     return happened
 
 
+class _Interruptible(Host):
+    """In the user's own process, Ctrl-C may well arrive inside their strategy."""
+
+    def _failed(self, hook: str, error: BaseException) -> BaseException:
+        if isinstance(error, KeyboardInterrupt):
+            raise error
+        return super()._failed(hook, error)
+
+
 class Stage:
     def __init__(
         self,
@@ -68,7 +77,7 @@ class Stage:
         clock: VirtualClock,
         observe: Callable[[Event], object],
         strategies: Mapping[str, object],
-        host: type[Host] = Host,
+        host: type[Host],
     ) -> None:
         table = {
             name: VENUES[name].simulation.point_at(ORIGIN, each) for name, each in sections.items()

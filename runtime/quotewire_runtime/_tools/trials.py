@@ -58,6 +58,7 @@ class Trials(Failures):
         super().__init__(label)
         self.by_id: dict[str, Trial] = {}
         self.is_over = False  # the strategy is in no state to be asked more
+        self.too_slow = 0
         self.progressed_at = time.monotonic()
         self._label, self._world, self._report = label, world, report
         self._asked: list[Trial] = []
@@ -100,7 +101,9 @@ class Trials(Failures):
         if not trial.quotes:
             self._report.quotes += 1
             waited = self._world.time - trial.began[1]
-            self._report.latencies.append(heard_at - trial.began[0] + waited)
+            self._report.latencies.append(seconds := heard_at - trial.began[0] + waited)
+            left_ms = trial.rfq.expires_at_ms - self._world.now.wall_ms
+            self.too_slow += 1000 * (seconds - waited) > left_ms  # the virtual clock stood still
         trial.quotes.append(quoted)
         trial.is_decided = True
 

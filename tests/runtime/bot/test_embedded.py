@@ -3,6 +3,7 @@
 import gc
 import json
 import signal
+import sqlite3
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,6 +12,7 @@ import trio
 
 from fuzz import cast
 from quotewire import HttpReply, UsageError, events
+from quotewire.longshot import Quote
 from quotewire.testing import CoincallVenue, LongshotVenue
 from quotewire_runtime import Bot, BotError, LedgerError
 from quotewire_runtime._bot import bot as embedded
@@ -77,6 +79,19 @@ def test_a_halt_from_within_price_stops_that_very_quote(desk):
     with bot.in_thread():
         eventually(lambda: events.Halted("from within") in heard)
     assert not venue.counts
+
+
+def test_a_class_is_made_on_the_thread_that_calls_it(desk):
+    class Pricer:
+        def __init__(self):
+            self.odds = sqlite3.connect(":memory:")
+
+        def price(self, rfq):
+            return Quote(*self.odds.execute("SELECT 19000, 1000000").fetchone())
+
+    venue, bot = parlay_bot(desk, strategy=Pricer)
+    with bot.in_thread():
+        eventually(lambda: venue.counts["accepted"])
 
 
 def test_it_is_a_dry_run_unless_told_otherwise(desk):

@@ -90,6 +90,27 @@ def test_a_stuck_strategy_does_not_keep_quotes_from_being_cancelled(desk, kind, 
     assert not desk.sim.do(venue.open_quotes)
 
 
+def test_nor_does_a_task_that_its_run_task_started(desk):
+    source = f"""{OPTIONS}import os, time, trio
+class price:
+    price = staticmethod(usual)
+    async def run(self):
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self.block)
+    async def block(self):
+        while not os.path.exists("block"):
+            await trio.sleep(0.02)
+        print("blocking", flush=True)
+        time.sleep(999)
+"""
+    venue, bot = resting(desk, source)
+    (desk.path / "block").touch()
+    desk.sees("blocking", "out")
+    desk.run("halt", "bot.toml")
+    assert not desk.sim.do(venue.open_quotes)
+    desk.stop(bot, tracebacks=2)  # the nursery's, and within it the task's
+
+
 @pytest.mark.parametrize(
     "line",
     [

@@ -208,3 +208,12 @@ def test_a_strategy_cannot_change_the_params_of_the_next():
 def test_a_mistake_in_the_call(world, strategies, message):
     with pytest.raises(UsageError, match=message):
         simulate({"longshot": {"limits": {"total": 1}}}, world, 1, strategies=strategies)
+
+
+def test_ctrl_c_within_a_strategy_ends_the_simulation():
+    class Interrupted:
+        def price(self, rfq):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        play("longshot-v1", Interrupted)

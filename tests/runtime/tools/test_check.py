@@ -3,6 +3,7 @@
 import itertools
 import json
 import sys
+import time
 from types import ModuleType
 
 import numpy as np
@@ -26,7 +27,8 @@ def check(monkeypatch):
         module.it, reports = strategy, []
         monkeypatch.setitem(sys.modules, module.__name__, module)
         monkeypatch.setattr(checker, "LEAST_RFQS", least_rfqs)
-        monkeypatch.setattr(checker, "OVERTIME", 60)  # so that counts decide, and not the clock
+        for limit in ("OVERTIME", "SHRINK_FOR"):  # so that counts decide, and not the clock
+            monkeypatch.setattr(checker, limit, 60)
         config = CONFIG.load({venue: {"strategy": f"{module.__name__}:it"} | settings})
         checker.check(config, 0, reports.append)
         return reports[0]
@@ -160,6 +162,12 @@ def test_so_is_a_strategy_that_never_quotes(check):
     assert report.warnings == ["longshot v1: nothing was quoted, so little was checked"]
 
 
+def test_so_is_one_that_would_be_too_slow(check):
+    delays = iter([0.6])
+    [warning] = check(lambda rfq: time.sleep(next(delays, 0)) or fair(rfq), version=1).warnings
+    assert warning.endswith("quotes took longer than their RFQs last")
+
+
 def test_the_other_hooks_and_a_book_with_fills_are_checked_too(check):
     class Pricer:
         def __init__(self, context):
@@ -190,7 +198,7 @@ def test_the_command_needs_no_key_leaves_no_file_and_keeps_its_json_clean(desk):
         desk.text("mine.py").replace("    return", "    print(rfq.taker_metadata.tier)\n    return")
     )
     report = json.loads(desk.run("check", "bot.toml", "--seconds", "0", "--json", code=1).stdout)
-    assert (report["failures"], report["runs"] > 100, report["p50_us"] > 0) == (1, True, True)
+    assert (report["failures"], report["runs"] > 10, report["p50_us"] > 0) == (1, True, True)
     assert report["findings"][0]["rfq"]["taker_metadata"] is None
     assert sorted(path.name for path in desk.path.iterdir()) == ["bot.toml", "mine.py"]
 
