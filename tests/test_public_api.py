@@ -16,8 +16,9 @@ from pathlib import Path
 import pytest
 import typer
 
-from quotewire import Commitment, Now, Snapshot, events
+from quotewire import Commitment, Decline, Now, Snapshot, State, UsageError, events
 from quotewire.longshot import Limits
+from quotewire.testing import Faults
 from quotewire_runtime._cli import app
 
 # Written by commit 271717e. In a signature, "*" marks a keyword-only name and "=" an optional one.
@@ -134,6 +135,7 @@ def test_every_released_flag_is_still_there():
 def test_what_the_release_pickled_still_loads():
     fill = Commitment(id="a", at_ms=1, liability_micros=2, size=Decimal(3))
     expected = [Snapshot(fills=(fill,)), events.Filled(fill), Now(1.0, 2), Limits(total=5)]
+    expected += [Decline("no"), State.READY, UsageError, Faults(lose=1)]
     assert pickle.loads(base64.b64decode(RELEASED["pickle"])) == expected
 
 

@@ -5,8 +5,6 @@ The public API is what this package and its public modules list in `__all__`.
 
 import sys
 
-from quotewire._core import actions as _actions
-from quotewire._core import commitment as _commitment
 from quotewire._core.actions import Action, Close, Connect, Event, HttpReply, HttpRequest, Now, Send
 from quotewire._core.answers import DEFER, Decline, Defer
 from quotewire._core.commitment import Commitment, Snapshot
@@ -14,7 +12,6 @@ from quotewire._core.errors import DecodeError, QuotewireError, UsageError
 from quotewire._core.framing import Ended, Framing, Opened, deliver
 from quotewire._core.machine import Machine
 from quotewire._core.session import Session, State
-from quotewire._risk import exposure as _exposure
 from quotewire._risk.maker import Maker
 
 __all__ = [
@@ -44,7 +41,14 @@ __all__ = [
     "deliver",
 ]
 
-# A user's pickled book or events may name these modules, as release 0.1 placed them.
-sys.modules["quotewire._actions"] = _actions
-sys.modules["quotewire._commitment"] = _commitment
-sys.modules["quotewire._exposure"] = _exposure
+# What a user pickled with release 0.1 names the modules that these classes were in then.
+sys.modules.update(
+    {
+        "quotewire._actions": sys.modules[Now.__module__],
+        "quotewire._commitment": sys.modules[Commitment.__module__],
+        "quotewire._errors": sys.modules[UsageError.__module__],
+        "quotewire._exposure": sys.modules["quotewire._risk.exposure"],
+        "quotewire._session": sys.modules[State.__module__],
+        "quotewire._strategy": sys.modules[Decline.__module__],
+    }
+)

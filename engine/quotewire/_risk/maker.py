@@ -16,6 +16,8 @@ QUIET_FEED_AFTER = 300.0
 class Maker(Session):
     """A session that puts money at risk: it has a book, limits and a kill switch."""
 
+    account: object  # who we are at the venue: what a `Ledger` is given
+
     def __init__(
         self,
         url: str,
@@ -36,6 +38,10 @@ class Maker(Session):
         self._blocked: SkipReason | None = SkipReason.NOT_READY
         self._suspended: str | None = None
         self._quiet = (-1, 0.0)  # an RFQ count, and since when it has stood
+
+    @property
+    def url(self) -> str:
+        return self._url
 
     @property
     def liability_micros(self) -> int:

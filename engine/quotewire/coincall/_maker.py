@@ -87,7 +87,7 @@ class Maker(OptionMaker):
         self._needed = CHANNELS[:3] if strategy else ()
         topics = [*subscribe, *self._needed]
         super().__init__(url, topics, strategy, limits, live, quote_lifetime, snapshot, rng)
-        self._credentials = credentials
+        self.account = self._credentials = credentials
         self._api_url = (api_url or "").rstrip("/")
         self._bucket = TokenBucket(CREATES_PER_SECOND, 2 * CREATES_PER_SECOND)
         self._paused_until = -math.inf

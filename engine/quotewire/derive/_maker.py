@@ -80,6 +80,7 @@ class Maker(Connection, OptionMaker):
             self, url, topics, strategy, limits, live, quote_lifetime, snapshot, rng
         )
         self._set_up(signer, account, requests_per_window)
+        self.account = account
         scaled(max_fee)
         self._max_fee = max_fee
         self._fills_since_ms = 0

@@ -71,7 +71,7 @@ class Maker(maker.Maker):
         if strategy is not None and live and limits.total is None:
             raise UsageError("live quoting needs a cap: pass limits=Limits(total=...)")
         super().__init__(url, subscribe, rng, limits, snapshot, live=live and strategy is not None)
-        self._signer = signer
+        self.account = self._signer = signer
         limit = limits.daily_loss
         self._daily_loss = None if limit is None else DailyLoss(limit, self._book)
         self._pinned = None if version is None else layout_of(version).version

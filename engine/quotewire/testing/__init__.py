@@ -3,6 +3,8 @@
 The simulators share no parser with the clients, so that the two cannot share a bug.
 """
 
+import sys
+
 from quotewire.testing._coincall.venue import CoincallVenue
 from quotewire.testing._derive.venue import DeriveVenue
 from quotewire.testing._longshot.feed import FeedVenue
@@ -30,3 +32,6 @@ __all__ = [
     "Venue",
     "World",
 ]
+
+# Where release 0.1 had it, for what a user pickled then.
+sys.modules["quotewire.testing._venue"] = sys.modules[Faults.__module__]

@@ -28,7 +28,7 @@ from quotewire_runtime._net.network import own_resolver
 from quotewire_runtime._net.server import listen, port_of
 from quotewire_runtime._observe.metrics import Endpoint, Tally
 from quotewire_runtime._observe.recording import FORMAT, VERSION, Header, Recorder
-from quotewire_runtime._strategy.host import interrupter
+from quotewire_runtime._strategy.host import OnExit, interrupter
 from quotewire_runtime._venues import quotes_rest_at
 
 SUPERVISE_EVERY = 0.2
@@ -104,6 +104,7 @@ class Runner(Crew):
         stop: StopRequest,
         on_done: Callable[[Exit], object] = lambda _: None,
         on_started: Callable[[], object] = lambda: None,
+        on_exit: OnExit | None = None,
     ) -> Exit:
         """`on_done` gets the exit code at once. A stuck strategy may keep this from returning."""
         self._stop, self._tell_started = stop, on_started
@@ -113,7 +114,7 @@ class Runner(Crew):
         async with trio.open_nursery() as self._strategy_tasks:
             with self._cleanup, own_resolver():
                 try:
-                    code = await self._quote_until_stopped(stop)
+                    code = await self._quote_until_stopped(stop, on_exit)
                 except BaseException as error:  # trio itself gives up if a system task raises
                     if not isinstance(error, UsageError):
                         on_done(self._last_words("an internal error"))
@@ -127,7 +128,7 @@ class Runner(Crew):
         errors = (f"{name}: {each.error}" for name, each in self.drivers.items() if each.error)
         return list(filter(None, (*errors, self._books.failure, *map(self._resting, self.makers))))
 
-    async def _quote_until_stopped(self, stop: StopRequest) -> Exit:
+    async def _quote_until_stopped(self, stop: StopRequest, on_exit: OnExit | None) -> Exit:
         settings = self._plan.config.metrics
         listeners = await listen(settings.host, settings.port) if settings else []
         if not self._plan.live:
@@ -142,7 +143,7 @@ class Runner(Crew):
             nursery.start_soon(self._obey_the_switch)
             nursery.start_soon(self._commit_when_asked)
             for host in self._hosts.values():
-                host.start(self._strategy_tasks)
+                host.start(self._strategy_tasks, on_exit)
             code = await super().run(stop)
             if self._books.failure:  # and so the last commit may never end
                 stop.insist()

@@ -25,9 +25,9 @@ class Ledger:
     """
 
     def __init__(self, path: str | Path, venue: str, url: str, account: object) -> None:
-        owner = owner_at(url, venue_named(venue).account_name(account))
+        self._owner = owner_at(url, venue_named(venue).account_name(account))
         self._venue = venue
-        self._books = Bookkeeper(Path(path).resolve(), {venue: owner})
+        self._books = Bookkeeper(Path(path).resolve(), {venue: self._owner})
         try:
             stored = self._books.database.snapshot(venue, now().wall_ms)
             self.snapshot: Snapshot = structs.replace(
@@ -82,8 +82,10 @@ class Ledger:
     def _adopt(self, engine: Maker) -> None:
         if self._makers:
             raise UsageError("a Ledger serves one engine; close it, and open it again for the next")
-        if not isinstance(engine, venue_named(self._venue).maker):
+        if not isinstance(engine, (venue := venue_named(self._venue)).maker):
             raise UsageError(f"this ledger was opened for a {self._venue} Maker")
+        if (owner := owner_at(engine.url, venue.account_name(engine.account))) != self._owner:
+            raise UsageError(f"this ledger was opened for {self._owner}, and the engine is {owner}")
         if engine.started_from != self.snapshot:
             raise UsageError(
                 "make the engine with snapshot=ledger.snapshot, or it forgets the past"

@@ -22,6 +22,8 @@ from quotewire_runtime._strategy.shape import Hooks, check_shape, is_async, make
 SLOW = 0.002  # an answer that took longer is checked again, against the clock and the kill switch
 MAX_RUNNING = 4096
 
+OnExit = Callable[[BaseException], object]
+
 _in_its_task = ContextVar("in a strategy's task", default=False)
 
 
@@ -58,6 +60,7 @@ class Host:
         self.calls_running = 0
         self._venue, self._strategy, self._params, self._key = venue, strategy, params, key
         self._pid = os.getpid()
+        self._on_exit: OnExit | None = None
 
     def attach(
         self, maker: Maker, caller: Caller, clock: Callable[[], Now], *, offline: bool
@@ -70,8 +73,12 @@ class Host:
             log.warning("%s.params is not used, as only a class is given a context", self._venue)
         return hooks
 
-    def start(self, nursery: trio.Nursery) -> None:
-        self._nursery = nursery
+    def start(self, nursery: trio.Nursery, on_exit: OnExit | None = None) -> None:
+        """On a user's main thread, a signal handler of theirs may raise within the strategy.
+
+        There, `on_exit` gets any SystemExit or KeyboardInterrupt, which are otherwise just errors.
+        """
+        self._nursery, self._on_exit = nursery, on_exit
         if self._hooks.run is not None:
             nursery.start_soon(self._run, self._hooks.run)
 
@@ -139,15 +146,18 @@ class Host:
             cause = first_error(self._failed("run", error))
             why = f"the strategy's run task died of {redact(describe_failure(cause))}"
             self._caller.call(self._maker.suspend, f"{why}; mend it and restart")
-            if isinstance(cause, KeyboardInterrupt) and _is_main_thread():
-                signal.raise_signal(signal.SIGINT)  # Ctrl-C can land in a task that it started
         else:
             log.warning("%s strategy: its run task has returned, and quoting goes on", self._venue)
 
     def _failed(self, hook: str, error: BaseException) -> BaseException:
         if os.getpid() != self._pid:  # its own fork is leaving, and must not be a second bot
             os._exit(error.code if isinstance(error, SystemExit) and type(error.code) is int else 1)
-        self.failures.note(hook, error)
+        if self._on_exit and isinstance(
+            cause := first_error(error), SystemExit | KeyboardInterrupt
+        ):
+            self._on_exit(cause)
+        else:
+            self.failures.note(hook, error)
         return error
 
 
@@ -163,14 +173,11 @@ async def _in_task(call: Awaitable[object]) -> object:
         _in_its_task.reset(mark)
 
 
-def _is_main_thread() -> bool:
-    return threading.current_thread() is threading.main_thread()
-
-
 def interrupter(why: str) -> Callable[[], None]:
-    """Returns what another thread calls to raise `Interrupted` in a strategy, if one is running."""
-    if not _is_main_thread():
-        return lambda: None
+    """Returns what another thread calls to raise `Interrupted` in a strategy, if one is running.
+
+    It takes a signal handler, and so the main thread.
+    """
     callers, main = (Host.price.__code__, _call.__code__), threading.get_ident()
 
     def on_signal(_: int, frame: FrameType | None) -> None:

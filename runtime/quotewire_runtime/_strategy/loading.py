@@ -1,9 +1,12 @@
 """Finds the object that a config's `strategy` names."""
 
+import ast
 import difflib
+import filecmp
 import importlib
 import importlib.util
 import sys
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 
@@ -23,6 +26,7 @@ def load_strategy(spec: str, directory: Path, key: str) -> object:
     # So that it can import its neighbours; last, so that none of them hides a library.
     if (folder := str((directory / source).parent if is_file else directory)) not in sys.path:
         sys.path.append(folder)
+    _refuse_namesakes(Path(folder), _imports_of(directory / source) if is_file else [source], key)
     found: object
     try:
         found = _run_file(directory / source) if is_file else importlib.import_module(source)
@@ -40,10 +44,45 @@ def load_strategy(spec: str, directory: Path, key: str) -> object:
     return found
 
 
+def _imports_of(path: Path) -> list[str]:
+    with suppress(OSError, SyntaxError, ValueError):  # loading it will say what is wrong
+        nodes = list(ast.walk(ast.parse(path.read_bytes())))
+        plain = (each.name for node in nodes if isinstance(node, ast.Import) for each in node.names)
+        return [*plain, *(node.module or "" for node in nodes if isinstance(node, ast.ImportFrom))]
+    return []
+
+
+def _refuse_namesakes(folder: Path, modules: list[str], key: str) -> None:
+    """A process has one module of each name, so a strategy could get another strategy's helper."""
+    libraries = (Path(sys.prefix).resolve(), Path(sys.base_prefix).resolve())
+    for name in {module.partition(".")[0] for module in modules}:
+        own = next(
+            (p for p in (folder / f"{name}.py", folder / name / "__init__.py") if p.is_file()), None
+        )
+        if own is None or (found := _file_of(name)) is None:
+            continue
+        if not (
+            any(map(found.is_relative_to, libraries)) or filecmp.cmp(found, own, shallow=False)
+        ):
+            raise UsageError(
+                f"{key}: `import {name}` would give {found}, and not {own}; rename one"
+            )
+
+
+def _file_of(name: str) -> Path | None:
+    """What importing it would load."""
+    try:
+        spec = importlib.util.find_spec(name) if name.isidentifier() else None
+    except ValueError:
+        return None
+    found = Path(spec.origin).resolve() if spec and spec.origin and spec.has_location else None
+    return found if found and found.is_file() else None
+
+
 def _run_file(path: Path) -> ModuleType:
     # Under its own name if that is free, since a spawned worker has to import it again.
     name = path.stem
-    if not _is_importable_as(name, path):
+    if _file_of(name) != path.resolve():
         name = f"quotewire_strategy_{abs(hash(path.resolve())):x}"
     if name not in sys.modules:  # two venues may share one file, and so its state
         spec = importlib.util.spec_from_file_location(name, path)
@@ -56,11 +95,3 @@ def _run_file(path: Path) -> ModuleType:
             del sys.modules[name]  # or a second try would find it half made
             raise
     return sys.modules[name]
-
-
-def _is_importable_as(name: str, path: Path) -> bool:
-    try:
-        spec = importlib.util.find_spec(name) if name.isidentifier() else None
-    except ValueError:
-        return False
-    return bool(spec and spec.origin and Path(spec.origin).resolve() == path.resolve())

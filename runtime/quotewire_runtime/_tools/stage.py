@@ -13,7 +13,7 @@ from quotewire.testing import Client, World
 from quotewire_runtime._base.errors import first_error
 from quotewire_runtime._bot.plan import Plan, checked_strategies
 from quotewire_runtime._config.file import Config
-from quotewire_runtime._strategy.host import Host
+from quotewire_runtime._strategy.host import Host, OnExit
 from quotewire_runtime._strategy.virtual import LEAST_STEP, VirtualCaller, VirtualClock
 from quotewire_runtime._venues import CONFIG, VENUES, throwaway_keys
 
@@ -40,11 +40,11 @@ def simulate(
     settings, happened, clock = CONFIG.load(config), list[Event](), VirtualClock()
     sections = {name: settings.table[name] for name in settings.venues}
     given = checked_strategies(settings, strategies)
-    stage = Stage(settings, sections, world, clock, happened.append, given, _Interruptible)
+    stage = Stage(settings, sections, world, clock, happened.append, given)
 
     async def play() -> None:
         async with trio.open_nursery() as nursery:
-            await stage.start(nursery)
+            await stage.start(nursery, _pass_on)
             await stage.run(seconds)
             nursery.cancel_scope.cancel()
 
@@ -59,13 +59,8 @@ def simulate(
     return happened
 
 
-class _Interruptible(Host):
-    """In the user's own process, Ctrl-C may well arrive inside their strategy."""
-
-    def _failed(self, hook: str, error: BaseException) -> BaseException:
-        if isinstance(error, KeyboardInterrupt):
-            raise error
-        return super()._failed(hook, error)
+def _pass_on(error: BaseException) -> None:
+    raise error
 
 
 class Stage:
@@ -77,7 +72,7 @@ class Stage:
         clock: VirtualClock,
         observe: Callable[[Event], object],
         strategies: Mapping[str, object],
-        host: type[Host],
+        host: type[Host] = Host,
     ) -> None:
         table = {
             name: VENUES[name].simulation.point_at(ORIGIN, each) for name, each in sections.items()
@@ -97,12 +92,12 @@ class Stage:
             if hooks.on_event is not None:
                 self._listeners[name] = partial(each.tell, hooks.on_event)
 
-    async def start(self, nursery: trio.Nursery) -> None:
+    async def start(self, nursery: trio.Nursery, on_exit: OnExit | None = None) -> None:
         await self._clock.follow(lambda: self._world.time)
         for name, part in self.engines.parts.items():
             self.clients[name] = self._world.add(part.engine, partial(self._on_action, name))
         for host in self.engines.hosts.values():
-            host.start(nursery)
+            host.start(nursery, on_exit)
 
     async def run(self, seconds: float, until: Callable[[], object] = lambda: False) -> None:
         world, clock, end = self._world, self._clock, self._world.time + seconds

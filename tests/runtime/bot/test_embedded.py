@@ -4,7 +4,9 @@ import gc
 import json
 import signal
 import sqlite3
+import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -15,8 +17,7 @@ from quotewire import HttpReply, UsageError, events
 from quotewire.longshot import Quote
 from quotewire.testing import CoincallVenue, LongshotVenue
 from quotewire_runtime import Bot, BotError, LedgerError
-from quotewire_runtime._bot import bot as embedded
-from quotewire_runtime._bot import halting
+from quotewire_runtime._bot import embedded, halting
 from tests.runtime.conftest import SECRETS, eventually
 
 
@@ -121,21 +122,67 @@ async def test_under_trio_a_cancellation_cancels_the_quotes_first(desk):
     assert trio.socket.set_custom_hostname_resolver(None) is None
 
 
-@pytest.mark.parametrize("how", ["trio.run(bot.run)", "with bot.in_thread(): time.sleep(99)"])
-def test_so_does_ctrl_c(desk, how):
+def host_program(desk, body):
+    """A program of a user's, with two quotes resting."""
     venue, _ = option_bot(desk)
-    program = f"""import time, trio, quotewire_runtime
+    program = f"""import signal, sys, time, trio, quotewire_runtime
+signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.signal(signal.SIGTERM, lambda *_: sys.exit(7))
 bot = quotewire_runtime.Bot("bot.toml", live=True)
 try:
-    {how}
+    {body}
 except KeyboardInterrupt:
     print("interrupted")"""
-    process = desk.start(
-        program=["-c", program], preexec_fn=lambda: signal.signal(2, signal.SIG_DFL)
-    )
+    process = desk.start(program=["-c", program])
     rests(desk, venue)
-    desk.stop(process, signal.SIGINT)
+    return venue, process
+
+
+@pytest.mark.parametrize("how", ["trio.run(bot.run)", "with bot.in_thread(): time.sleep(99)"])
+def test_so_does_ctrl_c_even_if_it_comes_twice(desk, how):
+    venue, process = host_program(desk, how)
+    process.send_signal(signal.SIGINT)
+    time.sleep(0.005)
+    process.send_signal(signal.SIGINT)
+    process.wait(30)
     assert (desk.text("out"), desk.sim.do(venue.open_quotes)) == ("interrupted\n", [])
+
+
+@pytest.mark.parametrize(
+    "how",
+    [
+        "with bot.in_thread(): time.sleep(99)",
+        "kept = bot.in_thread(); kept.__enter__(); time.sleep(99)",
+    ],
+)
+def test_so_does_a_handler_that_exits_even_if_the_block_is_never_left(desk, how):
+    venue, process = host_program(desk, how)
+    desk.stop(process, code=7)
+    assert not desk.sim.do(venue.open_quotes)
+
+
+def test_under_trio_such_a_handler_at_least_leaves_their_names(desk):
+    venue, process = host_program(desk, "trio.run(bot.run)")
+    eventually(lambda: desk.status("coincall")["open_quotes"] == 2)
+    process.terminate()
+    process.wait(30)
+    assert all(quote.id in desk.text() for quote in desk.sim.do(venue.open_quotes))
+
+
+def test_an_exit_from_within_a_callback_on_the_main_thread_stops_the_bot(desk):
+    venue, bot = option_bot(
+        desk, on_event=lambda event: type(event) is events.QuoteAccepted and sys.exit(7)
+    )
+    with pytest.raises(SystemExit, match="7"):
+        trio.run(bot.run)
+    assert (len(venue.quotes), desk.sim.do(venue.open_quotes)) == (2, [])
+
+
+def test_each_run_reads_the_file_afresh(desk):
+    _, bot = option_bot(desk)
+    (desk.path / "bot.toml").write_text(desk.text("bot.toml").replace("1e4", "3"))
+    with bot.in_thread():
+        assert bot.status()["coincall"]["limits"]["size_total"]["limit"] == "3"
 
 
 def test_quotes_that_cannot_be_cancelled_are_an_error(desk, monkeypatch):

@@ -8,6 +8,7 @@ import pytest
 
 from fuzz import cast
 from quotewire import UsageError, coincall, events
+from quotewire.longshot import Maker
 from quotewire.testing import CoincallVenue, World
 from quotewire_runtime import Bot, Ledger, LedgerError
 from quotewire_runtime._bot import halting
@@ -179,6 +180,8 @@ def test_misuse_is_refused(tmp_path):
         past = {"snapshot": ledger.snapshot}
         for maker, message in [
             (cast.new_maker(venue), "snapshot=ledger.snapshot"),
+            (cast.new_maker(venue, signer=cast.TAKER, **past), "and the engine is 0x"),
+            (Maker("ws://other/ws", cast.MAKER, **past), "the engine is .* at ws://other:80"),
             (cast.new_maker(venue, live=False, **past), "sends no quotes"),
             (cast.new_maker(cast.new_venue("derive"), **past), "for a longshot Maker"),
         ]:

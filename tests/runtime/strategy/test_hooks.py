@@ -135,12 +135,12 @@ def test_the_first_exception_of_each_kind_has_its_traceback_and_no_secret(caplog
             return self.usual(rfq) if len(self.seen) % 3 == 1 else {}["key"]
 
         def on_event(self, event):
-            raise SystemExit
+            raise GeneratorExit
 
     hide("a hidden word")
     _, happened, _ = play("longshot-v2", Brittle)
     logged = sorted(record.getMessage().partition(";")[0] for record in caplog.records)
-    raised = ["on_event raised SystemExit", "price raised KeyError", "price raised ValueError"]
+    raised = ["on_event raised GeneratorExit", "price raised KeyError", "price raised ValueError"]
     assert logged == [f"longshot strategy: {words}" for words in raised]
     assert caplog.text.count("Traceback") == 3
     assert not any(text in caplog.text for text in ("hidden word", "5e5e", "\x1b", "host.py"))

@@ -16,9 +16,9 @@ host.SLOW = context.SAME_INPUT_FOR = 60  # a busy machine must not change what r
 
 class Pricer:
     def __init__(self, context):
-        self.context, self.odds, self.fills = context, None, len(context.fills)
+        self.context, self.odds = context, None
         params = dict(context.params)
-        print("started with", self.fills, "fills", flush=True)
+        print("started with", len(context.fills), "fills", flush=True)
         assert params.pop("api_key") == ("[redacted]" if context.offline else "hush-hush")
         day, more = datetime.date(2027, 3, 26), [{"a": "1.5", "b": 1.0}]
         assert repr(params) == repr({"edge": 0.25, "most": math.inf, "day": day, "more": more})
@@ -30,10 +30,11 @@ class Pricer:
         raise OSError("no feed with " + self.context.params["api_key"])
 
     def on_event(self, event):
-        self.fills += isinstance(event, events.Filled)
+        if isinstance(event, events.Filled):
+            print("heard of a fill", self.context.offline, flush=True)
 
     def price(self, rfq):
-        return Quote(int(self.odds) + self.fills + self.context.now_ms % 7, rfq.wager_micros)
+        return Quote(int(self.odds) + len(self.context.fills) + self.context.now_ms % 7, rfq.wager_micros)
 """
 PARAMS = """
 [longshot.params]
@@ -69,7 +70,9 @@ def test_it_quotes_until_its_feed_dies_and_replays_the_same(desk):
     desk.stop(bot, tracebacks=1)
     assert "hush-hush" not in desk.text() + desk.text("tape")
 
-    replayed = json.loads(desk.run("replay", "tape", "--json").stdout.splitlines()[-1])
+    shown = desk.run("replay", "tape", "--json").stdout
+    replayed = json.loads(shown.splitlines()[-1])
+    assert shown.count("a fill True") == desk.text("out").count("a fill False") >= 3
     assert [each for each in replayed["differences"] if each["venue"] == "longshot"] == []
     assert replayed["rfqs"] > 5
 

@@ -126,3 +126,21 @@ def test_a_file_that_failed_to_load_fails_alike_the_next_time(run, tmp_path):
     for _ in range(2):
         with pytest.raises(UsageError, match="ZeroDivisionError"):
             simulate(config, World(LongshotVenue()), 1)
+
+
+@pytest.mark.parametrize("spec", ["mine.py:price", "HELPER:price"])
+def test_a_second_strategy_never_gets_the_first_ones_helper(tmp_path, monkeypatch, spec):
+    monkeypatch.setattr("sys.path", [*sys.path])
+    helper = f"helper{next(numbers)}"
+
+    def run(folder, odds):
+        (folder := tmp_path / folder).mkdir()
+        (folder / f"{helper}.py").write_text(f"price = lambda rfq: None  # {odds}")
+        (folder / "mine.py").write_text(f"from {helper} import price")
+        monkeypatch.chdir(folder)
+        config = {"longshot": {"strategy": spec.replace("HELPER", helper), "limits": {"total": 1}}}
+        return simulate(config, World(LongshotVenue()), 1)
+
+    assert run("a", 1.9) == run("the same", 1.9)
+    with pytest.raises(UsageError, match=rf"would give .*/a/{helper}.py, and not .*; rename one"):
+        run("b", 1.5)
