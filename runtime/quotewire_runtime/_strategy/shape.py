@@ -3,10 +3,11 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 from quotewire import UsageError
 from quotewire._host import describe_failure
+from quotewire_runtime._base.log import log
 from quotewire_runtime._strategy.asyncio_use import asyncio_awaited_by
 from quotewire_runtime._strategy.context import Context
 
@@ -24,7 +25,7 @@ def is_async(function: object) -> bool:
 
 def check_shape(strategy: object, key: str) -> None:
     """As far as can be told without making an instance."""
-    if not inspect.isclass(strategy):
+    if not _is_to_be_made(strategy):
         _hooks_of(strategy, key)
     elif not hasattr(strategy, "price") and strategy.__init__ is object.__init__:
         raise _no_price(strategy, key)
@@ -33,7 +34,7 @@ def check_shape(strategy: object, key: str) -> None:
 
 
 def make_hooks(strategy: object, context: Context, key: str) -> Hooks:
-    if inspect.isclass(strategy):
+    if _is_to_be_made(strategy):
         arguments = _context_arguments(strategy, context, key)
         try:
             instance = strategy(*arguments.args, **arguments.kwargs)
@@ -41,6 +42,8 @@ def make_hooks(strategy: object, context: Context, key: str) -> Hooks:
             name, why = strategy.__name__, describe_failure(error)
             raise UsageError(f"{key}: {name}.__init__ failed: {why}") from None
         return _hooks_of_instance(instance, key)
+    if callable(strategy) and hasattr(strategy, "price") and hasattr(strategy, "run"):
+        log.warning("%s can be called, so it is a plain function and its `run` is not used", key)
     return _hooks_of(strategy, key)
 
 
@@ -51,6 +54,13 @@ def check_listener(listener: object, key: str) -> None:
             f"{key}: on_event must be a plain def. To do async work, send the event down a "
             "trio memory channel to a task"
         )
+
+
+def _is_to_be_made(strategy: object) -> TypeGuard[type[Any]]:
+    """A class whose own `__new__` takes the RFQ and returns the quote is a plain function."""
+    if not inspect.isclass(strategy):
+        return False
+    return hasattr(strategy, "price") or not inspect.isfunction(strategy.__new__)
 
 
 def _hooks_of(strategy: object, key: str) -> Hooks:

@@ -25,8 +25,8 @@ from quotewire_runtime._venues.simulated import Examiner
 STUCK_AFTER = 3.0  # real seconds in one call
 ANSWER_WITHIN = 10.0  # virtual seconds
 # Each step gets its share of the time, and if need be some overtime for its first RFQs.
-ON_AN_EMPTY_BOOK, ON_HEDGES, AMONG_FILLS = 0.5, 0.2, 0.3
-LEAST_RFQS, OVERTIME = 40, 0.5
+ON_RFQS, ON_HEDGES = 0.35, 0.15
+LEAST_RFQS, OVERTIME = 60, 0.4
 SHRINK_FOR = 3.0
 
 
@@ -73,21 +73,22 @@ class _Exam:
         )
         self._stage.engines.hosts[name].failures = trials
         self._sent = 0
+        self._found_a_sure_win = False
 
     async def sit(self, seconds: float, task_status: trio.TaskStatus[None]) -> None:
-        report, quotes_before = self._report, self._report.quotes
+        examiner, report, quotes_before = self._examiner, self._report, self._report.quotes
         async with trio.open_nursery() as strategy_tasks:
             with self._watchdog():
                 await self._start(strategy_tasks)
-                rfqs = self._examiner.rfqs(Random(0))
-                await self._ask(rfqs, ON_AN_EMPTY_BOOK * seconds)
-                await self._seek_a_sure_win(ON_HEDGES * seconds)
-                self._examiner.admit_takers()
-                await self._ask(rfqs, AMONG_FILLS * seconds)
+                await self._ask(Random(0), ON_RFQS * seconds, examiner.pause)
+                await self._seek_a_sure_win(Random(0), ON_HEDGES * seconds)
+                # Again, once the strategy has warmed up and has a position.
+                await self._ask(Random(1), ON_RFQS * seconds, examiner.admit_takers())
+                await self._seek_a_sure_win(Random(1), ON_HEDGES * seconds)
             if report.quotes == quotes_before and not report.findings:
                 self._warn("nothing was quoted, so little was checked")
             if late := self._trials.too_slow:
-                self._warn(f"{late} quotes took longer than their RFQs last")
+                self._warn(f"{late} answers took longer than their RFQs last")
             strategy_tasks.cancel_scope.cancel()
             task_status.started()
 
@@ -109,18 +110,26 @@ class _Exam:
                 return
             yield item
 
-    async def _ask(self, rfqs: Iterator[Any], seconds: float) -> None:
-        for rfq in self._within(seconds, rfqs):
+    async def _ask(self, rng: Random, seconds: float, pause: float) -> None:
+        for rfq in self._within(seconds, self._examiner.rfqs(rng)):
             await self._try(rfq)
             await self._report_failures()
+            await self._wait(pause - self._examiner.pause)
 
-    async def _seek_a_sure_win(self, seconds: float) -> None:
-        for rfqs in self._within(seconds, self._examiner.hedges()):
-            quotes = [(await self._try(rfq)).quotes for rfq in rfqs]
-            await self._report_failures()
-            if how := self._examiner.sure_win(rfqs, quotes):
-                return self._warn(f"a sure win for the taker: {how}")
-        return None
+    async def _seek_a_sure_win(self, rng: Random, seconds: float) -> None:
+        for rfqs in (
+            () if self._found_a_sure_win else self._within(seconds, self._examiner.hedges(rng))
+        ):
+            # Twice, since a price or a position may have moved between two of the RFQs.
+            if await self._sure_win(rfqs) and (how := await self._sure_win(rfqs)):
+                self._found_a_sure_win = True
+                self._warn(f"a sure win for the taker: {how}")
+                return
+
+    async def _sure_win(self, rfqs: list[Any]) -> str | None:
+        quotes = [(await self._try(rfq)).quotes for rfq in rfqs]
+        await self._report_failures()
+        return self._examiner.sure_win(rfqs, quotes)
 
     async def _try(self, rfq: Any) -> Trial:
         examiner, trials = self._examiner, self._trials.by_id
@@ -132,8 +141,7 @@ class _Exam:
         examiner.withdraw(key)
         await self._wait(examiner.pause / 10)
         trial = trials.get(key) or Trial(rfq)
-        if not trial.is_decided:
-            self._report.skips["no answer in time"] += 1
+        self._trials.too_slow += key in trials and not trial.is_decided
         trial.is_decided = True
         return trial
 

@@ -115,4 +115,5 @@ class Trials(Failures):
             rule = re.sub(r"^\S+: |[0-9.]+", "", skip.detail)  # less the instrument and the amounts
             trial.failure = (rule,), Finding(self._label, f"invalid quote: {redact(skip.detail)}")
         else:
+            self.too_slow += skip.reason is SkipReason.EXPIRED
             self._report.skips[f"{skip.reason} {redact(skip.detail)}".strip()] += 1

@@ -51,8 +51,8 @@ class Examiner(Generic[R]):
     def withdraw(self, request_id: str) -> None:
         """Its taker leaves."""
 
-    def admit_takers(self) -> None:
-        """Start the simulator's own traffic, which fills."""
+    def admit_takers(self) -> float:
+        """Start the simulator's own traffic, which fills. Returns a pause that leaves it room."""
         raise NotImplementedError
 
     def simpler(self, rfq: R) -> Iterator[R]:
@@ -62,7 +62,7 @@ class Examiner(Generic[R]):
     def describe(self, rfq: R) -> str:
         raise NotImplementedError
 
-    def hedges(self) -> Iterator[list[R]]:
+    def hedges(self, rng: Random) -> Iterator[list[R]]:
         """Sets of RFQs that a taker could trade together with no risk."""
         raise NotImplementedError
 

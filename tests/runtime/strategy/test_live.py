@@ -34,7 +34,8 @@ class Pricer:
             print("heard of a fill", self.context.offline, flush=True)
 
     def price(self, rfq):
-        return Quote(int(self.odds) + len(self.context.fills) + self.context.now_ms % 7, rfq.wager_micros)
+        noise = len(self.context.fills) + self.context.now_ms % 7
+        return Quote(int(self.odds) + noise, rfq.wager_micros)
 """
 PARAMS = """
 [longshot.params]

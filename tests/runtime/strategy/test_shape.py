@@ -48,6 +48,7 @@ def run(tmp_path, monkeypatch):
         ("class K:\n" + PRICE + "it = K()", "it"),
         ("class K:\n" + PRICE + "it = K()", "it.price"),
         ("class K:\n    run = price = 5\n    __call__ = staticmethod(usual)\nit = K()", "it"),
+        ("class it:\n    def __new__(cls, rfq): return usual(rfq)", "it"),
         ("def it(rfq, edge=2, *more, **options): return usual(rfq)", "it"),
         ("it = functools.partial(lambda edge, rfq: usual(rfq), 2)", "it"),
         ("it = functools.wraps(lambda a, b: 0)(lambda rfq: usual(rfq))", "it"),

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 import sys
 import time
 from types import ModuleType
@@ -22,7 +23,7 @@ numbers = itertools.count()
 
 @pytest.fixture
 def check(monkeypatch):
-    def check(strategy, venue="longshot", least_rfqs=40, **settings):
+    def check(strategy, venue="longshot", least_rfqs=60, **settings):
         module = ModuleType(f"planted{next(numbers)}")
         module.it, reports = strategy, []
         monkeypatch.setitem(sys.modules, module.__name__, module)
@@ -124,9 +125,10 @@ def test_the_smallest_package_that_raises(check, venue, condition, words):
     ("up", "down", "per_leg", "words"),
     [
         (20_000, 20_000, 2, None),
-        (20_001, 20_000, 2, "both sides of BTC 5m, at 2.0001x, 2x"),
+        (20_001, 20_000, 2, "both sides of BTC 5m, at 2x to 2.0001x"),
         (12_000, 70_000, 1, "gains 2.44%"),
         (19_000, 19_000, 2.15, "all 4 outcomes"),
+        (19_000, 19_000, 2.04, "all 16 outcomes"),
     ],
 )
 def test_a_sure_win_is_a_warning(check, up, down, per_leg, words):
@@ -148,13 +150,42 @@ def test_so_is_one_that_only_a_vip_gets(check):
     assert warning.endswith("gains 2.50% for a vip taker")
 
 
-def test_so_is_one_across_two_option_rfqs(check):
+def test_so_is_one_that_comes_with_a_position_or_after_warming_up(check):
+    class WrongWay:
+        def __init__(self, context):
+            self.context = context
+
+        def price(self, rfq):
+            held = {leg.partition(":")[0] for fill in self.context.fills for leg in fill.legs}
+            odds = 25_000 if str(rfq.legs[0].market_id) in held else 19_000
+            return Quote(odds, rfq.wager_micros)
+
+    class Late:
+        odds = 19_000
+
+        async def run(self):
+            await trio.sleep(60)
+            self.odds = 25_000
+            await trio.sleep_forever()
+
+        def price(self, rfq):
+            return Quote(self.odds, rfq.wager_micros)
+
+    for strategy in (WrongWay, Late):
+        [warning] = check(strategy, version=2).warnings
+        assert "gains 25.00%" in warning
+
+
+@pytest.mark.parametrize(
+    "is_dear", [lambda leg: leg.side is Side.BUY, lambda leg: leg.quantity > 1]
+)
+def test_so_is_one_across_two_option_rfqs(check, is_dear):
     def price(rfq):
-        prices, factor = options.price(rfq), 2 if rfq.legs[0].side is Side.BUY else 1
+        prices, factor = options.price(rfq), 2 if is_dear(rfq.legs[0]) else 1
         return prices and [Price(each.bid * factor, each.offer * factor) for each in prices]
 
-    [warning] = check(price, "derive", 10).warnings
-    assert "a sure win for the taker: buying 0.1 BTC-" in warning
+    [warning] = check(price, "derive", 20).warnings
+    assert "a sure win for the taker: we offer " in warning
 
 
 def test_so_is_a_strategy_that_never_quotes(check):
@@ -165,7 +196,16 @@ def test_so_is_a_strategy_that_never_quotes(check):
 def test_so_is_one_that_would_be_too_slow(check):
     delays = iter([0.6])
     [warning] = check(lambda rfq: time.sleep(next(delays, 0)) or fair(rfq), version=1).warnings
-    assert warning.endswith("quotes took longer than their RFQs last")
+    assert warning.endswith("answers took longer than their RFQs last")
+
+
+def test_or_never_answers(check):
+    async def price(rfq):
+        await trio.sleep(math.inf if rfq.leg_count == 2 else 0)
+        return fair(rfq)
+
+    [warning] = check(price, version=1, least_rfqs=10).warnings
+    assert warning.endswith("answers took longer than their RFQs last")
 
 
 def test_the_other_hooks_and_a_book_with_fills_are_checked_too(check):

@@ -29,6 +29,7 @@ from quotewire_runtime._venues.simulated import Examiner, Table, towards
 # The venue publishes no largest wager. This one is a billion, and its payout fits at any odds.
 WAGERS = (MIN_WAGER_MICROS, 500_001, 999_999, 10**6, 16_900_001, 2**31, 2**32 + 1, 10**15)
 EVENT_IDS = (900_001, 900_002, 2**63, 2**64 - 1)
+MAX_HEDGED_LEGS = 4
 UNLIMITED_RATE = 10**6
 
 _WINDOW_NAMES = {seconds: name for name, seconds in WINDOWS.items()}
@@ -87,8 +88,9 @@ class ParlayExaminer(Examiner[Rfq]):
             venue.send(socket, {"type": "rfq", "data": encode_rfq(rfq, self._version)})
         return request_id
 
-    def admit_takers(self) -> None:
-        self._venue.rfqs_per_second, self.pause = 1, 0.5
+    def admit_takers(self) -> float:
+        self._venue.rfqs_per_second = 1
+        return 1.5
 
     def simpler(self, rfq: Rfq) -> Iterator[Rfq]:
         legs, plainest = rfq.legs, self._distinct_legs(len(rfq.legs))
@@ -107,18 +109,41 @@ class ParlayExaminer(Examiner[Rfq]):
         wager = plain(from_micros(rfq.wager_micros))
         return f"{wager} USDC on {legs}, {rfq.order_type.name}, from {_who(rfq)}"
 
-    def hedges(self) -> Iterator[list[Rfq]]:
+    def hedges(self, rng: Random) -> Iterator[list[Rfq]]:
         """Every way that a parlay's markets can end, so that exactly one bet wins."""
-        first = self._price_leg()
-        singles = [self._price_leg(*each) for each in product(Asset, WINDOWS.values(), (0, 1))]
-        usual = [_rfq(leg) for leg in (*singles[3::12], self._event_leg())]
-        usual += [_rfq(*self._distinct_legs(count)) for count in (2, 3)]
-        takers = (None, replace(_TAKER, tier=Tier.VIP))
-        others = [replace(_rfq(first), taker_metadata=taker) for taker in takers]
-        others += [replace(_rfq(first), wager_micros=usdc * 10**6) for usdc in (10, 100, 1000)]
-        for rfq in (*usual, *others, *map(_rfq, singles)):
+        for rfq in self._to_hedge(rng):
             ways = product(*((leg, _flip(leg)) for leg in rfq.legs))
             yield [replace(rfq, legs=legs, order_type=OrderType.IOC) for legs in ways]
+
+    def _to_hedge(self, rng: Random) -> Iterator[Rfq]:
+        now_ms, positions = self._venue.now.wall_ms, self._venue.exchange.positions.values()
+        held = {
+            m: None for each in positions for m, _ in each.legs if m.asset and m.end_ms > now_ms
+        }
+        for market in list(held)[-4:]:
+            asset, seconds = Asset[str(market.asset)], market.duration_secs
+            yield _rfq(
+                replace(
+                    self._price_leg(asset, seconds),
+                    market_id=market.id,
+                    start_at_ms=market.start_ms,
+                )
+            )
+        plainest = _rfq(self._price_leg())
+        yield from (_rfq(self._price_leg(asset)) for asset in Asset)
+        yield _rfq(self._event_leg())
+        for taker in (None, replace(_TAKER, tier=Tier.VIP)):
+            yield replace(plainest, taker_metadata=taker)
+        yield from (replace(plainest, wager_micros=usdc * 10**6) for usdc in (10, 1000))
+        yield from (_rfq(*self._distinct_legs(count)) for count in range(2, MAX_HEDGED_LEGS + 1))
+        while True:
+            rfq = self._random_rfq(rng)
+            legs = list({leg.market_id: leg for leg in rfq.legs}.values())[
+                : rng.choice((1, 1, 2, 3))
+            ]
+            yield replace(
+                rfq, legs=_numbered(*(replace(leg, direction=Direction.UP) for leg in legs))
+            )
 
     def sure_win(self, rfqs: list[Rfq], quotes: list[list[Quoted]]) -> str | None:
         if not all(quotes):
@@ -128,7 +153,7 @@ class ParlayExaminer(Examiner[Rfq]):
             return None
         markets = " + ".join(describe_leg(leg).removesuffix(" up") for leg in rfqs[0].legs)
         sides = "both sides" if len(rfqs) == 2 else f"all {len(rfqs)} outcomes"
-        prices = ", ".join(f"{plain(each)}x" for each in odds)
+        prices = " to ".join(f"{plain(each)}x" for each in sorted({min(odds), max(odds)}))
         gain = f"{float(1 / cost - 1):.2%}"
         return f"buying {sides} of {markets}, at {prices}, gains {gain} for {_who(rfqs[0])}"
 

@@ -17,6 +17,7 @@ from quotewire_runtime._venues.options import OptionSection
 from quotewire_runtime._venues.simulated import Examiner, Showcase, Simulation, Table
 
 QUANTITIES = tuple(map(Decimal, ("0.1", "0.13", "1", "7.77", "1000", "1000000")))
+HEDGE_SIZES = (Decimal("0.1"), Decimal(4))
 MAX_LEGS = 8
 ROOMY = {
     "size_per_quote": 10,
@@ -82,8 +83,9 @@ class OptionExaminer(Examiner[OptionRfq]):
             if quote.status != "cancelled" or quote.ended_ms > long_ago_ms
         }
 
-    def admit_takers(self) -> None:
-        self._venue.rfqs_per_second, self.pause = 0.5, 1.0
+    def admit_takers(self) -> float:
+        self._venue.rfqs_per_second = 0.5
+        return 1.5
 
     def simpler(self, rfq: OptionRfq) -> Iterator[OptionRfq]:
         legs = rfq.legs
@@ -98,22 +100,21 @@ class OptionExaminer(Examiner[OptionRfq]):
     def describe(self, rfq: OptionRfq) -> str:
         return ", ".join(f"{leg.side} {plain(leg.quantity)} {leg.instrument}" for leg in rfq.legs)
 
-    def hedges(self) -> Iterator[list[OptionRfq]]:
-        """Within one RFQ the engine refuses a crossed price, so ask for the same in two."""
-        for name in list(self._venue.marks)[::3]:
-            yield [self._rfq(OptionLeg(name, side, QUANTITIES[0])) for side in Side]
+    def hedges(self, rng: Random) -> Iterator[list[OptionRfq]]:
+        """Within one RFQ the engine refuses a crossed price, so ask for one option in several."""
+        while True:
+            name, ways = rng.choice(list(self._venue.marks)), product(Side, HEDGE_SIZES)
+            yield [self._rfq(OptionLeg(name, side, size)) for side, size in ways]
 
     def sure_win(self, rfqs: list[OptionRfq], quotes: list[list[OptionQuoted]]) -> str | None:
-        premiums = [quoted.quote.price for each in quotes for quoted in each]  # that we receive
-        paid = -min(premiums, default=Decimal(0))
-        received = min((premium for premium in premiums if premium > 0), default=paid)
-        if paid <= received:
+        # Each contract's premium, as we receive it.
+        premiums = [quoted.quote.price / quoted.quote.size for each in quotes for quoted in each]
+        bid = -min(premiums, default=Decimal(0))
+        offer = min((premium for premium in premiums if premium > 0), default=bid)
+        if bid <= offer:
             return None
-        [leg] = rfqs[0].legs
-        return (
-            f"buying {plain(leg.quantity)} {leg.instrument} from us for {plain(received)} USD, and "
-            f"selling it back in another RFQ for {plain(paid)}"
-        )
+        name = rfqs[0].legs[0].instrument
+        return f"we offer {name} at {plain(offer)}, and in another RFQ bid {plain(bid)}"
 
     def _rfq(self, *legs: OptionLeg) -> OptionRfq:
         return OptionRfq(self.label, "", legs, 0)
