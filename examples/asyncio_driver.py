@@ -57,7 +57,7 @@ async def drive(engine: longshot.Maker, ledger: Ledger) -> None:
 
 
 def price(rfq: longshot.Rfq) -> longshot.Quote:
-    return longshot.Quote(odds=10_000 * 2**rfq.leg_count, max_fill_micros=rfq.wager_micros)
+    return longshot.Quote(odds=19_000, max_fill_micros=rfq.wager_micros)
 
 
 if __name__ == "__main__":

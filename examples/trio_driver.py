@@ -75,7 +75,8 @@ class Driver:
 
 
 def price(rfq: Rfq) -> Quote:
-    return Quote(odds=10_000 * 2**rfq.leg_count, max_fill_micros=rfq.wager_micros)
+    markets = {leg.market_id for leg in rfq.legs}
+    return Quote(odds=10_000 * 2 ** len(markets), max_fill_micros=rfq.wager_micros)
 
 
 if __name__ == "__main__":

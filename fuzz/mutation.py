@@ -55,6 +55,10 @@ MONEY_CODE = {
     ),
     **dict.fromkeys((f"{_R}_ledger/bookkeeper.py", f"{_R}_ledger/switch.py"), _LEDGER_TESTS),
     **dict.fromkeys(
+        (f"{_R}_ledger/controls.py", f"{_R}_ledger/ledger.py", f"{_R}_venues/longshot/journal.py"),
+        _LEDGER_TESTS,
+    ),
+    **dict.fromkeys(
         (f"{_R}_net/driver.py", f"{_R}_net/network.py", f"{_R}_net/http.py"), _DRIVER_TESTS
     ),
 }
@@ -141,7 +145,7 @@ def main() -> int:
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as directory, ThreadPoolExecutor(os.cpu_count()) as pool:
         root = Path(directory)  # a copy, so that the source may be edited meanwhile
-        for part in ("engine", "runtime", "fuzz", "tests", "docs"):
+        for part in ("engine", "runtime", "fuzz", "tests", "docs", "examples"):
             shutil.copytree(ROOT / part, root / part)
         shutil.copy(ROOT / "pyproject.toml", root)
         mutants = dict(enumerate(sample(root, options.count, options.seed)))

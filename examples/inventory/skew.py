@@ -53,6 +53,8 @@ class Skew:
             return Decline("the feed is stale")
         if rfq.leg_count > self.max_legs:
             return Decline("too many legs")
+        if len({leg.market_id for leg in rfq.legs}) < rfq.leg_count:
+            return Decline("a market is named twice")
         chance, margin = 1.0, self.margin
         for leg in rfq.legs:
             up = self.chance_of_up.get(leg.price_asset.name, 0)

@@ -1,6 +1,7 @@
 """One run of the maker bot: engines that quote, held to the ledger and the kill switch."""
 
 import math
+import threading
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -28,7 +29,7 @@ from quotewire_runtime._net.network import own_resolver
 from quotewire_runtime._net.server import listen, port_of
 from quotewire_runtime._observe.metrics import Endpoint, Tally
 from quotewire_runtime._observe.recording import FORMAT, VERSION, Header, Recorder
-from quotewire_runtime._strategy.host import OnExit, interrupter
+from quotewire_runtime._strategy.host import OnExit, interrupter, place_of
 from quotewire_runtime._venues import quotes_rest_at
 
 SUPERVISE_EVERY = 0.2
@@ -110,6 +111,7 @@ class Runner(Crew):
         self._stop, self._tell_started = stop, on_started
         if stop.owns_process:
             self._interrupt_strategy = interrupter("it held the loop, with quotes to cancel")
+        self._thread = threading.get_ident()
         stop.free_the_loop, stop.last_words = self._free_the_loop, self._last_words
         async with trio.open_nursery() as self._strategy_tasks:
             with self._cleanup, own_resolver():
@@ -197,8 +199,9 @@ class Runner(Crew):
             if monotonic() - self._supervised_at > HELD_AFTER and self._has_resting_quotes():
                 self._interrupt_strategy()
 
-    def _last_words(self, why: str = "something holds the loop or the ledger") -> Exit:
+    def _last_words(self, why: str | None = None) -> Exit:
         with suppress(Exception):
+            why = why or f"something holds the loop or the ledger{place_of(self._thread)}"
             log.error("leaving by force: %s", self._books.failure or why)
             for venue in self.makers:
                 self._report_resting(venue)

@@ -12,13 +12,22 @@ _WANTS_ASYNCIO = ("no running event loop", "no current event loop", "unrecognize
 Kind = tuple[object, ...]
 
 
+class Interrupted(BaseException):
+    """Raised inside a strategy that holds the loop."""
+
+
 def kind_of(hook: str, error: BaseException) -> Kind:
-    """Two are of a kind if they have one type, and were raised at one place."""
+    """Two are of a kind if they have one type, and were raised at one place from one line."""
     error = first_error(error)
+    if isinstance(error, Interrupted):  # it lands on any line of a loop
+        return hook, Interrupted
     places = [
-        (frame.f_code.co_filename, line) for frame, line in traceback.walk_tb(error.__traceback__)
+        (frame.f_code.co_filename, line)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__package__") != __package__
     ]
-    return hook, type(error), *places[-1:]
+    in_the_strategy = [place for place in places if place[0] == places[0][0]]
+    return hook, type(error), *in_the_strategy[-1:], *places[-1:]
 
 
 def without_our_frames(error: BaseException) -> BaseException:

@@ -2,9 +2,11 @@
 
 import os
 import signal
+import sys
 import threading
 from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from contextvars import ContextVar
+from pathlib import Path
 from time import monotonic
 from types import CoroutineType, FrameType
 from typing import Any, Protocol
@@ -16,7 +18,7 @@ from quotewire._host import describe_failure
 from quotewire_runtime._base.errors import first_error
 from quotewire_runtime._base.log import log, redact
 from quotewire_runtime._strategy.context import Context
-from quotewire_runtime._strategy.failures import Failures
+from quotewire_runtime._strategy.failures import Failures, Interrupted
 from quotewire_runtime._strategy.shape import Hooks, check_shape, is_async, make_hooks
 
 SLOW = 0.002  # an answer that took longer is checked again, against the clock and the kill switch
@@ -38,10 +40,6 @@ class Caller(Protocol):
     def call(self, method: Callable[..., list[Action]], *args: Any, **options: Any) -> None: ...
 
     def follow_up(self, callback: Callable[[], object]) -> None: ...
-
-
-class Interrupted(BaseException):
-    """Raised inside a strategy that holds the loop."""
 
 
 class Host:
@@ -162,7 +160,9 @@ class Host:
 
 
 def _call(listener: Callable[[Event], object], event: Event) -> None:
-    listener(event)
+    if type(call := listener(event)) is CoroutineType:  # a decorator hid that it is async
+        call.close()
+        raise TypeError("on_event must be a plain def, as nothing awaits it")
 
 
 async def _in_task(call: Awaitable[object]) -> object:
@@ -188,3 +188,11 @@ def interrupter(why: str) -> Callable[[], None]:
 
     signal.signal(signal.SIGURG, on_signal)
     return lambda: signal.pthread_kill(main, signal.SIGURG)
+
+
+def place_of(thread: int) -> str:
+    """Words for the line that a thread is on, which is a strategy's if that holds the loop."""
+    frame = sys._current_frames().get(thread)
+    if frame is None:
+        return ""
+    return f"; the loop is at {Path(frame.f_code.co_filename).name}:{frame.f_lineno}"

@@ -127,6 +127,8 @@ def _check_call(function: Any, argument: str, key: str, name: str) -> None:
             fix = (
                 f"write {wanted}. A class gets its settings and position in __init__(self, context)"
             )
+        elif argument in signature.parameters and len(signature.parameters) == 1:
+            fix = f"{argument} is passed by position, so write {wanted} with no `*`"
         else:
             fix = f"write {wanted}"
         raise UsageError(f"{key}: {name} takes ({takes}); {fix}") from None

@@ -12,8 +12,13 @@ from quotewire.events import SkipReason
 from quotewire.testing import World
 from quotewire_runtime._base.errors import first_error
 from quotewire_runtime._base.log import redact, safe_traceback
-from quotewire_runtime._strategy.failures import Failures, Kind, kind_of, without_our_frames
-from quotewire_runtime._strategy.host import Interrupted
+from quotewire_runtime._strategy.failures import (
+    Failures,
+    Interrupted,
+    Kind,
+    kind_of,
+    without_our_frames,
+)
 
 MAX_FINDINGS = 10
 

@@ -80,3 +80,18 @@ def test_it_quotes_until_its_feed_dies_and_replays_the_same(desk):
     fills = desk.status()["open_fills"]
     desk.bot()
     desk.sees(f"started with {fills} fills", "out")
+
+
+def test_a_bot_that_leaves_by_force_names_the_line_that_held_it(desk):
+    desk.serve(LongshotVenue(2))
+    desk.configure("longshot")
+    (desk.path / "mine.py").write_text(
+        "import time\n"
+        "class price:\n"
+        "    def price(self, rfq): pass\n"
+        "    async def run(self): print('asleep', flush=True); time.sleep(600)\n"
+    )
+    bot = desk.bot()
+    desk.sees("asleep", "out")
+    bot.terminate()
+    desk.sees("the loop is at mine.py:4")

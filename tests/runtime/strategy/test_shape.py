@@ -75,6 +75,7 @@ def test_a_shape_that_works(run, source, name):
     [
         ("def it(rfq, context): pass", "it", "takes (rfq, context); write (rfq). A class gets"),
         ("def it(): pass", "it", "it takes (); write (rfq)"),
+        ("def it(*, rfq): pass", "it", "write (rfq) with no `*`"),
         ("def it(rfq): yield", "it", "must `return`, not `yield`"),
         ("it = 5", "it", "is no strategy"),
         ("def price(rfq): pass", "prise", "did you mean price?"),

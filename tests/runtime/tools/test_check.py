@@ -38,7 +38,7 @@ def check(monkeypatch):
 
 
 def fair(rfq):
-    return Quote(9700 * 2**rfq.leg_count, rfq.wager_micros)
+    return Quote(9700 * 2 ** len(markets(rfq)), rfq.wager_micros)
 
 
 def failing_if(condition, otherwise=fair):
@@ -134,11 +134,17 @@ def test_the_smallest_package_that_raises(check, venue, condition, words):
 def test_a_sure_win_is_a_warning(check, up, down, per_leg, words):
     def price(rfq):
         odds = up if rfq.legs[0].direction is Direction.UP else down
-        return Quote(min(int(odds * per_leg ** (rfq.leg_count - 1)), 10**7), rfq.wager_micros)
+        return Quote(min(int(odds * per_leg ** (len(markets(rfq)) - 1)), 10**7), rfq.wager_micros)
 
     report = check(price, version=2)
     assert not report.findings
     assert [words in warning for warning in report.warnings] == ([True] if words else [])
+
+
+def test_so_is_paying_twice_for_a_market_that_is_named_twice(check):
+    report = check(lambda rfq: Quote(9700 * 2**rfq.leg_count, rfq.wager_micros), version=2)
+    [warning] = report.warnings
+    assert "named twice is still one bet), at 3.88x, gains 94.00%" in warning
 
 
 def test_so_is_one_that_only_a_vip_gets(check):
@@ -252,3 +258,27 @@ def test_the_command_ends_although_the_strategy_does_not(desk):
     shown = desk.run("check", "bot.toml", code=1).stdout
     assert "FAILED on longshot v1: price raised Interrupted: it did not return in 3 s" in shown
     assert "smallest input: 1 USDC on BTC 5m up" in shown
+
+
+def test_two_lines_that_fail_in_one_library_function_are_two_failures(check):
+    def price(rfq):
+        if rfq.leg_count == 2:
+            json.loads("")
+        if rfq.leg_count == 3:
+            json.loads("")
+        return fair(rfq)
+
+    findings = check(price, version=2).findings.values()
+    assert sorted(len(finding.rfq["legs"]) for finding in findings) == [2, 3]
+
+
+def test_an_async_listener_behind_a_decorator_is_a_failure(check):
+    async def listen(event):
+        pass
+
+    class Hidden:
+        price = staticmethod(fair)
+        on_event = staticmethod(lambda event: listen(event))
+
+    [finding] = check(Hidden, version=2).findings.values()
+    assert "on_event must be a plain def" in finding.problem

@@ -112,8 +112,9 @@ class ParlayExaminer(Examiner[Rfq]):
     def hedges(self, rng: Random) -> Iterator[list[Rfq]]:
         """Every way that a parlay's markets can end, so that exactly one bet wins."""
         for rfq in self._to_hedge(rng):
-            ways = product(*((leg, _flip(leg)) for leg in rfq.legs))
-            yield [replace(rfq, legs=legs, order_type=OrderType.IOC) for legs in ways]
+            markets = list(dict.fromkeys(leg.market_id for leg in rfq.legs))
+            ways = product(Direction, repeat=len(markets))
+            yield [_betting(rfq, dict(zip(markets, way, strict=True))) for way in ways]
 
     def _to_hedge(self, rng: Random) -> Iterator[Rfq]:
         now_ms, positions = self._venue.now.wall_ms, self._venue.exchange.positions.values()
@@ -131,6 +132,7 @@ class ParlayExaminer(Examiner[Rfq]):
             )
         plainest = _rfq(self._price_leg())
         yield from (_rfq(self._price_leg(asset)) for asset in Asset)
+        yield _rfq(*plainest.legs * 2)
         yield _rfq(self._event_leg())
         for taker in (None, replace(_TAKER, tier=Tier.VIP)):
             yield replace(plainest, taker_metadata=taker)
@@ -138,12 +140,7 @@ class ParlayExaminer(Examiner[Rfq]):
         yield from (_rfq(*self._distinct_legs(count)) for count in range(2, MAX_HEDGED_LEGS + 1))
         while True:
             rfq = self._random_rfq(rng)
-            legs = list({leg.market_id: leg for leg in rfq.legs}.values())[
-                : rng.choice((1, 1, 2, 3))
-            ]
-            yield replace(
-                rfq, legs=_numbered(*(replace(leg, direction=Direction.UP) for leg in legs))
-            )
+            yield replace(rfq, legs=rfq.legs[: rng.choice((1, 1, 2, 3))])
 
     def sure_win(self, rfqs: list[Rfq], quotes: list[list[Quoted]]) -> str | None:
         if not all(quotes):
@@ -153,6 +150,8 @@ class ParlayExaminer(Examiner[Rfq]):
             return None
         markets = " + ".join(describe_leg(leg).removesuffix(" up") for leg in rfqs[0].legs)
         sides = "both sides" if len(rfqs) == 2 else f"all {len(rfqs)} outcomes"
+        if len(rfqs) < 2 ** len(rfqs[0].legs):
+            markets += " (a market that is named twice is still one bet)"
         prices = " to ".join(f"{plain(each)}x" for each in sorted({min(odds), max(odds)}))
         gain = f"{float(1 / cost - 1):.2%}"
         return f"buying {sides} of {markets}, at {prices}, gains {gain} for {_who(rfqs[0])}"
@@ -206,6 +205,11 @@ class ParlayExaminer(Examiner[Rfq]):
 
 def _rfq(*legs: Leg) -> Rfq:
     return Rfq(UUID(int=0), 10**6, 0, _TAKER, OrderType.FOK, _numbered(*legs))
+
+
+def _betting(rfq: Rfq, directions: dict[int, Direction]) -> Rfq:
+    legs = tuple(replace(leg, direction=directions[leg.market_id]) for leg in rfq.legs)
+    return replace(rfq, legs=legs, order_type=OrderType.IOC)
 
 
 def _who(rfq: Rfq) -> str:
