@@ -86,6 +86,13 @@ def test_every_skip_has_a_reason(answer, expected):
     assert skip(LongshotHand(lambda rfq: answer).log_in().rfq(wager=2**63)).startswith(expected)
 
 
+@pytest.mark.parametrize("answer", [Quote(np.int64(25_000), USDC), Quote(25_000, np.int32(USDC))])
+def test_one_numpy_integer_beside_a_plain_one_is_quoted(answer):
+    actions = LongshotHand(lambda rfq: answer).log_in().rfq(wager=USDC)
+    [quoted] = [action for action in actions if isinstance(action, events.NewQuote)]
+    assert repr(quoted.commitment.liability_micros) == "1500000"
+
+
 @pytest.mark.parametrize(
     ("tier", "rate"), [(Tier.STANDARD, 100), (Tier.GOLD, 400), (Tier.VIP, 800)]
 )

@@ -7,7 +7,7 @@ from random import Random
 import pytest
 
 from fuzz import cast
-from quotewire import UsageError, coincall, events
+from quotewire import Send, UsageError, coincall, events
 from quotewire.longshot import Maker
 from quotewire.testing import CoincallVenue, World
 from quotewire_runtime import Bot, Ledger, LedgerError
@@ -129,6 +129,14 @@ def test_a_quote_that_cannot_be_stored_is_not_sent(tmp_path, monkeypatch, kind):
     own = Own(tmp_path, kind)
     own.world.run(10)
     assert (own.quotes_at_venue, own.maker.halted) == (0, "cannot write the journal: no room")
+
+
+def test_what_follows_a_withheld_quote_is_not_held_back(tmp_path):
+    own = Own(tmp_path, "longshot-v2")
+    assert own.quotes_in(10)
+    quoted, pong = own.client.of(events.NewQuote)[-1], Send("pong")
+    own.call(own.maker.halt, "drill")
+    assert own.ledger.keep(own.maker, [quoted, Send("quote"), pong]) == [quoted, pong]
 
 
 def test_an_operators_release_reaches_the_engine(tmp_path, monkeypatch):
