@@ -104,9 +104,8 @@ class _Exam:
     def _within(self, seconds: float, items: Iterator[Any]) -> Iterator[Any]:
         deadline, enough = time.monotonic() + seconds, self._sent + LEAST_RFQS
         for item in items:
-            if self._trials.is_over or time.monotonic() > deadline + OVERTIME * (
-                self._sent < enough
-            ):
+            overtime = OVERTIME if self._sent < enough else 0
+            if self._trials.is_over or time.monotonic() > deadline + overtime:
                 return
             yield item
 
@@ -117,9 +116,9 @@ class _Exam:
             await self._wait(pause - self._examiner.pause)
 
     async def _seek_a_sure_win(self, rng: Random, seconds: float) -> None:
-        for rfqs in (
-            () if self._found_a_sure_win else self._within(seconds, self._examiner.hedges(rng))
-        ):
+        if self._found_a_sure_win:
+            return
+        for rfqs in self._within(seconds, self._examiner.hedges(rng)):
             # Twice, since a price or a position may have moved between two of the RFQs.
             if await self._sure_win(rfqs) and (how := await self._sure_win(rfqs)):
                 self._found_a_sure_win = True
