@@ -73,7 +73,7 @@ class Machine:
 
     def redact(self, text: str) -> str:
         """Blank out the credentials that this engine knows."""
-        for secret in self._secrets:
+        for secret in sorted(self._secrets, key=len, reverse=True):  # one may hold another
             text = text.replace(secret, "[redacted]")
         return text
 

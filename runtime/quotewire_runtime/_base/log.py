@@ -19,7 +19,8 @@ def hide(secret: str) -> None:
 
 
 def redact(text: str) -> str:
-    for secret in tuple(_secrets):  # another thread may be starting a bot
+    # A copy, as another thread may be starting a bot. The longest first, as it may hold another.
+    for secret in sorted(_secrets, key=len, reverse=True):
         text = text.replace(secret, "[redacted]")
     return text
 

@@ -78,6 +78,13 @@ def test_credentials_stay_hidden_and_are_checked():
             coincall.Credentials(*bad)
 
 
+def test_a_secret_that_holds_another_is_blanked_whole():
+    engine = watching().engine
+    for secret in ("inside", "all inside this"):
+        engine._keep_secret(secret)
+    assert engine.redact("all inside this, inside") == "[redacted], [redacted]"
+
+
 def test_heartbeats_are_watched_and_each_url_is_signed_afresh():
     hand = watching()
     assert sent(hand.wait(5)) == [{"action": "heartbeat"}]

@@ -4,6 +4,7 @@ import logging
 import os
 
 from quotewire.signing import _presigned
+from quotewire_runtime._base import log as _log
 from quotewire_runtime._config.keys import Keys
 from quotewire_runtime._observe import logs as _logs
 
@@ -36,3 +37,8 @@ def test_a_failed_self_check_is_logged(monkeypatch, caplog):
     monkeypatch.setattr(_presigned, "_HAS_BINDINGS", False)
     Keys({"KEY": "42" * 32}).signer("KEY", "presigned")
     assert "presigning failed its self-check" in caplog.text
+
+
+def test_a_secret_that_holds_another_is_blanked_whole(monkeypatch):
+    monkeypatch.setattr(_log, "_secrets", ["inside", "all inside this"])
+    assert _log.redact("all inside this, inside") == "[redacted], [redacted]"
