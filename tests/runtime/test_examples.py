@@ -1,10 +1,8 @@
 """The programs in `examples`, run as their readers would run them."""
 
 import signal
-import time
 import tomllib
 from pathlib import Path
-from random import Random
 
 import pytest
 
@@ -47,23 +45,43 @@ def test_a_driver_is_filled_reconciles_reconnects_and_halts(desk, name):
 
 def test_the_asyncio_driver_is_short_and_keeps_count_across_kill_9(desk):
     assert len((EXAMPLES / "asyncio_driver.py").read_text().splitlines()) < 70
-    rng, venue = Random(0), desk.serve(LongshotVenue(2, rfqs_per_second=5))
-    for _ in range(5):
-        quotes, driver = venue.counts["accepted"], start_driver(desk, "asyncio")
-        eventually(lambda: venue.counts["accepted"] > quotes)  # noqa: B023
-        time.sleep(rng.uniform(0, 0.9))
+    venue = desk.serve(LongshotVenue(2, rfqs_per_second=0, rivals=0))
+    venue.habits.rfq_window_ms = 600_000  # an auction ends when this test says so
+    exchange, at_risk = venue.exchange, 0
+    market = venue.markets.window("BTC", 3600, venue.now.wall_ms + 3_600_000)  # none will settle
+
+    def quoted(usdc, min_odds=10_001):
+        order = ("0x" + "a1" * 20, usdc * 1_000_000, min_odds, [(market, "up")])
+        auction = desk.sim.do(lambda: exchange.open_auction(*order))
+        eventually(lambda: auction.bids)
+        return auction
+
+    def decide(*auctions):
+        desk.sim.do(lambda: [exchange._decide(auction) for auction in auctions])
+
+    def counts():
+        shown = status(desk)
+        return shown["liability_micros"], shown["fills"], shown["unknown_quotes"]
+
+    def restart(life):
+        driver = start_driver(desk, "asyncio")
+        desk.sees("Ready(", "out", times=life + 1)
+        eventually(lambda: counts() == (at_risk, 2 * life, 0))
+        return driver
+
+    for life in range(3):
+        driver = restart(life)
+        heard, missed, lost = quoted(1 + life), quoted(10 + life), quoted(20, min_odds=20_000)
+        decide(heard)
+        if life:  # otherwise the kill races with the news of this fill
+            desk.sees(f"closes='{heard.id}'", "out")
         driver.kill()
         driver.wait()
-        at_risk = desk.sim.do(lambda: venue.exchange.liability_of(WALLET))
-        assert status(desk)["liability_micros"] >= at_risk
-    venue.rfqs_per_second = 0
-    start_driver(desk, "asyncio")
-
-    def agrees():
-        truth = desk.sim.do(lambda: (venue.exchange.liability_of(WALLET), len(true_fills(venue))))
-        return (status(desk)["liability_micros"], status(desk)["fills"]) == truth and truth[1]
-
-    eventually(agrees, 60)
+        assert counts()[0] >= desk.sim.do(lambda: exchange.liability_of(WALLET)) > at_risk
+        decide(missed, lost)
+        at_risk = desk.sim.do(lambda: exchange.liability_of(WALLET))
+    restart(3)
+    assert len(true_fills(venue)) == 6
 
 
 def test_an_asyncio_program_runs_the_whole_bot_in_ten_lines(desk):
