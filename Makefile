@@ -2,14 +2,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PURE_TESTS := tests/engine tests/test_fuzz.py tests/test_public_api.py tests/runtime/net tests/runtime/ledger
 
-.PHONY: demo test lint fuzz simulate mutation bench coverage
+# What is compiled. Any change to it installs again, which builds only what has changed.
+HEADERS := $(shell find engine runtime -name '*.pxd')
+BUILT_FROM := pyproject.toml hatch_build.py $(HEADERS) $(wildcard $(HEADERS:.pxd=.py) $(HEADERS:.pxd=.pyx))
+
+.PHONY: demo test test-pure lint fuzz sanitize simulate mutation bench coverage
 
 demo: $(VENV)/.base
 	$(BIN)/quotewire demo $(ARGS)
 
 test: $(VENV)/.test
+	@$(BIN)/python -m compileall -q engine runtime # once, and not in each process that a test starts
 	$(BIN)/python -m pytest -q -n 3 $(ARGS)
+
+test-pure: $(VENV)/.test
+	QUOTEWIRE_PURE=1 $(BIN)/python -m pytest -q -n 3 $(PURE_TESTS) $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -17,8 +26,11 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-fuzz: $(VENV)/.atheris
+fuzz: $(VENV)/.test $(VENV)/.atheris
 	$(BIN)/python -m fuzz $(ARGS)
+
+sanitize: $(VENV)/.test
+	$(BIN)/python -m fuzz.sanitize $(ARGS)
 
 simulate: $(VENV)/.test
 	$(BIN)/python -m fuzz --simulate 10000 $(ARGS)
@@ -26,30 +38,30 @@ simulate: $(VENV)/.test
 mutation: $(VENV)/.mutation
 	$(BIN)/python -m fuzz.mutation $(ARGS)
 
-bench: $(VENV)/.derive-peer
+bench: $(VENV)/.dev $(VENV)/.derive-peer
 	$(BIN)/python -m bench $(ARGS)
 
 coverage: $(VENV)/.dev
-	$(BIN)/coverage run -m pytest -q tests/engine tests/test_fuzz.py
+	QUOTEWIRE_PURE=1 $(BIN)/coverage run -m pytest -q tests/engine tests/test_fuzz.py
 	$(BIN)/coverage report
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; (3, 11) <= sys.version_info < (3, 14) or sys.exit("Quotewire needs Python 3.11 to 3.13; try: make PYTHON=python3.13")'
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.base: pyproject.toml | $(BIN)/python
+$(VENV)/.base: $(BUILT_FROM) | $(BIN)/python
 	$(PIP) -e .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.dev $(VENV)/.mutation: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.dev $(VENV)/.mutation: $(VENV)/.%: $(BUILT_FROM) | $(BIN)/python
 	$(PIP) -e '.[$*]'
 	@touch $@
 
-$(VENV)/.atheris: $(VENV)/.test
+$(VENV)/.atheris: | $(VENV)/.test
 	$(PIP) --only-binary atheris atheris || echo "No atheris here; fuzzing with Hypothesis."
 	@touch $@
 
 # Apart from the rest, because it needs an older `websockets` than the one we measure.
-$(VENV)/.derive-peer: $(VENV)/.dev
+$(VENV)/.derive-peer: | $(VENV)/.dev
 	$(PIP) --upgrade --no-warn-conflicts --target $(VENV)/derive-peer derive-action-signing
 	@touch $@

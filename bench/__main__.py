@@ -1,33 +1,22 @@
 import argparse
-import dataclasses
 import importlib
 import json
 import platform
 import sys
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from rich.console import Console
 from rich.markdown import Markdown
 from rich.progress import Progress
 
 from bench.measure import Result
+from bench.report import Report
+from quotewire import _build
 
 DEFAULT_SECTIONS = ("in_process", "model", "derive", "wire", "rest")
 SECTIONS = (*DEFAULT_SECTIONS, "soak", "profit")
 LINUX_ONLY = ("wire", "rest", "soak")
-
-
-def markdown(title: str, rows: dict[str, dict[str, Any]]) -> str:
-    def cell(value: object) -> str:
-        if isinstance(value, float):
-            return f"{value:,.{2 if abs(value) < 10 else 1 if abs(value) < 100 else 0}f}"
-        return f"{value:,}" if isinstance(value, int) else str(value)
-
-    columns = list(next(iter(rows.values())))
-    lines = [[title, *columns], ["---", *["--:"] * len(columns)]]
-    lines += [[name, *map(cell, row.values())] for name, row in rows.items()]
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
 def main() -> None:
@@ -36,6 +25,7 @@ def main() -> None:
         "sections", nargs="*", help=f"from {', '.join(SECTIONS)}; by default all but the last two"
     )
     parser.add_argument("--scale", type=float, default=1, help="more or fewer rounds (default 1)")
+    parser.add_argument("--runs", type=int, default=3, help="full runs to take the median of (3)")
     parser.add_argument("--json", action="store_true", help="print the results as JSON")
     parser.add_argument("--plots", type=Path, metavar="DIR", help="write PNG plots here")
     options = parser.parse_args()
@@ -44,53 +34,53 @@ def main() -> None:
     if not 0.01 <= options.scale <= 100:
         parser.error("--scale must be from 0.01 to 100")
 
-    total = Result()
+    if options.runs < 1:
+        parser.error("--runs must be at least 1")
+
     # Drawn only when we say so: a refresh thread would take turns with what is being timed.
     with Progress(console=Console(stderr=True), auto_refresh=False, transient=True) as bar:
-        for name in options.sections or DEFAULT_SECTIONS:
-            if name in LINUX_ONLY and sys.platform != "linux":
-                bar.console.print(f"{name} needs Linux; skipped")
-                continue
-            task = bar.add_task(name, total=1)
-            result = importlib.import_module(f"bench.{name}").run(
-                options.scale,
-                lambda done, task=task: bar.update(task, completed=done, refresh=True),
-            )
-            total.tables |= result.tables
-            total.curves |= result.curves
-            total.hourly_profit |= result.hourly_profit
-            total.targets += result.targets
-
+        sections = options.sections or DEFAULT_SECTIONS
+        runs = [_run_once(sections, options.scale, bar) for _ in range(options.runs)]
+    report = Report(runs)
     if options.json:
-        targets = [dataclasses.asdict(target) | {"met": target.met} for target in total.targets]
         machine = {"python": platform.python_version(), "machine": platform.machine()}
-        print(json.dumps(machine | {"tables": total.tables, "targets": targets}))
+        print(json.dumps(machine | {"build": _build.build_name()} | report.as_json()))
+    elif sys.stdout.isatty():
+        Console().print(Markdown(report.as_markdown()))
     else:
-        _print_tables(total)
+        print(report.as_markdown())
     if options.plots:
-        _write_plots(total, options.plots)
+        _write_plots(runs, options.plots)
 
 
-def _print_tables(total: Result) -> None:
-    verdicts = {
-        target.name: {
-            "measured": target.measured,
-            "target": f"{'at least' if target.at_least else 'at most'} {target.bound:,g}",
-            "met": "yes" if target.met else "NO",
-        }
-        for target in total.targets
-    }
-    tables = total.tables | ({"Targets": verdicts} if verdicts else {})
-    text = "\n".join(map(markdown, tables, tables.values()))
-    if sys.stdout.isatty():
-        Console().print(Markdown(text))
-    else:
-        print(text)
+def _run_once(sections: Sequence[str], scale: float, bar: Progress) -> Result:
+    total = Result()
+    if _build.why_pure:
+        total.notices.append(f"These figures are of {_build.describe_build()}.")
+    for name in sections:
+        if name in LINUX_ONLY and sys.platform != "linux":
+            total.notices.append(f"The section {name} needs Linux, and was skipped.")
+            continue
+        task = bar.add_task(name, total=1)
+        result = importlib.import_module(f"bench.{name}").run(
+            scale, lambda done, task=task: bar.update(task, completed=done, refresh=True)
+        )
+        total.tables |= result.tables
+        total.curves |= result.curves
+        total.hourly_profit |= result.hourly_profit
+        total.targets += result.targets
+        total.notices += result.notices
+    return total
 
 
-def _write_plots(total: Result, directory: Path) -> None:
+def _write_plots(runs: list[Result], directory: Path) -> None:
     from bench import plots
 
+    total = runs[0]
+    for run in runs[1:]:
+        for title, contenders in run.curves.items():
+            for name, samples in contenders.items():
+                total.curves[title][name].rounds += samples.rounds
     directory.mkdir(parents=True, exist_ok=True)
     if total.curves:
         plots.latency(total.curves, directory / "latency.png")

@@ -1,7 +1,6 @@
 """The peers on a real socket: `python -m bench.clients NAME URL CA_FILE`."""
 
 import asyncio
-import select
 import socket
 import ssl
 import sys
@@ -9,12 +8,10 @@ from contextlib import suppress
 from typing import Any
 
 from bench import peers
-from bench.workload import KEY
 from quotewire import Framing
-from quotewire.signing import PresignedSigner
 
 
-def docs_style(url: str, tls: ssl.SSLContext | None) -> None:
+def docs_style(url: str, tls: ssl.SSLContext) -> None:
     from websockets.asyncio.client import connect
 
     async def main() -> None:
@@ -30,7 +27,7 @@ def docs_style(url: str, tls: ssl.SSLContext | None) -> None:
     asyncio.run(main())
 
 
-def tuned(url: str, tls: ssl.SSLContext | None) -> None:
+def tuned(url: str, tls: ssl.SSLContext) -> None:
     import picows
     import uvloop
 
@@ -52,42 +49,22 @@ def tuned(url: str, tls: ssl.SSLContext | None) -> None:
     uvloop.run(main())
 
 
-def _blocking(url: str, tls: ssl.SSLContext | None) -> tuple[socket.socket, Framing]:
+def echo(url: str, tls: ssl.SSLContext) -> None:
     framing = Framing(url)
-    connection = socket.create_connection((framing.host, framing.port))
-    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    if tls is not None:
-        connection = tls.wrap_socket(connection, server_hostname=framing.host)
+    plain = socket.create_connection((framing.host, framing.port))
+    plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    connection = tls.wrap_socket(plain, server_hostname=framing.host)
     connection.sendall(framing.outgoing())
     list(framing.feed(connection.recv(65_536)))
     for message in peers.login_messages():
         connection.sendall(framing.send(message))
         list(framing.feed(connection.recv(65_536)))
-    return connection, framing
-
-
-def presigned_floor(url: str, tls: ssl.SSLContext | None) -> None:
-    signer = PresignedSigner(KEY)
-    answer = peers.stateless(signer.sign)
-    connection, framing = _blocking(url, tls)
-    while True:
-        while not select.select([connection], [], [], 0)[0] and signer.refill():
-            pass
-        for frame in framing.feed(connection.recv(65_536)):
-            if not isinstance(frame, str):
-                return
-            if quote := answer(frame):
-                connection.sendall(framing.send(quote))
-
-
-def echo(url: str, tls: ssl.SSLContext | None) -> None:
-    connection, _ = _blocking(url, tls)
     while data := connection.recv(65_536):
         connection.sendall(data)
 
 
 if __name__ == "__main__":
     name, url, ca_file = sys.argv[1:]
-    client = {"docs": docs_style, "tuned": tuned, "floor": presigned_floor, "echo": echo}[name]
+    client = {"docs": docs_style, "tuned": tuned, "echo": echo}[name]
     with suppress(Exception):  # the gateway hangs up rudely, and notices missing quotes itself
-        client(url, ssl.create_default_context(cafile=ca_file) if url.startswith("wss") else None)
+        client(url, ssl.create_default_context(cafile=ca_file))

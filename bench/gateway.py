@@ -38,7 +38,7 @@ class Run:
     answered: list[tuple[str, str]] = field(default_factory=list)  # an RFQ and its quote
     pong_seconds: list[float] = field(default_factory=list)
     seconds: float = 0.0
-    cpu_share: float = 0.0
+    cpu: float = 0.0  # seconds of it
 
 
 def framed(text: str) -> bytes:
@@ -67,12 +67,14 @@ def write_config(path: Path, table: dict[str, object]) -> None:
 
 
 @contextmanager
-def started(*arguments: object) -> Iterator["subprocess.Popen[str]"]:
+def started(
+    *arguments: object, environment: dict[str, str] | None = None
+) -> Iterator["subprocess.Popen[str]"]:
     """Run a Python module on the last core, with this process on the first."""
     os.sched_setaffinity(0, _CORES[-1:])
     process = subprocess.Popen(
         [sys.executable, "-m", *map(str, arguments)],
-        env=os.environ | {"MM_PRIVATE_KEY": workload.KEY.hex()},
+        env=os.environ | {"MM_PRIVATE_KEY": workload.KEY.hex()} | (environment or {}),
         cwd=Path(__file__).parent.parent,
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
@@ -88,15 +90,14 @@ def started(*arguments: object) -> Iterator["subprocess.Popen[str]"]:
 
 
 class Gateway:
-    def __init__(self, directory: Path, secure: bool) -> None:
+    def __init__(self, directory: Path) -> None:
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._listener.settimeout(30)
-        self._tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER) if secure else None
+        self._tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         authority, self.ca_file = trustme.CA(), directory / "ca.pem"
         authority.cert_pem.write_to_path(str(self.ca_file))
-        if self._tls is not None:
-            authority.issue_cert("127.0.0.1").configure_cert(self._tls)
-        self.url = f"{'wss' if secure else 'ws'}://127.0.0.1:{self._listener.getsockname()[1]}/ws"
+        authority.issue_cert("127.0.0.1").configure_cert(self._tls)
+        self.url = f"wss://127.0.0.1:{self._listener.getsockname()[1]}/ws"
         self._inbox, self._unsent = b"", b""
         self._rng = Random(0)
         self._results: list[tuple[float, bytes]] = []  # each with the time to send it
@@ -107,8 +108,7 @@ class Gateway:
         self._pid = pid
         self._socket.settimeout(10)
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        if self._tls is not None:
-            self._socket = self._tls.wrap_socket(self._socket, server_side=True)
+        self._socket = self._tls.wrap_socket(self._socket, server_side=True)
         [key] = re.findall(rb"(?i)sec-websocket-key: (\S+)", self._socket.recv(4096))
         self._socket.sendall(
             b"HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"
@@ -201,7 +201,7 @@ class Gateway:
                         results, (heard_at + self._rng.uniform(*RESULT_DELAY), framed(result))
                     )
             self._write(out)
-        run.cpu_share = (cpu_seconds(self._pid) - cpu_at_start) / (perf_counter() - start)
+        run.cpu = cpu_seconds(self._pid) - cpu_at_start
         return run
 
     def _write(self, frames: list[bytes]) -> None:

@@ -1,6 +1,5 @@
 """Timing, statistics and the shape of a section's result."""
 
-import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from time import perf_counter_ns
@@ -24,14 +23,8 @@ class Samples:
     def p50(self) -> float:
         return self.percentile(0.5)
 
-    def row(self) -> dict[str, Any]:
-        medians = [statistics.median(values) for values in self.rounds]
-        return {
-            "p50 us": self.p50,
-            "p99 us": self.percentile(0.99),
-            "p99.9 us": self.percentile(0.999),
-            "p50 by round": f"{min(medians):.1f} to {max(medians):.1f}",
-        }
+    def row(self) -> dict[str, float]:
+        return {"p50 us": self.p50, "p99 us": self.percentile(0.99)}
 
 
 @dataclass
@@ -51,6 +44,7 @@ class Result:
     tables: dict[str, dict[str, dict[str, Any]]] = field(default_factory=dict)
     targets: list[Target] = field(default_factory=list)
     curves: dict[str, dict[str, Samples]] = field(default_factory=dict)
+    notices: list[str] = field(default_factory=list)
     hourly_profit: dict[str, list[float]] = field(default_factory=dict)
 
 

@@ -12,7 +12,7 @@ from random import Random
 from bench import workload
 from bench.gateway import resident_mb
 from bench.measure import Progress, Result, Samples, Target
-from bench.wire import TOP_TIER_RATE, connected
+from bench.wire import TOP_TIER_RATE, Contender, connected
 from quotewire import Action, Now, Send, State
 from quotewire.events import Skipped
 from quotewire.longshot import Limits, Maker, Quote, Rfq
@@ -86,7 +86,7 @@ def _flood(strategy: str) -> dict[str, float]:
     rate, rng = 10 * TOP_TIER_RATE, Random(0)
     settings: dict[str, object] = {"strategy": strategy, "quotes_per_second": TOP_TIER_RATE}
     offsets = [n / rate for n in range(rate * FLOOD_SECONDS)]
-    with connected(settings, secure=True) as (gateway, bot):
+    with connected(Contender(settings=settings)) as (gateway, bot):
         start = time.time() + 1.5  # time to prepare the frames
         rfqs = [workload.rfq_frame(rng, 3, int((start + at) * 1000) + 500) for at in offsets]
         signalled: list[float] = []
@@ -113,7 +113,7 @@ def _slowest_halt_ms() -> float:
     """From the kill switch's file appearing to the last quote, at the top tier's rate."""
     rng, delays = Random(0), []
     offsets = [n / TOP_TIER_RATE for n in range(TOP_TIER_RATE // 2)]
-    with connected({}, secure=True) as (gateway, _):
+    with connected(Contender()) as (gateway, _):
         switch = gateway.ca_file.with_name("quotewire.db.halt")
         for _trial in range(10):
             rfqs = [workload.rfq_frame(rng, 3, int(time.time() * 1000) + 5000) for _ in offsets]

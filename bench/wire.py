@@ -1,4 +1,4 @@
-"""RFQ out to quote in, over loopback, against the real `quotewire run` and its peers."""
+"""RFQ out to quote in, over TLS on loopback, against the real `quotewire run` and its peers."""
 
 import signal
 import statistics
@@ -6,127 +6,173 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from dataclasses import dataclass, field
 from pathlib import Path
 from random import Random
 from subprocess import Popen
 
-from bench import workload
+from bench import c_peer, workload
 from bench.gateway import Gateway, Run, started, write_config
 from bench.measure import Progress, Result, Samples, Target
 
 TOP_TIER_RATE = 800
 BURST = 200
-VERIFIED_PER_RUN = 50  # terms are checked on every quote, signatures on this many
-DEFAULT, BUSY, TUNED = "Quotewire", "Quotewire, busy_poll", "tuned: picows, uvloop"
-TARGETS = ((DEFAULT, 50, 1), (DEFAULT, 99, 1.25), (BUSY, 50, 0.5), (BUSY, 99, 1))
-PACED, SATURATED = "paced at 800/s", "saturated"
-SCHEDULES = {
-    PACED: [n / TOP_TIER_RATE for n in range(320)],
-    "sparse at 30/s": [(n + 1) / 30 for n in range(15)],
-    "bursts of 200": [n // BURST * BURST / TOP_TIER_RATE for n in range(2 * BURST)],
+VERIFIED_PER_TURN = 30  # terms are checked on every quote, signatures on this many
+
+
+@dataclass(frozen=True)
+class Contender:
+    """A module that takes a URL and a CA file last, or else settings for `quotewire run`."""
+
+    command: tuple[object, ...] = ()
+    settings: dict[str, object] = field(default_factory=dict)
+    environment: dict[str, str] = field(default_factory=dict)
+    is_model: bool = False
+    quotes: bool = True
+
+
+@dataclass(frozen=True)
+class Phase:
+    warm_up: int  # RFQs at the top tier's pace, before each turn's timed ones
+    offsets: list[float] | None  # None: as fast as it answers
+    rounds: int
+    names: tuple[str, ...]
+
+
+DEFAULT, BUSY, PURE = "Quotewire", "Quotewire, busy_poll", "Quotewire, pure build"
+MODEL, C, TUNED, ECHO = "Quotewire, the model", "C", "tuned Python", "floor: socket echo"
+CONTENDERS = {
+    DEFAULT: Contender(),
+    BUSY: Contender(settings={"busy_poll": True}),
+    MODEL: Contender(settings={"strategy": "bench.workload:Modelled"}, is_model=True),
+    PURE: Contender(environment={"QUOTEWIRE_PURE": "1"}),
+    "Quotewire, deterministic": Contender(settings={"signer": "deterministic"}),
+    "Quotewire, trio-websocket": Contender(settings={"transport": "trio-websocket"}),
+    TUNED: Contender(("bench.clients", "tuned")),
+    "docs style": Contender(("bench.clients", "docs")),
+    ECHO: Contender(("bench.clients", "echo"), quotes=False),
 }
-ROUNDS = dict(zip((*SCHEDULES, SATURATED), (15, 4, 4, 3), strict=True))
-# A peer's name in bench.clients, or settings for `quotewire run`.
-CONTENDERS: dict[str, str | dict[str, object]] = {
-    DEFAULT: {},
-    BUSY: {"busy_poll": True},
-    "Quotewire, deterministic": {"signer": "deterministic"},
-    "Quotewire, trio-websocket": {"transport": "trio-websocket"},
-    TUNED: "tuned",
-    "docs style": "docs",
-    "floor: presigned loop": "floor",
-    "floor: socket echo": "echo",
+_MAIN = (DEFAULT, MODEL, PURE, C, TUNED)
+PACED, STEADY, SPARSE, SATURATED = "800/s", "800/s, long turns", "30/s", "saturated"
+PHASES = {
+    # A turn spans one round of the bot's supervision, so that the tail includes it.
+    PACED: Phase(80, [n / TOP_TIER_RATE for n in range(160)], 16, (*CONTENDERS, C)),
+    # And here its housekeeping too, so that CPU does.
+    STEADY: Phase(80, [n / TOP_TIER_RATE for n in range(800)], 5, _MAIN),
+    SPARSE: Phase(8, [(n + 1) / 30 for n in range(6)], 20, (*_MAIN, BUSY, ECHO)),
+    "bursts of 200": Phase(80, [0.0] * BURST, 6, _MAIN),
+    SATURATED: Phase(0, None, 4, _MAIN),
 }
+# A phase, a column, whose figure over whose, and the most that it should be.
+TARGETS = (
+    (PACED, "p50 us", DEFAULT, TUNED, 0.75),
+    (PACED, "p50 us", DEFAULT, C, 1.15),
+    (PACED, "p50 us", BUSY, C, 0.45),
+    (PACED, "p99 us", DEFAULT, TUNED, 1),
+    (STEADY, "p99 us", DEFAULT, TUNED, 1),
+    (STEADY, "CPU %", DEFAULT, TUNED, 1.25),
+    (SPARSE, "p50 us", DEFAULT, TUNED, 0.8),
+    (SATURATED, "quotes per CPU second", TUNED, DEFAULT, 1),
+)
 
 
 @contextmanager
-def connected(how: str | dict[str, object], secure: bool) -> Iterator[tuple[Gateway, "Popen[str]"]]:
+def connected(contender: Contender) -> Iterator[tuple[Gateway, "Popen[str]"]]:
     with tempfile.TemporaryDirectory() as name:
-        gateway, config = Gateway(Path(name), secure), Path(name, "bot.toml")
-        command: list[object] = ["bench.clients", how, gateway.url, gateway.ca_file]
-        if isinstance(how, dict):
+        gateway, config = Gateway(Path(name)), Path(name, "bot.toml")
+        command = [*contender.command, gateway.url, gateway.ca_file]
+        if not contender.command:
             # The gateway has no HTTP side, so the bot's one reconciliation gets a closed port.
             extra = {"ca_file": "ca.pem", "api_url": "http://127.0.0.1:1"}
-            write_config(config, workload.config_table(gateway.url, **extra | how))
+            write_config(config, workload.config_table(gateway.url, **extra | contender.settings))
             command = ["quotewire_runtime", "run", config, "--live"]
-        with started(*command) as process:
+        with started(*command, environment=contender.environment) as process:
             gateway.accept(process.pid)
             time.sleep(0.3)  # for presignature pools to fill
             yield gateway, process
             gateway.close()
 
 
-def _play(phase: str, gateway: Gateway, rng: Random, acks: bool) -> Run:
-    expires_at_ms = int(time.time() * 1000) + 60_000
+def _play(phase: Phase, contender: Contender, gateway: Gateway, rng: Random) -> Run:
+    expires_at_ms, acks = int(time.time() * 1000) + 60_000, contender.quotes
+    markets = workload.MODELLED_MARKETS if contender.is_model else workload.MARKETS
 
     def rfqs(count: int) -> list[str]:
-        return [workload.rfq_frame(rng, 3, expires_at_ms) for _ in range(count)]
+        return [workload.rfq_frame(rng, 3, expires_at_ms, markets=markets) for _ in range(count)]
 
-    if phase == SATURATED:
-        first, rest = rfqs(2500), rfqs(12_000)
-        gateway.play(first, None, window=BURST, acks=acks, drain=False)  # empties any pool
-        run = gateway.play(rest, None, window=BURST, seconds=1.1, acks=acks)
+    if phase.offsets is None:
+        first, rest = rfqs(2500), rfqs(20_000)
+        gateway.play(first, None, window=BURST, drain=False)  # empties any pool
+        run = gateway.play(rest, None, window=BURST, seconds=1.1)
     else:
-        offsets = SCHEDULES[phase]
-        warm_up, timed = rfqs(40), rfqs(len(offsets))
-        gateway.play(warm_up, [n / TOP_TIER_RATE for n in range(40)], acks=acks, drain=False)
-        run = gateway.play(timed, [0.01 + offset for offset in offsets], acks=acks)
-        if len(run.answered) < len(offsets):
-            raise RuntimeError(f"a contender answered {len(run.answered)} of {len(offsets)} RFQs")
+        warm_up, timed = rfqs(phase.warm_up), rfqs(len(phase.offsets))
+        pace = [n / TOP_TIER_RATE for n in range(phase.warm_up)]
+        gateway.play(warm_up, pace, acks=acks, drain=False)
+        offsets = [1 / TOP_TIER_RATE + offset for offset in phase.offsets]
+        # Results that are still to come go out during its next warm-up.
+        run = gateway.play(timed, offsets, acks=acks, drain=False)
+        if len(run.answered) < len(timed):
+            raise RuntimeError(f"a contender answered {len(run.answered)} of {len(timed)} RFQs")
     for number, (rfq, quote) in enumerate(run.answered if acks else ()):
-        sampled = number % (len(run.answered) // VERIFIED_PER_RUN + 1) == 0
-        workload.verify(workload.payload(rfq), workload.payload(quote), signature=sampled)
+        workload.verify(
+            workload.payload(rfq),
+            workload.payload(quote),
+            signature=number % (len(run.answered) // VERIFIED_PER_TURN + 1) == 0,
+            fixed_odds=not contender.is_model,
+        )
     run.answered = []
     return run
 
 
 def race(
-    names: list[str], secure: bool, rounds: dict[str, int], progress: Progress
+    contenders: dict[str, Contender], phases: dict[str, Phase], scale: float, progress: Progress
 ) -> dict[str, dict[str, list[Run]]]:
-    """All stay connected, and take short turns: only the one whose turn it is may run."""
-    rng, peers = Random(0), {}
-    runs: dict[str, dict[str, list[Run]]] = {
-        phase: {name: [] for name in names} for phase in rounds
-    }
-    turns = [phase for phase, count in rounds.items() for _ in range(count)]
-    with ExitStack() as cleanup:
-        for name in names:
-            peers[name] = cleanup.enter_context(connected(CONTENDERS[name], secure))
-            peers[name][1].send_signal(signal.SIGSTOP)
-        for done, phase in enumerate(turns, 1):
-            for name in rng.sample(names, len(names)):
-                gateway, process = peers[name]
-                process.send_signal(signal.SIGCONT)
-                runs[phase][name].append(_play(phase, gateway, rng, CONTENDERS[name] != "echo"))
-                process.send_signal(signal.SIGSTOP)
-            progress(done / len(turns))
+    """A phase's contenders stay connected and take turns. All but one are paused."""
+    rng, runs = Random(0), dict[str, dict[str, list[Run]]]()
+    for done, (title, phase) in enumerate(phases.items()):
+        names = [name for name in contenders if name in phase.names]
+        runs[title], peers = {name: [] for name in names}, {}
+        with ExitStack() as cleanup:
+            for name in names:
+                peers[name] = cleanup.enter_context(connected(contenders[name]))
+                peers[name][1].send_signal(signal.SIGSTOP)
+            for number in range(rounds := max(round(phase.rounds * scale), 1)):
+                for name in rng.sample(names, len(names)):
+                    gateway, process = peers[name]
+                    process.send_signal(signal.SIGCONT)
+                    runs[title][name].append(_play(phase, contenders[name], gateway, rng))
+                    process.send_signal(signal.SIGSTOP)
+                progress((done + (number + 1) / rounds) / len(phases))
     return runs
 
 
-def _report(result: Result, title: str, runs: dict[str, list[Run]]) -> None:
-    samples = {name: Samples([run.latencies_us for run in each]) for name, each in runs.items()}
-    table = result.tables[title] = {}
-    for name, each in runs.items():
-        table[name] = samples[name].row()
-        table[name]["CPU %"] = 100 * statistics.mean(run.cpu_share for run in each)
-        if title.endswith(SATURATED):
-            table[name]["quotes/s"] = statistics.mean(len(r.latencies_us) / r.seconds for r in each)
-    if title == f"TLS, {PACED}":
-        result.curves[f"Wire to wire: {title}"] = samples
-        for name, point, bound in TARGETS:
-            ratio = samples[name].percentile(point / 100) / samples[TUNED].percentile(point / 100)
-            result.targets.append(Target(f"TLS p{point}, {name} / tuned peer", ratio, bound))
-    elif title == f"TLS, {SATURATED}":
-        rate = table[DEFAULT]["quotes/s"]
-        result.targets.append(Target("sustained quotes/s", rate, 10 * TOP_TIER_RATE, True))
+def row_of(title: str, runs: list[Run]) -> dict[str, float]:
+    if title == SATURATED:
+        return {
+            "quotes/s": statistics.median(len(r.latencies_us) / r.seconds for r in runs),
+            "quotes per CPU second": statistics.median(len(r.latencies_us) / r.cpu for r in runs),
+        }
+    row = Samples([run.latencies_us for run in runs]).row()
+    if title == STEADY:
+        row["CPU %"] = 100 * sum(run.cpu for run in runs) / sum(run.seconds for run in runs)
+    return row
 
 
 def run(scale: float, progress: Progress) -> Result:
-    result = Result()
-    for index, (link, share) in enumerate((("TLS", 1), ("Plain", 0.4))):
-        rounds = {phase: max(round(count * share * scale), 1) for phase, count in ROUNDS.items()}
-        step = partial(lambda index, done: progress((index + done) / 2), index)
-        for phase, runs in race(list(CONTENDERS), link == "TLS", rounds, step).items():
-            _report(result, f"{link}, {phase}", runs)
+    result, contenders = Result(), dict(CONTENDERS)
+    with tempfile.TemporaryDirectory() as directory:
+        if problem := c_peer.build(library := Path(directory, "peer.so")):
+            result.notices.append(f"The C peer was skipped: {problem}")
+        else:
+            contenders[C] = Contender(("bench.c_peer", library))
+        runs = race(contenders, PHASES, scale, progress)
+    for title, by_name in runs.items():
+        result.tables[f"TLS, {title}"] = {name: row_of(title, r) for name, r in by_name.items()}
+    result.curves[f"Wire to wire: TLS, {PACED}"] = {
+        name: Samples([run.latencies_us for run in each]) for name, each in runs[PACED].items()
+    }
+    for title, column, first, second, bound in TARGETS:
+        if second in (table := result.tables[f"TLS, {title}"]):
+            ratio = table[first][column] / table[second][column]
+            result.targets.append(Target(f"{title}, {column}: {first} / {second}", ratio, bound))
     return result

@@ -210,6 +210,6 @@ class Day:
 
 
 def leftovers(tracker: object) -> str | None:
-    tables = vars(tracker).items()
+    tables = [(name, getattr(tracker, name)) for name in dir(tracker) if name[:2] != "__"]
     left = [name for name, table in tables if isinstance(table, dict | list) and table]
     return f"tables did not empty: {left}" if left else None

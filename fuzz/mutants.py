@@ -13,8 +13,8 @@ _E, _L, _R = "engine/quotewire/", "engine/quotewire/longshot/", "runtime/quotewi
 
 # A name: the file, the right code, and the wrong code.
 MUTANTS = {
-    "a shifted offset in the RFQ": (_L + "_codec.py", '"<BB2x20s"', '"<BBx20sx"'),
-    "a ninth leg in v1": (_L + "_codec.py", "0 < count <= self.max_legs", "0 < count <= 9"),
+    "a shifted offset in the RFQ": (_L + "_layout.py", '"<BB2x20s"', '"<BBx20sx"'),
+    "a ninth leg in v1": (_L + "_layout.py", "0 < count <= self.max_legs", "0 < count <= 9"),
     "liability rounds up": (
         _L + "_model.py",
         "payout = fill * odds // EVEN_ODDS",
@@ -25,12 +25,17 @@ MUTANTS = {
         "[*flags, len(order.legs)]",
         "[len(order.legs), *flags]",
     ),
-    "a reused presignature": (_E + "signing/_presigned.py", "self._pool.pop()", "self._pool[-1]"),
-    "a high s": (
-        _E + "signing/_presigned.py",
-        "if signature[32] > 0x7F or",
-        "if signature[32] > 0xBF or",
+    "a reused presignature": (
+        _E + "signing/_pool.py",
+        "self._drawn += batch",
+        "self._drawn += batch; self._draw = lambda size: bytes([7]) * size",
     ),
+    "a spent presignature is not wiped": (
+        _E + "signing/_scalars.py",
+        "memory[at : at + 128] = _BLANK",
+        "memory[at : at + 65] = _BLANK[:65]",
+    ),
+    "a high s": (_E + "signing/_scalars.py", "(CURVE_ORDER // 2)", "(CURVE_ORDER // 4 * 3)"),
     "a split frame header is lost": (
         _E + "_core/framing.py",
         "self._held = data[at:]",
@@ -38,7 +43,7 @@ MUTANTS = {
     ),
     "no expiry check": (
         _L + "_quoter.py",
-        "and self._clock.has_passed(rfq.expires_at_ms, self._scheduler.now)",
+        "and self._clock.has_passed(rfq.expires_at_ms, now)",
         "and False",
     ),
     "no expiry check on a late answer": (
@@ -47,9 +52,13 @@ MUTANTS = {
         "deferred\n            if False and self._clock.has_passed(",
     ),
     "no halt check before signing": (_L + "_quoter.py", "self.blocked is None\n", "True\n"),
-    "a repeated RFQ is quoted": (_L + "_quoter.py", "elif key in seen:", "elif False:"),
+    "a repeated RFQ is quoted": (
+        _L + "_quoter.py",
+        "(key := raw[:16]) in self.seen:",
+        "not (key := raw[:16]):",
+    ),
     "a fill above the wager": (_L + "_quoter.py", "and fill <= rfq.wager_micros", ""),
-    "signing reserves no room": (_L + "_quoter.py", "exposure.safe -= liability", "pass"),
+    "signing reserves no room": (_L + "_quotes.py", "exposure.safe -= liability", "pass"),
     "the bucket never empties": (
         _E + "_core/bucket.py",
         "self._tokens = tokens - 1.0",
@@ -130,7 +139,8 @@ def _first_failure(file: str, right: str, wrong: str) -> str | None:
         path.write_text(path.read_text().replace(right, wrong))
         done = subprocess.run(
             [sys.executable, "-m", "fuzz", "--seeded", "400"],
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, copies))},
+            env=os.environ
+            | {"PYTHONPATH": os.pathsep.join(map(str, copies)), "QUOTEWIRE_PURE": "1"},
             cwd=ROOT,
             capture_output=True,
             text=True,

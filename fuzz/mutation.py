@@ -59,7 +59,13 @@ MONEY_CODE = {
         _LEDGER_TESTS,
     ),
     **dict.fromkeys(
-        (f"{_R}_net/driver.py", f"{_R}_net/network.py", f"{_R}_net/http.py"), _DRIVER_TESTS
+        (
+            f"{_R}_net/driver.py",
+            f"{_R}_net/dispatch.py",
+            f"{_R}_net/network.py",
+            f"{_R}_net/http.py",
+        ),
+        _DRIVER_TESTS,
     ),
 }
 # Slips that a person might make. The rest, like `+` to `<<`, mostly crash and flatter the score.
@@ -124,7 +130,7 @@ def tests_pass(root: Path, tests: tuple[str, ...], change: tuple[str, str] | Non
             (copy / change[0]).write_text(change[1])
         process = subprocess.Popen(
             [sys.executable, "-m", "pytest", "-xq", f"--basetemp={directory}/tmp", *tests],
-            env=os.environ | {"PYTHONPATH": f"{copy}/engine:{copy}/runtime"},
+            env=os.environ | {"PYTHONPATH": f"{copy}/engine:{copy}/runtime", "QUOTEWIRE_PURE": "1"},
             cwd=copy,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,

@@ -1,7 +1,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from fuzz import cast, codecs, files, machines
+from fuzz import cast, codecs, files, machines, twins
 from fuzz.simulation import simulate
 from fuzz.source import Source
 
@@ -11,6 +11,7 @@ TARGETS: dict[str, Callable[[Source], object]] = {
     "order": codecs.order,
     "signers": codecs.signers,
     "websocket": codecs.websocket,
+    **twins.TARGETS,
     **{f"json-{name}": partial(machines.envelopes, name) for name in cast.VENUES},
     "makers": machines.makers,
     "takers": machines.takers,

@@ -75,7 +75,10 @@ class Hand:
         return actions
 
     def feed(self, frame):
-        return self.call("receive", frame if isinstance(frame, str | bytes) else json.dumps(frame))
+        """Spelt as the venue does, which is the way that the fast path takes."""
+        if not isinstance(frame, str | bytes):
+            frame = json.dumps(frame, separators=(",", ":"))
+        return self.call("receive", frame)
 
     def wait(self, seconds, keep_alive=None):
         end, actions = self.time + seconds, []

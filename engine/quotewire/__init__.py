@@ -5,6 +5,10 @@ The public API is what this package and its public modules list in `__all__`.
 
 import sys
 
+from quotewire import _build
+
+_build.use_compiled_if_possible()  # before any module that has a compiled form
+
 from quotewire._core.actions import Action, Close, Connect, Event, HttpReply, HttpRequest, Now, Send
 from quotewire._core.answers import DEFER, Decline, Defer
 from quotewire._core.commitment import Commitment, Snapshot

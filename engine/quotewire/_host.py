@@ -4,6 +4,7 @@ Each venue has a `_host` module too, for the runtime's module of the same name. 
 refuses every other way in.
 """
 
+from quotewire import _build as build
 from quotewire._core.answers import describe_failure
 from quotewire._core.clock import DAY_MS
 from quotewire._core.framing import MAX_MESSAGE_BYTES, refusal
@@ -31,6 +32,7 @@ __all__ = [
     "UNREADABLE",
     "Book",
     "Limits",
+    "build",
     "describe_failure",
     "from_micros",
     "is_sane",

@@ -14,11 +14,12 @@ from collections.abc import Iterator
 from msgspec import Struct
 from websockets.client import ClientProtocol
 from websockets.exceptions import InvalidURI, PayloadTooBig
-from websockets.frames import Frame, Opcode, apply_mask  # type: ignore[attr-defined]
+from websockets.frames import Frame, Opcode
 from websockets.http11 import Response
 from websockets.protocol import State
 from websockets.uri import parse_uri
 
+from quotewire._core import masking
 from quotewire._core.actions import Action, Now
 from quotewire._core.errors import UsageError
 from quotewire._core.refusal import describe_status
@@ -29,9 +30,7 @@ MAX_MESSAGE_BYTES = 1 << 20
 # Not registered with `logging`, so nothing can turn on the debug output, which prints secrets.
 _SILENT = logging.Logger("quotewire.framing", logging.CRITICAL + 1)
 _OPEN = State.OPEN
-_WHOLE_TEXT = 0x81
 _OLD_REFUSAL = re.compile(rb"HTTP/1\.0 [2-5]")
-_SHORT_HEAD, _LONG_HEAD = struct.Struct("!BB").pack, struct.Struct("!BBH").pack
 
 
 class Opened:
@@ -87,17 +86,12 @@ class Framing:
 
     def send(self, text: str) -> bytes:
         """Frame a message, and return all that is now to be written."""
-        payload = text.encode()
-        if self._is_plain and (size := len(payload)) < 65_536 and not self._protocol.writes:
+        if self._is_plain and not self._protocol.writes:
             mask = self._masks.pop() if self._masks else self._draw_masks()
-            head = (
-                _SHORT_HEAD(_WHOLE_TEXT, 128 + size)
-                if size < 126
-                else _LONG_HEAD(_WHOLE_TEXT, 254, size)
-            )
-            return head + mask + apply_mask(payload, mask)
+            if frame := masking.text_frame(text, mask):
+                return frame
         if self._protocol.state is _OPEN:
-            self._protocol.send_text(payload)
+            self._protocol.send_text(text.encode())
         return self.outgoing()
 
     def close(self) -> None:
@@ -109,19 +103,14 @@ class Framing:
         """Take bytes from the socket (`b""` at its end) and yield what they complete."""
         if not data:
             yield from self._parse(b"")
-        elif self._held:
-            data, self._held = self._held + data, b""
+        elif self._held or type(data) is not bytes:
+            data, self._held = self._held + bytes(data), b""
         at, size = 0, len(data)
         while at < size and not self._ended:
-            if self._is_plain and not self._owed and data[at] == _WHOLE_TEXT and size - at >= 4:
-                start, length = at + 2, data[at + 1]
-                if length <= 126:
-                    if length == 126:
-                        start, length = at + 4, data[at + 2] << 8 | data[at + 3]
-                    if start + length <= size:
-                        at = start + length
-                        yield _as_text(data[start:at])
-                        continue
+            if self._is_plain and not self._owed and (end := _end_of_plain_text(data, at)):
+                yield _as_text(data, at + (4 if data[at + 1] == 126 else 2), end)
+                at = end
+                continue
             # Anything else goes to the library, one frame at a time, so we know where each ends.
             self._owed = self._owed or self._size_of_next(data, at)
             if not self._owed:
@@ -180,7 +169,7 @@ class Framing:
         if not frame.fin:
             return None
         whole, self._fragments = bytes(self._fragments), None
-        return _as_text(whole) if self._fragments_are_text else whole
+        return _as_text(whole, 0, len(whole)) if self._fragments_are_text else whole
 
     def _end(self, response: Response | None) -> Ended | None:
         protocol = self._protocol
@@ -198,8 +187,17 @@ class Framing:
         return Ended(f"connection lost: {protocol.parser_exc}")
 
 
-def _as_text(data: bytes) -> str | bytes:
+def _end_of_plain_text(data: bytes, at: int) -> int:
+    """0 unless all of an unmasked text message under 64 KiB, in one frame, starts here."""
+    size = len(data)
+    if size - at < 4 or data[at] != 0x81 or (length := data[at + 1]) > 126:
+        return 0
+    end = at + 2 + length if length < 126 else at + 4 + (data[at + 2] << 8 | data[at + 3])
+    return end if end <= size else 0
+
+
+def _as_text(data: bytes, start: int, end: int) -> str | bytes:
     try:
-        return data.decode()
+        return data[start:end].decode("utf-8")
     except UnicodeDecodeError:
-        return data  # the engine drops it as it would a binary message
+        return data[start:end]  # the engine drops it as it would a binary message

@@ -28,6 +28,7 @@ class Machine:
         self._scheduler = Scheduler()
         self._emit = self._scheduler.emit
         self._secrets: list[str] = []
+        self._longest_first: list[str] = []
         self._started = False
         self.stopped = False
 
@@ -71,15 +72,23 @@ class Machine:
         """Do one small piece of work ahead of time. True if there is more."""
         return False
 
+    @property
+    def idle_can_wait(self) -> bool:
+        """Whether `idle` may be put off for some milliseconds. Its work costs less in one go."""
+        return False
+
     def redact(self, text: str) -> str:
         """Blank out the credentials that this engine knows."""
-        for secret in sorted(self._secrets, key=len, reverse=True):  # one may hold another
+        for secret in self._longest_first:
             text = text.replace(secret, "[redacted]")
         return text
 
     def _keep_secret(self, secret: str) -> None:
         if len(secret) >= MIN_SECRET_LENGTH:  # a shorter one would match ordinary text
             self._secrets = [*self._secrets[-7:], secret]
+            self._longest_first = sorted(
+                self._secrets, key=len, reverse=True
+            )  # one may hold another
 
     def _quote_text(self, text: object) -> str:
         """Make a peer's words fit for an event."""

@@ -72,6 +72,9 @@ class Exposure:
     def total(self) -> int:
         return self._filed + self.unfiled
 
+    def places_left(self) -> int:
+        return MAX_COMMITMENTS - self._count
+
     def add(self, item: Commitment) -> None:
         self._count += 1
         self.size = EXACT.add(self.size, item.size)

@@ -1,11 +1,11 @@
 """What the runtime's Longshot module may use, beyond the public API."""
 
-from quotewire.longshot._codec import LAYOUTS, from_base64, signer_of, token_of, unpack_any_rfq
+from quotewire.longshot._codec import from_base64, signer_of, token_of, unpack_any_rfq, unpack_quote
+from quotewire.longshot._layout import LAYOUTS
 from quotewire.longshot._login import topic
 from quotewire.longshot._model import WINDOWS
 from quotewire.longshot._order import MIN_WAGER_MICROS, legs_json
 from quotewire.longshot._terms import commitment_of, describe_terms, odds_as_decimal
-from quotewire.signing._presigned import pool_entry
 
 __all__ = [
     "LAYOUTS",
@@ -16,9 +16,9 @@ __all__ = [
     "from_base64",
     "legs_json",
     "odds_as_decimal",
-    "pool_entry",
     "signer_of",
     "token_of",
     "topic",
     "unpack_any_rfq",
+    "unpack_quote",
 ]

@@ -8,8 +8,8 @@ from msgspec import Struct
 from quotewire._core.commitment import MAX_STORED
 from quotewire._core.errors import DecodeError, UsageError
 from quotewire._core.json import dump
-from quotewire.longshot._codec import V1_LAYOUT, V2_LAYOUT, Layout
 from quotewire.longshot._frames import Challenge
+from quotewire.longshot._layout import V1_LAYOUT, V2_LAYOUT, Layout
 from quotewire.longshot._model import Asset
 
 _NONCE = re.compile(r"[0-9a-fA-F]{64}")

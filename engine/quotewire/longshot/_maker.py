@@ -13,7 +13,7 @@ from quotewire._core.answers import Decline
 from quotewire._core.bucket import TokenBucket
 from quotewire._core.commitment import Snapshot
 from quotewire._core.errors import DecodeError, UsageError
-from quotewire._core.json import SURELY_SHALLOW, UNREADABLE, dump, refuse_deep
+from quotewire._core.json import dump
 from quotewire._core.scheduler import Flow
 from quotewire._core.session import State
 from quotewire._risk import maker
@@ -24,7 +24,7 @@ from quotewire.longshot import _frames as frames
 from quotewire.longshot import _login as login
 from quotewire.longshot._caps import Caps
 from quotewire.longshot._codec import layout_of
-from quotewire.longshot._frames import RfqFrame, decode_frame
+from quotewire.longshot._inbox import Inbox
 from quotewire.longshot._model import (
     Quote,
     Rfq,
@@ -39,6 +39,7 @@ from quotewire.longshot._renewal import Renewal
 from quotewire.signing import Signer
 
 QUOTES_PER_SECOND = dict(zip(Tier, (100, 200, 400, 800, 800), strict=True))  # bursts: twice that
+AMPLE_POOL = 256  # presignatures
 LONGEST_PAUSE = 300.0
 PING_UNITS_MS = (1, 1000, 0.001, 0.000_001)  # that of a ping's stamp is not published
 PLAUSIBLE_STAMP_MS = 60_000
@@ -92,6 +93,7 @@ class Maker(maker.Maker):
             tracker=self._quotes,
             bucket=self._bucket,
             clean=self._quote_text,
+            ignore=self._ignore,
             live=live,
         )
         for item in (*self._book.fills.values(), *self._book.quotes.values()):
@@ -114,17 +116,17 @@ class Maker(maker.Maker):
         self._challenged = self._owes_pong = self._was_unlisted = False
         self._opened_at = 0.0
         self._last_in_time = (0, 0, 0.0)  # the counts of RFQs in time and expired, and when
-        self._handlers: dict[type, Callable[[Any], object]] = {
+        handlers: dict[type, Callable[[Any], object]] = {
             frames.Challenge: self._on_challenge,
             frames.AuthResult: self._on_auth_result,
             frames.Subscribed: self._on_subscribed,
-            frames.Ack: self._on_ack,
-            frames.Result: self._on_result,
             frames.Ping: self._on_ping,
             frames.RateLimit: self._on_rate_limit,
             frames.Error: self._on_error,
             frames.FairValues: lambda _: None,
         }
+        inbox = Inbox(self, self._quoter, self._quotes, handlers, self._ignore)
+        self._on_message = inbox.on_message  # type: ignore[method-assign]
 
     @property
     def pool_depth(self) -> int:
@@ -164,29 +166,11 @@ class Maker(maker.Maker):
         return actions + self._scheduler.take_actions()
 
     def idle(self) -> bool:
-        quotes = self._quotes
-        if quotes.fresh or quotes.unfiled:
-            quotes.track()
-            quotes.file(next(iter(quotes.unfiled)))
-            return True
-        return self._open and self.live and self._signer.refill()
+        return self._quotes.file_ahead() or (self._open and self.live and self._signer.refill())
 
-    def _on_message(self, text: str) -> None:
-        try:
-            if len(text) > SURELY_SHALLOW:
-                refuse_deep(text)
-            frame = decode_frame(text)
-        except UNREADABLE as error:
-            self._ignore("unknown" if "$.type" in str(error) else "malformed", error)
-            return
-        if type(frame) is RfqFrame:
-            self.rfqs_seen += 1
-            if not self._quoter.on_rfq(frame.data):
-                self.ignored += 1
-        else:
-            if self._quotes.fresh:
-                self._quotes.track()
-            self._handlers[type(frame)](frame)
+    @property
+    def idle_can_wait(self) -> bool:
+        return not self._quotes.is_filing_ahead() and self._signer.pool_depth >= AMPLE_POOL
 
     # Login and subscriptions.
 
@@ -212,7 +196,7 @@ class Maker(maker.Maker):
                 f'set it to {spoken} or "auto"'
             )
         self._version, self._challenged = version, True
-        self._quoter.use_layout(version.layout, self._rng)
+        self._quoter.use_layout(version.layout, version.layout.client_ids(self._rng))
         signature = self._signer.sign_message(message).hex()
         reply = {"wallet_address": self._signer.address, "signature": signature}
         self._emit(Send(dump({"type": "auth_response", **reply})))
@@ -272,15 +256,7 @@ class Maker(maker.Maker):
             if any(abs(stamp_ms - clock_ms) < PLAUSIBLE_STAMP_MS for clock_ms in clocks_ms):
                 self._clock.advance(stamp_ms, self.now)
 
-    # News of our quotes, and errors.
-
-    def _on_ack(self, ack: frames.Ack) -> None:
-        if not self._quotes.on_ack(ack):
-            self._ignore("unexpected", "an ack for no open quote")
-
-    def _on_result(self, result: frames.Result) -> None:
-        if not self._quotes.on_result(result):
-            self._ignore("unexpected", "a result for no open quote")
+    # Errors.
 
     def _on_rate_limit(self, frame: frames.RateLimit) -> None:
         millis = min(max(frame.retry_after_ms, 0), int(LONGEST_PAUSE * 1000))
@@ -334,7 +310,7 @@ class Maker(maker.Maker):
             self._book.release_ended(self._certain_time_ms(), assume_filled=True)
         self._book.exposure.refresh()
         self._watch_expiries()
-        if self._renewal.is_due(self.now.monotonic, quiet=not self._quotes.awaited):
+        if self._renewal.is_due(self.now.monotonic, quiet=not self._quotes.awaits_results()):
             self._reconnect("renewing the login", at_once=True)
         self._review_obstacles()
 
@@ -363,8 +339,7 @@ class Maker(maker.Maker):
             self._emit(Notice("stale_rfqs", detail))
 
     def _wind_down(self) -> Flow[None]:
-        self._quotes.track()
-        while self._open and self._quotes.awaited:
+        while self._open and self._quotes.awaits_results():
             yield from self._scheduler.sleep(0.05)
 
     def _on_lost(self) -> None:

@@ -2,10 +2,10 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from random import Random
 from uuid import UUID
 
-from pybase64 import b64decode, b64encode_as_string
+from msgspec import to_builtins
+from pybase64 import b64decode
 
 from quotewire._core.actions import Send
 from quotewire._core.answers import DEFER, unpriced
@@ -13,10 +13,11 @@ from quotewire._core.bucket import TokenBucket
 from quotewire._core.clock import VenueClock
 from quotewire._core.scheduler import Scheduler
 from quotewire._risk.exposure import Exposure, Limits
-from quotewire.events import Ignored, Skipped, SkipReason
+from quotewire.events import Skipped, SkipReason
+from quotewire.longshot import _kernels
 from quotewire.longshot._caps import Caps
-from quotewire.longshot._codec import V1_LAYOUT, Layout
 from quotewire.longshot._events import Deferred, Quoted, RfqSeen
+from quotewire.longshot._layout import V1_LAYOUT, Layout
 from quotewire.longshot._model import (
     EVEN_ODDS,
     MAX_ODDS,
@@ -31,11 +32,13 @@ from quotewire.longshot._model import (
 from quotewire.longshot._quotes import QuoteTracker
 from quotewire.longshot._terms import describe_terms, sums_of
 from quotewire.signing import Signer
-from quotewire.signing._hashing import new_keccak
+from quotewire.signing._hashing import personal_prefix
+from quotewire.signing._keccak import PrefixedKeccak
 
 REMEMBERED_RFQS = 32_768
+FORGOTTEN_AT_ONCE = 128
 MAX_DEFERRED = 4096
-MAX_FRESH = 512
+_WHOLE_BOOK_LIMITS = ("total", "per_quote", "open_quotes")
 
 
 class Quoter:
@@ -52,6 +55,7 @@ class Quoter:
         tracker: QuoteTracker,
         bucket: TokenBucket,
         clean: Callable[[object], str],
+        ignore: Callable[[str, object], None],
         live: bool,
     ) -> None:
         self.blocked: tuple[SkipReason, str] | None = (SkipReason.NOT_READY, "")
@@ -66,42 +70,55 @@ class Quoter:
         self._max_odds = MAX_ODDS if limits.max_odds is None else min(limits.max_odds, MAX_ODDS)
         self._exposure = exposure
         self._tracker = tracker
-        self._fresh = tracker.fresh
         self._bucket = bucket
         self._clean = clean
+        self._ignore = ignore
         self._live = live
         self._deferred: dict[UUID, tuple[Rfq, bytes]] = {}
-        self._layout = V1_LAYOUT
-        self._client_ids: Iterator[bytes] = itertools.repeat(b"")
+        self.use_layout(V1_LAYOUT, itertools.repeat(b""))
 
-    def use_layout(self, layout: Layout, rng: Random) -> None:
-        self._layout = layout
-        self._client_ids = layout.client_ids(rng)
+    def use_layout(self, layout: Layout, client_ids: Iterator[bytes]) -> None:
+        self._reader = layout.new_reader()
+        self._layout, self._client_ids = layout, client_ids
+        self._keccak = PrefixedKeccak(personal_prefix(layout.terms.size), layout.terms.size)
 
-    def on_rfq(self, data: str) -> bool:
-        """False if the RFQ cannot be read."""
+    def on_frame(self, text: str) -> bool:
+        """Answer an RFQ in its usual spelling, which needs no JSON parser. False for all else."""
+        try:
+            rfq = self._reader.read_frame(text)
+        except ValueError:
+            return False  # `on_data` will say what is wrong with it
+        if rfq is None:
+            return False
+        self._on_rfq(rfq, self._reader.raw)
+        return True
+
+    def on_data(self, data: str) -> None:
         try:
             raw = b64decode(data + "==", None, True)  # both sizes lack two pad characters
             rfq = self._layout.unpack_rfq(raw)
         except ValueError as error:
-            self._scheduler.emit(Ignored("malformed", f"unreadable RFQ: {error}"))
+            self._ignore("malformed", f"unreadable RFQ: {error}")
             self._skip("", SkipReason.UNREADABLE, error)
-            return False
-        strategy, key, seen = self._strategy, raw[:16], self.seen
+        else:
+            self._on_rfq(rfq, raw)
+
+    def _on_rfq(self, rfq: Rfq, raw: bytes) -> None:
+        strategy, now = self._strategy, self._scheduler.now
         if strategy is None:
             self._scheduler.emit(RfqSeen(rfq))
         elif self.blocked:
-            self._skip(rfq.request_id, *self.blocked)
+            self._skip(rfq.request_id, self.blocked[0], self.blocked[1])
         elif (
-            self._scheduler.now.monotonic * 1000.0 + self._clock.offset_ms >= rfq.expires_at_ms
-            and self._clock.has_passed(rfq.expires_at_ms, self._scheduler.now)  # the slower test
+            now.monotonic * 1000.0 + self._clock.offset_ms >= rfq.expires_at_ms
+            and self._clock.has_passed(rfq.expires_at_ms, now)  # the slower test
         ):
             self.expired_on_arrival += 1
             self._skip(rfq.request_id, SkipReason.EXPIRED)
-        elif key in seen:
+        elif (key := raw[:16]) in self.seen:
             self._skip(rfq.request_id, SkipReason.REPEATED)
         else:
-            seen[key] = None
+            self.seen[key] = None
             answer: object
             try:
                 answer = strategy(rfq)
@@ -113,7 +130,8 @@ class Quoter:
                 self._quote(rfq, raw, answer)
             else:
                 self._on_other_answer(rfq, raw, answer)
-        return True
+            if len(self.seen) >= REMEMBERED_RFQS + FORGOTTEN_AT_ONCE:
+                self._forget_old_rfqs()
 
     def _quote(self, rfq: Rfq, raw: bytes, quote: Quote) -> None:
         """Every quote passes through here, and nothing else signs one."""
@@ -136,26 +154,25 @@ class Quoter:
                 return
             odds = quote.odds
             liability = fill * odds // EVEN_ODDS - fill
-        scheduler, layout = self._scheduler, self._layout
-        if not self._bucket.take(scheduler.now.monotonic):
+        scheduler = self._scheduler
+        now = scheduler.now
+        if not self._bucket.take(now.monotonic):
             self._skip(rfq.request_id, SkipReason.RATE_LIMITED)
         elif not self._live:
             detail = f"would take {describe_terms(odds, fill)}"
             self._skip(rfq.request_id, SkipReason.DRY_RUN, detail)
         else:
-            exposure.safe -= liability
-            exposure.unfiled += liability
-            pack = layout.pack_terms
-            terms = pack(raw, odds, fill, next(self._client_ids))  # takes raw's id
-            signed = terms + self._signer.sign(new_keccak(layout.signed_prefix + terms).digest())
-            quoted = Quoted(rfq, odds, fill, liability, scheduler.now, raw, signed)
-            data = b64encode_as_string(signed).rstrip("=")
-            scheduler.actions.append(quoted)
-            scheduler.actions.append(Send(f'{{"type":"quote","data":"{data}"}}'))
-            self._fresh.append(quoted)
-            if len(self._fresh) >= MAX_FRESH:
-                self._tracker.track()
-                self._forget_old_rfqs()
+            terms = _kernels.pack_terms(raw, odds, fill, next(self._client_ids))
+            raw_quote = terms + self._signer.sign(self._keccak.digest(terms))
+            if (
+                type(raw_quote) is not bytes
+            ):  # a user's signer may return a subclass, such as HexBytes
+                raw_quote = bytes(raw_quote)
+            quoted = Quoted(rfq, odds, fill, liability, now, raw, raw_quote)
+            self._tracker.add(quoted, liability)
+            actions = scheduler.actions
+            actions.append(quoted)
+            actions.append(Send(_kernels.quote_frame(raw_quote)))
 
     def _vet(self, rfq: Rfq, quote: Quote) -> int:
         """Check each rule and limit, shrinking an IOC quote to fit. Returns the fill, or 0."""
@@ -172,7 +189,7 @@ class Quoter:
             if rfq.order_type is OrderType.IOC and Quote(quote.odds, fill).liability_micros > 0:
                 return fill
             refusal = SkipReason.LIMIT, limit
-        self._skip(rfq.request_id, *refusal)
+        self._skip(rfq.request_id, refusal[0], refusal[1])
         return 0
 
     def _largest_fill(self, rfq: Rfq, quote: Quote) -> tuple[int, str]:
@@ -182,8 +199,8 @@ class Quoter:
         if room < liability:
             sums = sums_of(rfq)
             room, limit = exposure.room(*sums)
-            if room < liability and exposure.unfiled:
-                self._tracker.file_all()  # until then they count against every sum
+            if room < liability and limit not in _WHOLE_BOOK_LIMITS:
+                self._tracker.sharpen_sums()
                 room, limit = exposure.room(*sums)
         if liability <= room and liability <= caps.sure_liability and payout <= caps.sure_payout:
             return quote.max_fill_micros, ""
@@ -195,12 +212,13 @@ class Quoter:
         return (within_room, limit) if within_room <= within_cap else (within_cap, "venue_cap")
 
     def room_for(self, rfq: Rfq) -> int:
-        self._tracker.file_all()
+        self._tracker.sharpen_sums()
         return max(min(self._exposure.room(*sums_of(rfq))[0], self._caps.of(rfq)[1]), 0)
 
     def _on_other_answer(self, rfq: Rfq, raw: bytes, answer: object) -> None:
         if answer is not DEFER:
-            return self._skip(rfq.request_id, *unpriced(answer, "a Quote"))
+            reason, detail = unpriced(answer, "a Quote")
+            return self._skip(rfq.request_id, reason, detail)
         if len(self._deferred) >= MAX_DEFERRED:
             self._drop(next(iter(self._deferred)), SkipReason.EXPIRED, "too many deferred")
         self._deferred[rfq.request_id] = (rfq, raw)
@@ -220,7 +238,6 @@ class Quoter:
         for rfq, _ in list(self._deferred.values()):
             if self._clock.has_passed(rfq.expires_at_ms, self._scheduler.now):
                 self._drop(rfq.request_id, SkipReason.EXPIRED, "no answer came")
-        self._forget_old_rfqs()
 
     def drop_deferred(self) -> None:
         for request_id in list(self._deferred):
@@ -232,16 +249,11 @@ class Quoter:
 
     def _forget_old_rfqs(self) -> None:
         """An RFQ with an open quote, or one to come, is never forgotten."""
-        if (excess := len(self.seen) - REMEMBERED_RFQS) <= 0:
-            return
-        self._tracker.track()
         deferred = {raw[:16] for _, raw in self._deferred.values()}
-        for key in list(itertools.islice(self.seen, excess)):
+        for key in list(itertools.islice(self.seen, FORGOTTEN_AT_ONCE)):
             del self.seen[key]
             if key in deferred or self._tracker.is_open(key):
                 self.seen[key] = None
 
-    def _skip(self, request_id: object, reason: SkipReason, detail: object = "") -> None:
-        self._scheduler.emit(Skipped(str(request_id), reason, self._clean(detail)))
-        if len(self.seen) >= 2 * REMEMBERED_RFQS:  # a flood between two housekeepings
-            self._forget_old_rfqs()
+    def _skip(self, request_id: UUID | str, reason: SkipReason, detail: object = "") -> None:
+        self._scheduler.emit(Skipped(to_builtins(request_id), reason, self._clean(detail)))

@@ -11,14 +11,16 @@ from quotewire._core.money import from_micros
 from quotewire._core.scheduler import Scheduler
 from quotewire._risk.book import Book
 from quotewire.events import Notice, QuoteAccepted, QuoteClosed
-from quotewire.longshot._codec import read_uuid, token_of
+from quotewire.longshot._codec import token_of, uuid_text
 from quotewire.longshot._events import Quoted
 from quotewire.longshot._frames import Ack, Result
 from quotewire.longshot._model import MAX_ODDS, MIN_ODDS, Quote
 from quotewire.longshot._terms import odds_as_decimal
 
 RESULT_PATIENCE = 10.0  # seconds after an RFQ's expiry; then its quote is unknown
+MAX_FRESH = 512
 MAX_UNFILED = 4096
+FILE_AHEAD = 4096  # so many quotes are filed while idle, after the exact sums were last needed
 NIL_UUID = "00000000-0000-0000-0000-000000000000"
 UNNAMED = "unnamed:"  # starts the id of a fill that came without a position id
 _NOT_FILLED = ("not_filled", "rejected", "selected_failed")
@@ -29,25 +31,28 @@ class _Trail(Struct, gc=False):
 
     token: str  # v1: the fingerprint; v2: the client_quote_id
     quote_id: str = ""
+    name: str = ""  # that in lower case
     accepted: bool = False
     early_result: Result | None = None
 
 
 class QuoteTracker:
-    """A quote's liability counts from the moment it is signed, but the paperwork is lazy.
+    """A quote's liability counts from the moment it is added. Its paperwork can wait.
 
-    The fast path appends it to `fresh`. `track` then gives it a trail, so that an ack can find
-    it. `file` enters it in the book, by market, asset and taker; until then it counts against all
-    of them. Under load, most quotes end before anything needs that.
+    It gets a trail when something next looks for a quote. It is *filed* in the book, by market,
+    asset and taker, only if it fills, falls into doubt or stands in another's way. Until then it
+    counts against all of them, and most quotes end that way.
     """
 
     def __init__(
         self, book: Book, scheduler: Scheduler, clock: VenueClock, clean: Callable[[object], str]
     ) -> None:
-        self.fresh: list[Quoted] = []
-        self.unfiled: dict[str, Quoted] = {}
-        self.awaited: dict[str, float] = {}  # id: when its result becomes overdue
+        self._fresh: list[Quoted] = []
+        self._unfiled: dict[str, Quoted] = {}
+        self._awaited: dict[str, float] = {}  # id: when its result becomes overdue
+        self._to_file_ahead = 0
         self._book = book
+        self._exposure = book.exposure
         self._scheduler = scheduler
         self._clock = clock
         self._clean = clean
@@ -60,64 +65,75 @@ class QuoteTracker:
                 self._name(quote.id, quote.quote_id)
         book.on_quote_gone = self._forget
 
+    def add(self, quoted: Quoted, liability: int) -> None:
+        exposure = self._exposure
+        exposure.safe -= liability
+        exposure.unfiled += liability
+        self._fresh.append(quoted)
+        if len(self._fresh) >= MAX_FRESH:
+            self._track()
+
     def is_open(self, request_id: bytes) -> bool:
-        return to_builtins(read_uuid(request_id)) in self._trails
+        self._track()
+        return uuid_text(request_id) in self._trails
+
+    def awaits_results(self) -> bool:
+        """Whether any quote's result is due, and not yet overdue."""
+        return bool(self._fresh or self._awaited)
 
     def signed_micros(self) -> int:
         """The liability of every quote so far."""
-        self.track()
+        self._track()
         return self._signed_micros
 
     def awaited_micros(self) -> int:
         """The liability of the quotes whose results are not yet overdue."""
-        self.track()
-        quotes = (self.unfiled.get(key) or self._book.quotes[key] for key in self.awaited)
-        return sum(quote.liability_micros for quote in quotes)
-
-    def track(self) -> None:
-        for quoted in self.fresh:
-            ours, token = to_builtins(quoted.rfq.request_id), token_of(quoted.raw_quote)
-            self._trails[ours] = _Trail(token)
-            self._by_name[token] = ours
-            self.unfiled[ours] = quoted
-            expires_at = (quoted.rfq.expires_at_ms - self._clock.offset_ms) / 1000
-            self.awaited[ours] = expires_at + RESULT_PATIENCE
-            self._signed_micros += quoted.liability_micros
-            if quoted.liability_micros > self._largest_liability:
-                self._largest_liability = quoted.liability_micros
-        self.fresh.clear()
-        while len(self.unfiled) > MAX_UNFILED:
-            self.file(next(iter(self.unfiled)))
-
-    def file(self, ours: str) -> None:
-        if quoted := self.unfiled.pop(ours, None):
-            self._book.exposure.unfiled -= quoted.liability_micros
-            self._book.put_quote(quoted.commitment)
+        self._track()
+        quotes = [self._unfiled.get(key) or self._book.quotes[key] for key in self._awaited]
+        return sum([quote.liability_micros for quote in quotes])
 
     def file_all(self) -> None:
-        self.track()
-        for ours in list(self.unfiled):
-            self.file(ours)
+        self._track()
+        for ours in list(self._unfiled):
+            self._file(ours)
+
+    def sharpen_sums(self) -> None:
+        """An RFQ needs the exact room. Others soon will, so keep up with the filing for a time."""
+        self._to_file_ahead = FILE_AHEAD
+        self.file_all()
+
+    def is_filing_ahead(self) -> bool:
+        """The book's ceiling counts only what is filed, so that too is a reason."""
+        return self._to_file_ahead > 0 or self._exposure.places_left() < MAX_UNFILED + MAX_FRESH
+
+    def file_ahead(self) -> bool:
+        """Idle work. False if there was none."""
+        if not ((self._fresh or self._unfiled) and self.is_filing_ahead()):
+            return False
+        self._to_file_ahead = max(self._to_file_ahead - 1, 0)
+        self._track()
+        self._file(next(iter(self._unfiled)))
+        return True
 
     def doubt_overdue(self, monotonic: float) -> bool:
         """True if there were any."""
-        self.track()
-        overdue = [key for key, due in self.awaited.items() if due <= monotonic]
+        self._track()
+        overdue = [key for key, due in self._awaited.items() if due <= monotonic]
         for quote_id in overdue:
             self._doubt(quote_id)
         return bool(overdue)
 
     def on_ack(self, ack: Ack) -> bool:
         """False if the ack is not about a quote of ours."""
+        self._track()
         token = ack.quote_fingerprint or ack.client_quote_id
-        ours = self._by_name.get(token.lower()) if token else _text(ack.request_id).lower()
-        if ours is None or ours not in self._trails:
+        ours = self._named(token) if token else _text(ack.request_id).lower()
+        if ours is None or (trail := self._trails.get(ours)) is None:
             return False
-        trail = self._trails[ours]
         if trail.accepted or ack.error == "duplicate_quote":
             return True  # refusing a copy says nothing about the original
         if not ack.accepted:
-            self.file(ours)
+            self._file(ours)
             self._book.reject(ours, self._clean(ack.error or "no reason given"))
             return True
         self._name(ours, _text(ack.quote_id))
@@ -129,10 +145,9 @@ class QuoteTracker:
 
     def on_result(self, result: Result) -> bool:
         """False if the result changed nothing."""
-        ours = self._by_name.get(_text(result.quote_id).lower()) or self._by_name.get(
-            _text(result.client_quote_id).lower()
-        )
-        status = _text(result.status).lower()
+        self._track()
+        ours = self._named(result.quote_id) or self._named(result.client_quote_id)
+        status = result.status if result.status == "not_filled" else _text(result.status).lower()
         if ours is not None and status in _NOT_FILLED:
             self._close(ours, self._clean(_text(result.reason) or status))
             return True
@@ -153,16 +168,43 @@ class QuoteTracker:
             return False
         return True
 
+    def _named(self, name: object) -> str | None:
+        """The quote that the venue calls so. It may change the case of a name."""
+        ours = self._by_name.get(name) if type(name) is str else None
+        return ours or self._by_name.get(_text(name).lower())
+
+    def _track(self) -> None:
+        if not self._fresh:
+            return
+        for quoted in self._fresh:
+            ours, token = to_builtins(quoted.rfq.request_id), token_of(quoted.raw_quote)
+            self._trails[ours] = _Trail(token)
+            self._by_name[token] = ours
+            self._unfiled[ours] = quoted
+            expires_at = (quoted.rfq.expires_at_ms - self._clock.offset_ms) / 1000
+            self._awaited[ours] = expires_at + RESULT_PATIENCE
+            self._signed_micros += (liability := quoted.liability_micros)
+            if liability > self._largest_liability:
+                self._largest_liability = liability
+        self._fresh.clear()
+        while len(self._unfiled) > MAX_UNFILED:
+            self._file(next(iter(self._unfiled)))
+
+    def _file(self, ours: str) -> None:
+        if quoted := self._unfiled.pop(ours, None):
+            self._exposure.unfiled -= quoted.liability_micros
+            self._book.put_quote(quoted.commitment)
+
     def _close(self, ours: str, reason: str) -> None:
-        if quoted := self.unfiled.pop(ours, None):
-            self._book.exposure.drop_unfiled(quoted.liability_micros)
+        if quoted := self._unfiled.pop(ours, None):
+            self._exposure.drop_unfiled(quoted.liability_micros)
             self._forget(ours)
             self._scheduler.emit(QuoteClosed(ours, reason))
         else:
             self._book.close(ours, reason)
 
     def _book_fill(self, result: Result, ours: str | None, request_id: str) -> None:
-        self.file(ours or request_id)
+        self._file(ours or request_id)
         now_ms = self._clock.now_ms(self._scheduler.now)
         quote_id = self._clean(_text(result.quote_id))
         fallback = quote_id or request_id or sha256(repr(result).encode()).hexdigest()[:32]
@@ -193,13 +235,13 @@ class QuoteTracker:
     def _name(self, ours: str, quote_id: str) -> None:
         trail = self._trails[ours]
         trail.accepted = True
-        if quote_id and quote_id.lower() not in self._by_name:
-            trail.quote_id = quote_id
-            self._by_name[quote_id.lower()] = ours
+        if quote_id and (name := quote_id.lower()) not in self._by_name:
+            trail.quote_id, trail.name = quote_id, name
+            self._by_name[name] = ours
 
     def _doubt(self, ours: str) -> None:
-        self.awaited.pop(ours, None)
-        self.file(ours)
+        self._awaited.pop(ours, None)
+        self._file(ours)
         if ours not in self._book.unknown:
             # The venue's id goes into the ledger, so a late result still matches after a restart.
             quote_id = self._clean(self._trails[ours].quote_id)
@@ -209,8 +251,8 @@ class QuoteTracker:
     def _forget(self, ours: str) -> None:
         trail = self._trails.pop(ours)
         self._by_name.pop(trail.token, None)
-        self._by_name.pop(trail.quote_id.lower(), None)
-        self.awaited.pop(ours, None)
+        self._by_name.pop(trail.name, None)
+        self._awaited.pop(ours, None)
 
 
 def _text(value: object) -> str:

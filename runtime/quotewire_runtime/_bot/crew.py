@@ -14,7 +14,8 @@ from quotewire_runtime._base.writer import BackgroundWriter
 from quotewire_runtime._bot.plan import Engines, Plan, driver_for
 from quotewire_runtime._bot.signals import StopRequest
 from quotewire_runtime._config.file import Config
-from quotewire_runtime._net.driver import NO_QUOTES, Driver, Guard
+from quotewire_runtime._net.dispatch import NO_QUOTES, Guard
+from quotewire_runtime._net.driver import Driver
 from quotewire_runtime._observe.logs import EventLog, event_fields
 
 

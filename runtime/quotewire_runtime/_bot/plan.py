@@ -1,7 +1,7 @@
 """From a config to engines. Everything that runs one builds it here."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from random import Random
 from urllib.parse import urlsplit
@@ -12,7 +12,8 @@ from quotewire_runtime._config.file import Config
 from quotewire_runtime._config.keys import Keys
 from quotewire_runtime._config.section import Section, required
 from quotewire_runtime._ledger.owner import Owner, owner_at
-from quotewire_runtime._net.driver import Driver, Guard
+from quotewire_runtime._net.dispatch import Guard
+from quotewire_runtime._net.driver import Driver
 from quotewire_runtime._net.network import Network
 from quotewire_runtime._strategy.host import Host
 from quotewire_runtime._strategy.loading import load_strategy
@@ -101,10 +102,8 @@ def checked_strategies(config: Config, strategies: object) -> dict[str, object]:
 def driver_for(config: Config, section: Section, part: Part, guard: Guard) -> Driver:
     ca_file = config.path(section.ca_file) if section.ca_file else None
     busy_poll = section.busy_poll and not part.is_feed
-    network = Network(section.transport, busy_poll, ca_file, section.proxy, part.linger)
+    network = Network(section.transport, busy_poll, ca_file, section.proxy, part.is_urgent)
     network.proxy_for(urlsplit(section.url or "ws://localhost").hostname or "")  # fail now, if ever
-    if busy_poll and part.keep_warm:
-        network = replace(network, keep_warm=part.keep_warm(network))
     return Driver(part.engine, network, part.api_url, guard)
 
 

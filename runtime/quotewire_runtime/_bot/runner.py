@@ -12,10 +12,12 @@ import trio
 from trio.lowlevel import enable_ki_protection
 
 from quotewire import Event, Snapshot, UsageError, events
+from quotewire._host import build
 from quotewire_runtime._base import forks
 from quotewire_runtime._base.clock import now
 from quotewire_runtime._base.errors import Exit
 from quotewire_runtime._base.log import log
+from quotewire_runtime._base.observers import only
 from quotewire_runtime._base.text import describe_resting
 from quotewire_runtime._bot.crew import Crew
 from quotewire_runtime._bot.plan import Plan
@@ -24,7 +26,7 @@ from quotewire_runtime._bot.status import left_out
 from quotewire_runtime._ledger.bookkeeper import Bookkeeper
 from quotewire_runtime._ledger.controls import Controls
 from quotewire_runtime._ledger.registry import announced
-from quotewire_runtime._net.driver import Guard
+from quotewire_runtime._net.dispatch import Guard
 from quotewire_runtime._net.network import own_resolver
 from quotewire_runtime._net.server import listen, port_of
 from quotewire_runtime._observe.metrics import Endpoint, Tally
@@ -78,7 +80,7 @@ class Runner(Crew):
         self, snapshots: dict[str, Snapshot], on_event: Callable[[Event], object] | None
     ) -> None:
         engines = self._plan.build(snapshots)
-        self._hosts = engines.hosts
+        self.hosts = engines.hosts
         self._controls = controls = Controls(
             self._books, engines.makers, lambda name, *call: self.drivers[name].call(*call)
         )
@@ -88,16 +90,18 @@ class Runner(Crew):
         }
         super().__init__(self._plan.config, engines, guards)
         self.tallies = {name: Tally(maker) for name, maker in self.makers.items()}
-        for name, host in self._hosts.items():
+        for name, host in self.hosts.items():
             driver, tally = self.drivers[name], self.tallies[name]
             hooks = host.attach(self.makers[name], driver, now, offline=False)
             driver.on_latency = tally.observe_latency
-            driver.observers[:0] = [partial(controls.observe, name), tally.observe]
-            driver.observers.append(partial(self._report_if_left, name))
+            driver.observers[:0] = [controls.observer(name), tally]
+            driver.observers.append(only((events.Stopped,), partial(self._report_if_left, name)))
             listeners = (each for each in (hooks.on_event, on_event) if each is not None)
             driver.observers += (partial(host.tell, listener) for listener in listeners)
             if any(map(quotes_rest_at, self.makers)):  # a signal would leave quotes resting
-                driver.observers.append(self._reclaim_signals)
+                driver.observers.append(
+                    only((events.Skipped, events.NewQuote), self._reclaim_signals)
+                )
 
     @enable_ki_protection
     async def run(
@@ -133,6 +137,8 @@ class Runner(Crew):
     async def _quote_until_stopped(self, stop: StopRequest, on_exit: OnExit | None) -> Exit:
         settings = self._plan.config.metrics
         listeners = await listen(settings.host, settings.port) if settings else []
+        say = log.info if build.why_pure in (None, build.BY_CHOICE) else log.warning
+        say("Quotewire %s, %s", build.VERSION, build.describe_build())
         if not self._plan.live:
             log.warning("dry run: RFQs are priced but no quote is sent; add --live to trade")
         async with trio.open_nursery() as nursery:
@@ -144,7 +150,7 @@ class Runner(Crew):
             nursery.start_soon(self._supervise)
             nursery.start_soon(self._obey_the_switch)
             nursery.start_soon(self._commit_when_asked)
-            for host in self._hosts.values():
+            for host in self.hosts.values():
                 host.start(self._strategy_tasks, on_exit)
             code = await super().run(stop)
             if self._books.failure:  # and so the last commit may never end
@@ -168,17 +174,15 @@ class Runner(Crew):
 
     # The ways out.
 
-    def _reclaim_signals(self, event: Event) -> None:
+    def _reclaim_signals(self, _: Event) -> None:
         """After each call of any venue's strategy, which may have put the defaults back."""
-        if isinstance(event, (events.Skipped, events.NewQuote)):
-            self._stop.reclaim_signals()
+        self._stop.reclaim_signals()
 
     def _has_resting_quotes(self) -> bool:
         return any(map(self._resting, self.makers))
 
-    def _report_if_left(self, venue: str, event: Event) -> None:
-        if type(event) is events.Stopped:
-            self._report_resting(venue)
+    def _report_if_left(self, venue: str, _: events.Stopped) -> None:
+        self._report_resting(venue)
 
     def _report_resting(self, venue: str) -> None:
         if complaint := self._resting(venue):

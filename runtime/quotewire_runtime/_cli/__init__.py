@@ -5,10 +5,12 @@ import os
 import sys
 import traceback
 from collections.abc import Callable
+from typing import Annotated
 
 import typer
 
 from quotewire import UsageError
+from quotewire._host import build
 from quotewire_runtime._base.errors import Exit, LedgerError, first_error
 from quotewire_runtime._base.log import redact
 from quotewire_runtime._base.text import printable
@@ -31,6 +33,31 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,  # they would show local variables, and so keys
 )
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"quotewire {build.VERSION} {build.build_name()}")
+        if build.why_pure not in (None, build.BY_CHOICE):
+            warn(f"this is {build.describe_build()}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version",
+            callback=_show_version,
+            is_eager=True,
+            help="Show the version, and which build runs.",
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
 for _panel, _commands in _PANELS.items():
     for _command in _commands:
         app.command(rich_help_panel=_panel)(_command)

@@ -15,6 +15,7 @@ import trio
 from quotewire import Event, events
 from quotewire_runtime._base.errors import LedgerError
 from quotewire_runtime._base.log import log
+from quotewire_runtime._base.observers import Observer
 from quotewire_runtime._ledger.database import Database, Note
 from quotewire_runtime._ledger.journal import (
     FORMATS,
@@ -29,13 +30,9 @@ from quotewire_runtime._ledger.owner import Owner
 
 MIN_FREE_BYTES = 1 << 20
 
-_ABOUT_A_QUOTE = (
+_ABOUT_MONEY = (
     *(events.NewQuote, events.QuoteAccepted, events.QuoteClosed, events.QuoteRejected),
-    *(events.QuoteUnknown, events.Filled),
-)
-_ALWAYS_STORED = (
-    *(events.FillAmended, events.FillReleased, events.Settled),
-    *(events.Halted, events.Resumed),
+    *(events.QuoteUnknown, events.Filled, events.FillAmended, events.FillReleased, events.Settled),
 )
 
 
@@ -104,38 +101,54 @@ class Bookkeeper:
         return lambda quoted: bool(quoted.commitment.quote_id) or write_ahead(quoted)
 
     def observe(self, venue: str, event: Event) -> None:
-        if self._dry_run:
-            if isinstance(event, events.Reconciled):
-                self.note(venue, "reconcile_problem", event.problem)
-            elif isinstance(event, events.Halted | events.Resumed):
-                self._store(venue, event)
-        elif isinstance(event, _ABOUT_A_QUOTE):
-            if (form := format_of(venue)) is UNTIL_COMMITTED:
-                new = event.commitment.id if isinstance(event, events.NewQuote) else None
-                self._store(venue, event, new)
-            else:
-                self._follow_in_journal(self._journals[form], venue, event)
-        elif isinstance(event, events.Reconciled):
-            self.note(venue, "reconcile_problem", event.problem)
+        if keep := self.keeper_of(venue, type(event)):
+            keep(event)
+
+    def keeper_of(self, venue: str, kind: type[Event]) -> Observer | None:
+        """What stores this kind of event, if anything does."""
+        if kind is events.Reconciled:
+            return partial(self._note_reconciled, venue)
+        if kind in (events.Halted, events.Resumed):
+            return partial(self._store, venue)
+        if self._dry_run or not issubclass(kind, _ABOUT_MONEY):
+            return None
+        if (form := format_of(venue)) is UNTIL_COMMITTED:
+            return partial(self._store_option, venue)
+        # Most of the other quotes end unfilled, and never reach the database.
+        if issubclass(kind, events.NewQuote):
+            return None
+        if kind is events.QuoteAccepted:
+            return partial(self._journals[form].name, venue)
+        if kind in (events.QuoteClosed, events.QuoteRejected):
+            return partial(self._end_quote, self._journals[form], venue)
+        return partial(self._store_in_place_of_quote, venue)
+
+    def _note_reconciled(self, venue: str, event: events.Reconciled) -> None:
+        self.note(venue, "reconcile_problem", event.problem)
+        if not self._dry_run:
             self.note(venue, "unexplained_micros", event.unexplained_micros)
             if event.available_micros is not None:
                 self.note(venue, "available_micros", str(event.available_micros))
-        elif isinstance(event, _ALWAYS_STORED):
-            self._store(venue, event)
 
-    def _follow_in_journal(self, journal: Journal, venue: str, event: Event) -> None:
-        """Most of these quotes end unfilled, and never reach the database."""
-        if type(event) is events.QuoteAccepted:
-            journal.name(venue, event.id, event.quote_id)
-        elif isinstance(event, (events.QuoteClosed, events.QuoteRejected)):
-            if event.reason != "filled" and (slot := journal.take_slot(venue, event.id)):
-                journal.clear(slot)
-            else:
-                self._store(venue, event, event.id)
-        elif type(event) is events.Filled:
+    def _store_option(self, venue: str, event: Event) -> None:
+        new = event.commitment.id if isinstance(event, events.NewQuote) else None
+        self._store(venue, event, new)
+
+    def _end_quote(
+        self, journal: Journal, venue: str, event: events.QuoteClosed | events.QuoteRejected
+    ) -> None:
+        if event.reason != "filled" and (slot := journal.take_slot(venue, event.id)):
+            journal.clear(slot)
+        else:
+            self._store(venue, event, event.id)
+
+    def _store_in_place_of_quote(self, venue: str, event: Event) -> None:
+        if type(event) is events.Filled:
             self._store(venue, event, event.closes)
         elif type(event) is events.QuoteUnknown:
             self._store(venue, event, event.quote.id)
+        else:
+            self._store(venue, event)
 
     def note(self, venue: str, name: str, value: str | int | None) -> None:
         if self._notes.get((venue, name), ...) != value:

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from time import monotonic
 
 from quotewire import Event, Maker, events
+from quotewire_runtime._base.observers import ByKind, Observer, Selective
 from quotewire_runtime._ledger.bookkeeper import Bookkeeper
 from quotewire_runtime._ledger.switch import KillSwitch
 
@@ -48,12 +50,26 @@ class Controls:
             if maker.halted is None:
                 self._call(name, maker.halt, reason)
 
-    def observe(self, venue: str, event: Event) -> None:
+    def observer(self, venue: str) -> Selective:
+        return ByKind(partial(self._observer_of, venue))
+
+    def _observer_of(self, venue: str, kind: type[Event]) -> Observer | None:
+        keep = self._books.keeper_of(venue, kind)
+        if keep is None:
+            return None
+        return partial(
+            self._follow_halt if kind in (events.Halted, events.Resumed) else self._keep, keep
+        )
+
+    def _keep(self, keep: Observer, event: Event) -> None:
         try:
-            self._books.observe(venue, event)
+            keep(event)
         except Exception as error:
             self.halt(f"the ledger missed an event ({error!r}); restart the bot")
             raise
+
+    def _follow_halt(self, keep: Observer, event: events.Halted | events.Resumed) -> None:
+        self._keep(keep, event)
         if type(event) is events.Halted and event.reason != self._reason_given:
             self._throw_switch(event.reason)  # even if it was on: it may be about to be lifted
             self.halt(event.reason)  # one venue's own halt is everyone's

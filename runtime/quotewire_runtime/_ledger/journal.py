@@ -13,7 +13,7 @@ import msgspec
 from msgspec import structs
 
 from quotewire import Commitment, DecodeError
-from quotewire.events import NewQuote
+from quotewire.events import NewQuote, QuoteAccepted
 from quotewire_runtime._base.errors import LedgerError
 from quotewire_runtime._venues import VENUES
 from quotewire_runtime._venues.venue import SLOT_DATA_SIZE, JournalFormat
@@ -84,10 +84,10 @@ class Journal:
         self._slots[self._format.store(self._map, offset + 1, venue, quoted)] = offset
         self._map[offset] = 1  # last, so that a slot in use is always whole
 
-    def name(self, venue: str, ours: str, quote_id: str) -> None:
+    def name(self, venue: str, accepted: QuoteAccepted) -> None:
         """So that a result that arrives after a restart can be matched."""
-        if offset := self._slots.get(self._format.key(venue, ours)):
-            self._format.name(self._map, offset + 1, quote_id)
+        if offset := self._slots.get(self._format.key(venue, accepted.id)):
+            self._format.name(self._map, offset + 1, accepted.quote_id)
 
     def take_slot(self, venue: str, ours: str) -> int | None:
         """Its offset, for `clear`. Until then the quote stays stored."""

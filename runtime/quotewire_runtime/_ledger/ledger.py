@@ -39,6 +39,7 @@ class Ledger:
         self._write_ahead = self._books.writer(venue)
         self._makers: dict[str, Maker] = {}
         self._controls = Controls(self._books, self._makers, self._call)
+        self._observe = self._controls.observer(venue)
         self._unkept: deque[Action] = deque()
         self._closed = False
 
@@ -109,6 +110,6 @@ class Ledger:
                 withheld = False
                 continue
             if isinstance(action, Event):
-                self._controls.observe(self._venue, action)
+                self._observe(action)
             kept.append(action)
         return kept

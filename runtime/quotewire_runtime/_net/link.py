@@ -18,6 +18,8 @@ class Listener(Protocol):
     def idle(self) -> bool:
         """Call while nothing is waiting. True if there is more to do."""
 
+    def idle_can_wait(self) -> bool: ...
+
 
 class Link(Protocol):
     async def run(self) -> Ended:

@@ -34,8 +34,7 @@ class Network:
     busy_poll: bool = False
     ca_file: Path | None = None
     proxy: str | None = None
-    linger: bool = False  # worth it only where microseconds count
-    keep_warm: Callable[[], None] | None = None  # called now and then while busy polling
+    is_urgent: bool = False  # its microseconds count, so it waits on behalf of trio
 
     @property
     def tls(self) -> ssl.SSLContext:

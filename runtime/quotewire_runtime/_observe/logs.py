@@ -10,6 +10,7 @@ from typing import Any
 
 from quotewire import Event, events
 from quotewire_runtime._base.log import log, make_safe, redact
+from quotewire_runtime._base.observers import Observer, Selective
 from quotewire_runtime._base.text import event_name, jsonable
 from quotewire_runtime._base.writer import BackgroundWriter
 
@@ -97,7 +98,7 @@ def event_fields(venue: str, event: Event, clean: Callable[[str], str]) -> dict[
     return {"venue": venue, "event": event_name(event), **scrub(jsonable(event))}
 
 
-class EventLog:
+class EventLog(Selective):
     """`notable` are the events of a venue's own that deserve a line at the usual level."""
 
     def __init__(
@@ -108,10 +109,11 @@ class EventLog:
         self._debug = log.isEnabledFor(logging.DEBUG)
         self._counts: dict[object, tuple[float, int]] = {}
 
-    def __call__(self, event: Event) -> None:
+    def observer_of(self, kind: type[Event]) -> Observer | None:
+        return self._log if kind in self._levels or self._debug else None
+
+    def _log(self, event: Event) -> None:
         kind: object = type(event)
-        if kind not in self._levels and not self._debug:
-            return
         level = self._levels.get(type(event), logging.DEBUG)
         if isinstance(event, events.Skipped):
             kind, level = event.reason, _SKIP_LEVELS.get(event.reason, logging.INFO)

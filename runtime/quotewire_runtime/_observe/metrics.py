@@ -5,6 +5,7 @@ from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import accumulate
 
 import trio
@@ -13,10 +14,12 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from quotewire import Event, HttpReply, HttpRequest, Maker, events
+from quotewire_runtime._base.observers import Observer, Selective
 from quotewire_runtime._net.server import serve_http
 
 LATENCY_BOUNDS = [us / 1e6 for us in (5, 10, 20, 50, 100, 200, 500, 1000, 5000, 20_000, 100_000)]
 _COUNTED: dict[type, str] = {
+    events.NewQuote: "quotes",
     events.QuoteAccepted: "accepted",
     events.QuoteRejected: "refusals",
     events.Filled: "fills",
@@ -26,22 +29,27 @@ _COUNTED: dict[type, str] = {
 
 
 @dataclass
-class Tally:
+class Tally(Selective):
     maker: Maker
-    counts: Counter[str] = field(default_factory=Counter)
+    counts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_COUNTED.values(), 0))
     skips: Counter[str] = field(default_factory=Counter)
     skew_ms: int | None = None
     latency_counts: list[int] = field(default_factory=lambda: [0] * (len(LATENCY_BOUNDS) + 1))
     latency_sum: float = 0.0
 
-    def observe(self, event: Event) -> None:
-        if name := _COUNTED.get(type(event)):
-            self.counts[name] += 1
-        elif isinstance(event, events.NewQuote):
-            self.counts["quotes"] += 1
-        elif type(event) is events.Skipped:
+    def observer_of(self, kind: type[Event]) -> Observer | None:
+        for counted, name in _COUNTED.items():
+            if issubclass(kind, counted):
+                return partial(self._count, name)
+        return self._note if kind in (events.Skipped, events.ClockSkew) else None
+
+    def _count(self, name: str, _: Event) -> None:
+        self.counts[name] += 1
+
+    def _note(self, event: events.Skipped | events.ClockSkew) -> None:
+        if isinstance(event, events.Skipped):
             self.skips[event.reason] += 1
-        elif type(event) is events.ClockSkew:
+        else:
             self.skew_ms = event.skew_ms
 
     def observe_latency(self, seconds: float) -> None:
@@ -85,7 +93,7 @@ class Endpoint(Collector):
         for venue, tally in self._tallies.items():
             maker = tally.maker
             add(CounterMetricFamily, "rfqs", maker.rfqs_seen, venue=venue)
-            for name in ("quotes", *_COUNTED.values()):
+            for name in _COUNTED.values():
                 add(CounterMetricFamily, name, tally.counts[name], venue=venue)
             for reason in events.SkipReason:
                 add(CounterMetricFamily, "skips", tally.skips[reason], venue=venue, reason=reason)

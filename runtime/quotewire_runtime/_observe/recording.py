@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
 from functools import partial
 from pathlib import Path
@@ -15,7 +15,7 @@ from quotewire._host import UNREADABLE, load, refuse_deep
 from quotewire_runtime._base.log import log, redact
 from quotewire_runtime._base.writer import BackgroundWriter
 from quotewire_runtime._config import params
-from quotewire_runtime._net.driver import Driver, Input
+from quotewire_runtime._net.dispatch import Dispatcher, Input
 from quotewire_runtime._venues import VENUES
 
 FORMAT, VERSION = "quotewire-recording", 1
@@ -56,7 +56,7 @@ def route_of(request: HttpRequest) -> str:
 
 class Recorder:
     def __init__(
-        self, path: Path, header: Header, drivers: dict[str, Driver], limit_mb: float
+        self, path: Path, header: Header, drivers: Mapping[str, Dispatcher], limit_mb: float
     ) -> None:
         try:
             if path.is_file() and path.stat().st_size:
@@ -76,15 +76,15 @@ class Recorder:
             driver.inputs = self._entries
             driver.observers.append(partial(self._observe, driver))
 
-    def _observe(self, driver: Driver, event: Event) -> None:
+    def _observe(self, driver: Dispatcher, event: Event) -> None:
         if decision := decision_of(self._names[driver], event):
-            self._entries.append((driver, "decision", driver.engine.now, decision))
+            self._entries.append((driver, "decision", driver.engine.now, *decision))
 
     def write_pending(self) -> None:
         """Encode here, well after the engine has acted, and so learnt any secret in the input."""
         lines = [
             Line(self._names[driver], kind, at.monotonic, at.wall_ms, _safe(driver, kind, args))
-            for driver, kind, at, args in self._entries
+            for driver, kind, at, *args in self._entries
             if kind != "answer" and not self._cut  # a replay asks its own strategy
         ]
         self._entries.clear()
@@ -104,7 +104,7 @@ class Recorder:
         self._writer.flush()
 
 
-def _safe(driver: Driver, kind: str, args: tuple[Any, ...]) -> list[Any]:
+def _safe(driver: Dispatcher, kind: str, args: Sequence[Any]) -> list[Any]:
     def clean(value: Any) -> Any:
         if not isinstance(value, str):
             return None if isinstance(value, bytes) else value

@@ -97,6 +97,18 @@ class Host:
         self._answer_soon(rfq, answer)
         return DEFER
 
+    def time_calls(self, note: Callable[[Any, float], object]) -> None:
+        """From now on, give `note` each RFQ and the seconds that the strategy spent on it."""
+        price = self._price
+
+        def timed(rfq: Any) -> Any:
+            began = monotonic()
+            answer = price(rfq)
+            note(rfq, monotonic() - began)
+            return answer
+
+        self._price = timed
+
     def tell(self, listener: Callable[[Event], object], event: Event) -> None:
         """Call an `on_event`."""
         try:

@@ -14,19 +14,25 @@ from rich.table import Table
 from rich.text import Text
 
 from quotewire import Event, events
-from quotewire._host import from_micros
+from quotewire._host import build, from_micros
 from quotewire_runtime._base.errors import Exit
 from quotewire_runtime._base.text import printable
 from quotewire_runtime._bot.plan import Plan
 from quotewire_runtime._bot.runner import Runner
 from quotewire_runtime._bot.signals import StopRequest
 from quotewire_runtime._observe.recording import decision_of
-from quotewire_runtime._observe.stats import describe_latency, percentiles_us
+from quotewire_runtime._observe.stats import describe_latency
 from quotewire_runtime._tools.sim import SimServer
+from quotewire_runtime._tools.stopwatch import Stopwatch
 from quotewire_runtime._venues import CONFIG, VENUES, throwaway_keys
 
 RECENT_LINES = 12
 READY_WITHIN = 10.0
+_TIMES = {
+    "decode to quote": "decode_to_quote_us",
+    "  the engine": "engine_us",
+    "  the strategy": "strategy_us",
+}
 _STYLES = {"FILLED": "bold green", "ready": "bold cyan", "skip": "dim"}
 
 
@@ -37,7 +43,7 @@ class Demo:
         self._showcase = self._simulation.showcase()
         self._is_terminal = sys.stdout.isatty() and not quiet
         self._recent: deque[tuple[str, str]] = deque(maxlen=RECENT_LINES)
-        self._latencies: deque[float] = deque(maxlen=100_000)
+        self._stopwatch = Stopwatch()
         self._ready = trio.Event()
 
     async def run(self, stop: StopRequest) -> tuple[Exit, dict[str, Any]]:
@@ -50,7 +56,7 @@ class Demo:
                 config = CONFIG.from_table({self._name: section}, Path(directory))
                 self._bot = Runner(Plan(config, throwaway_keys(), quoting=True, live=True))
                 self._bot.drivers[self._name].observers.append(self._observe)
-                self._bot.drivers[self._name].on_latency = self._latencies.append
+                self._stopwatch.attach(self._bot.drivers[self._name], self._bot.hosts[self._name])
                 nursery.start_soon(self._show_until_time_is_up, stop)
                 code = await self._bot.run(stop)
                 nursery.cancel_scope.cancel()
@@ -98,21 +104,23 @@ class Demo:
             "rejected": tally.counts["refusals"],
             "filled": tally.counts["fills"],
             "liability_micros": tally.maker.liability_micros,
-            "decode_to_quote_us": percentiles_us(self._latencies),
+            "build": build.build_name(),
         }
-        return figures | self._showcase.figures()
+        return figures | self._stopwatch.figures() | self._showcase.figures()
 
     def _view(self) -> Panel:
         rows = summary_rows(self._figures())
-        latency = rows.pop("decode to quote")
+        times = [Text.assemble((f"{name:<17}", "dim"), rows.pop(name)) for name in _TIMES]
+        build_name = rows.pop("build")
         counts = Table(*rows, box=None, header_style="dim", padding=(0, 2, 0, 0))
         counts.add_row(*rows.values(), style="bold")
         lines = [
             Text(f"{kind:<7}{text}", _STYLES.get(kind, ""), no_wrap=True, overflow="ellipsis")
             for kind, text in self._recent
         ]
-        body = Group(counts, Text.assemble(("\ndecode to quote  ", "dim"), latency, "\n"), *lines)
-        return Panel(body, title=f"Quotewire on a simulated {self._name.title()}", width=100)
+        body = Group(counts, Text(), *times, Text(), *lines)
+        title = f"Quotewire ({build_name}) on a simulated {self._name.title()}"
+        return Panel(body, title=title, width=100)
 
 
 def summary_rows(figures: dict[str, Any]) -> dict[str, str]:
@@ -120,4 +128,5 @@ def summary_rows(figures: dict[str, Any]) -> dict[str, str]:
     for key, value in figures.items():
         if key.endswith("_micros"):
             rows[key.removesuffix("_micros").replace("_", " ")] = f"{from_micros(value):,.2f}"
-    return rows | {"decode to quote": describe_latency(figures["decode_to_quote_us"])}
+    rows["build"] = figures["build"]
+    return rows | {name: describe_latency(figures[key]) for name, key in _TIMES.items()}

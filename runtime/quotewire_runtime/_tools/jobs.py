@@ -12,7 +12,7 @@ from quotewire_runtime._bot.plan import driver_for
 from quotewire_runtime._bot.signals import StopRequest, run_until_signalled
 from quotewire_runtime._config.file import Config
 from quotewire_runtime._config.keys import Keys
-from quotewire_runtime._net.driver import NO_QUOTES
+from quotewire_runtime._net.dispatch import NO_QUOTES
 from quotewire_runtime._observe.logs import EventLog
 from quotewire_runtime._venues.taker import Ending, Taker
 from quotewire_runtime._venues.venue import Part

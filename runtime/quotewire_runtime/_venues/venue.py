@@ -13,7 +13,6 @@ from quotewire_runtime._config.section import Section
 from quotewire_runtime._venues.simulated import Simulation
 
 if TYPE_CHECKING:
-    from quotewire_runtime._net.network import Network
     from quotewire_runtime._venues.taker import Taker
 
 SLOT_DATA_SIZE = 511  # with its mark, one disk sector: power loss leaves it old or new, never mixed
@@ -29,8 +28,7 @@ class Part:
     engine: Machine
     api_url: str | None = None
     is_feed: bool = False  # it serves a maker, and never polls busily
-    linger: bool = False  # its microseconds count
-    keep_warm: Callable[["Network"], Callable[[], None]] | None = None  # while busy polling
+    is_urgent: bool = False  # its microseconds count
 
 
 @dataclass(frozen=True)

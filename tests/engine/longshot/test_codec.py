@@ -1,7 +1,12 @@
+import ctypes
 import json
+import mmap
+import tracemalloc
+from array import array
 from decimal import Decimal
 from uuid import UUID
 
+import numpy as np
 import pytest
 from msgspec import structs
 
@@ -107,12 +112,61 @@ def test_what_does_not_fit_a_version_is_not_encoded():
         longshot.encode_quote(UUID(int=1), Quote(20_000, 1), SIGNER, 1, UUID(int=2))
 
 
-def test_remembered_legs_have_a_ceiling(monkeypatch):
-    monkeypatch.setattr(_codec, "MAX_REMEMBERED", 10)
-    for market in range(50):
-        rfq = longshot.decode_rfq(rfq_frame(1, 0, legs=[(10**9 + market, 0, 0)])["data"])
-        assert rfq.legs[0].market_id == 10**9 + market
-    assert len(_codec.V1_LAYOUT._legs) <= 10
+def test_remembered_legs_have_a_ceiling_and_stay_right_past_it():
+    def leg_of(market):
+        return longshot.decode_rfq(rfq_frame(1, 0, legs=[(10**9 + market, 0, 0)])["data"]).legs[0]
+
+    first = leg_of(0)
+    assert leg_of(0) is first
+    assert [leg_of(n).market_id - 10**9 for n in range(1, 5000)] == list(range(1, 5000))
+    assert (leg_of(0) == first, leg_of(0) is first) == (True, False)
+
+
+def in_a_map(raw):
+    (memory := mmap.mmap(-1, len(raw))).write(raw)
+    return memory
+
+
+BUFFERS = {
+    "bytes": bytes,
+    "bytearray": bytearray,
+    "a slice of a view": lambda raw: memoryview(b"?" + raw + b"?")[1:-1],
+    "an array of words": lambda raw: array("Q", raw),
+    "two dimensions": lambda raw: np.frombuffer(raw, np.uint32).reshape(2, -1),
+    "every other byte": lambda raw: np.frombuffer(raw, np.uint8).repeat(2)[::2],
+    "ctypes": lambda raw: (ctypes.c_char * len(raw)).from_buffer_copy(raw),
+    "a memory map": in_a_map,
+}
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("wrap", BUFFERS.values(), ids=BUFFERS)
+def test_an_rfq_is_read_from_any_buffer(wrap, version):
+    rfq = longshot.decode_rfq(rfq_frame(7, 99)["data"])
+    assert longshot.decode_rfq(wrap(naive.from_text(longshot.encode_rfq(rfq, version)))) == rfq
+
+
+def test_a_buffer_is_not_copied_and_not_kept():
+    buffer = bytearray(naive.from_text(data := rfq_frame(7, 99)["data"]))
+    rfq = longshot.decode_rfq(buffer)
+    buffer[16:57] = bytes(41)
+    with pytest.raises(DecodeError, match="order_type 0") as kept:
+        longshot.decode_rfq(buffer)
+    buffer += bytes(10**7)  # raises if a view of it lives on
+    tracemalloc.start()
+    with pytest.raises(DecodeError, match="not 10000256"):
+        longshot.decode_rfq(buffer)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert (peak < 10**5, rfq, kept.type) == (True, longshot.decode_rfq(data), DecodeError)
+
+
+@pytest.mark.parametrize(
+    ("data", "error"), [(None, UsageError), (256, UsageError), (b"", DecodeError)]
+)
+def test_what_is_no_rfq_is_refused_in_words(data, error):
+    with pytest.raises(error, match="an RFQ"):
+        longshot.decode_rfq(data)
 
 
 def test_amounts_are_exact():

@@ -11,9 +11,10 @@ import pytest
 from eth_account import Account
 from eth_account.messages import encode_defunct
 from eth_utils import keccak as reference_keccak
+from hexbytes import HexBytes
 
 from quotewire import UsageError
-from quotewire.signing import PresignedSigner, Signer, _hashing, _presigned
+from quotewire.signing import PresignedSigner, Signer, _hashing, _pool, _presigned
 from quotewire.signing._deterministic import CURVE_ORDER, recover
 
 KEY = "4c" * 32
@@ -86,11 +87,85 @@ def test_a_short_digest_never_reaches_the_c_library():
         full().sign(b"short")
 
 
-def test_an_out_of_range_nonce_is_not_kept(monkeypatch):
+@pytest.mark.parametrize("byte", [b"\0", b"\xff"])
+def test_an_out_of_range_nonce_is_not_kept(monkeypatch, byte):
     signer = PresignedSigner(KEY)
-    monkeypatch.setattr(signer, "_draw", lambda: bytes(64))
+    monkeypatch.setattr(_presigned, "_draw", lambda _, size: byte * size)
+    assert (signer.refill(), signer.pool_depth) == (True, 0)
+
+
+def test_a_batch_with_a_blinding_factor_out_of_range_is_dropped_whole(monkeypatch):
+    signer, draw = PresignedSigner(KEY, 4), _presigned._draw
+    monkeypatch.setattr(_presigned, "_draw", lambda key, n: draw(key, n) if n > 32 else bytes(32))
+    assert [signer.refill() for _ in range(4)] == [True, True, True, False]
+    assert (signer.sign(DIGEST), signer.pool_depth) == (Signer(KEY).sign(DIGEST), 0)
+    assert not any(signer._pool._memory[1:])
+
+
+@pytest.mark.parametrize("size", [1, 2, 15, 16, 17, 33])
+def test_each_refill_adds_one_whatever_the_batch(size):
+    signer = PresignedSigner(KEY, size)
+    for _ in range(2):
+        steps = [(signer.refill(), signer.pool_depth) for _ in range(size + 1)]
+        assert steps == [(n < size, min(n, size)) for n in range(1, size + 2)]
+        signatures = [signer.sign(DIGEST) for _ in range(size)]
+        assert {recover(DIGEST, each) for each in signatures} == {ACCOUNT.address}
+        assert len({*signatures, Signer(KEY).sign(DIGEST)}) == size + 1
+
+
+def test_a_batch_shares_one_blinded_inversion(monkeypatch):
+    signer, draws, draw = PresignedSigner(KEY, 2 * _pool.BATCH), [], _presigned._draw
+    monkeypatch.setattr(_presigned, "_draw", lambda key, n: draws.append(n) or draw(key, n))
+    while signer.refill():
+        pass
+    assert draws == [32 * _pool.BATCH, 32] * 2  # the nonces, then one blinding factor
+
+
+def test_an_entry_is_wiped_when_it_is_used_and_all_are_when_they_are_discarded():
+    def entries():
+        return sum(any(memory[at : at + 128]) for at in range(128, len(memory), 128))
+
+    signer = full(40)
+    memory = signer._pool._memory
+    assert (entries(), bytes.fromhex(KEY) in memory[:], any(memory[1:128])) == (40, False, False)
+    for digest in (DIGEST, bytes(32)):
+        signer.sign(digest)
+    with pytest.raises(TypeError):
+        signer.sign("?" * 32)
+    assert (entries(), signer.pool_depth) == (37, 37)
     signer.refill()
-    assert signer.pool_depth == 0
+    signer.discard()
+    assert not any(memory[1:])
+
+
+def test_an_interrupted_batch_is_lost_and_never_finished_twice(monkeypatch):
+    def draw(key, size, real=_presigned._draw):
+        if size == 32 and not interrupted:
+            interrupted.append(True)
+            raise KeyboardInterrupt
+        return real(key, size)
+
+    signer, interrupted = PresignedSigner(KEY, 40), []
+    monkeypatch.setattr(_presigned, "_draw", draw)
+    with pytest.raises(KeyboardInterrupt):
+        while signer.refill():
+            pass
+    while signer.refill():
+        pass
+    signatures = {signer.sign(DIGEST) for _ in range(signer.pool_depth)}
+    assert ({recover(DIGEST, each) for each in signatures}, len(signatures)) == (
+        {ACCOUNT.address},
+        24,
+    )
+
+
+@pytest.mark.parametrize(("size", "room"), [(0, False), (-1, False), (float("inf"), True)])
+def test_any_pool_size_signs(size, room):
+    signer = PresignedSigner(KEY, size)
+    assert (signer.refill(), recover(DIGEST, signer.sign(HexBytes(DIGEST)))) == (
+        room,
+        ACCOUNT.address,
+    )
 
 
 def test_no_r_repeats_when_the_random_source_and_the_clock_do(monkeypatch):
@@ -124,9 +199,10 @@ print(signer.refill(), signer.sign(bytes(32)) == Signer("{KEY}").sign(bytes(32))
     assert subprocess.check_output([sys.executable, "-c", code]) == b"False True\n"
 
 
-@pytest.mark.parametrize("broken", [lambda *_: 1, lambda *_: 0, lambda *_: 1 / 0])
+@pytest.mark.parametrize("broken", ["secp256k1_ec_seckey_tweak_mul", "no_such_function"])
 def test_a_failed_self_check_turns_presigning_off(monkeypatch, broken):
-    monkeypatch.setattr(_presigned, "_add", broken)
+    operations = [name if "add" not in name else broken for name in _pool.OPERATIONS]
+    monkeypatch.setattr(_pool, "OPERATIONS", operations)
     signer = full()
     assert (signer.self_check_passed, signer.pool_depth) == (False, 0)
     assert signer.sign(DIGEST) == Signer(KEY).sign(DIGEST)
@@ -151,7 +227,7 @@ def test_nothing_secret_is_printed():
 @pytest.mark.parametrize("kernel_helps", [True, False])
 def test_a_forked_child_uses_none_of_the_pool(fork, kernel_helps, monkeypatch):
     if not kernel_helps:
-        monkeypatch.setattr(_presigned, "_MADV_WIPEONFORK", -1)
+        monkeypatch.setattr(_pool, "_MADV_WIPEONFORK", -1)
     signer, (reader, writer) = full(), os.pipe()
     if (pid := fork()) == 0:
         os.write(writer, bytes([signer.pool_depth]) + signer.sign(DIGEST))
@@ -169,3 +245,26 @@ def test_threads_never_share_an_entry():
         signatures = list(pool.map(signer.sign, digests))
     assert len({each[:32] for each in signatures}) == 600
     assert set(map(recover, digests, signatures)) == {ACCOUNT.address}
+
+
+def test_nor_do_threads_that_sign_refill_and_discard_at_once():
+    def work(thread):
+        signed = []
+        for n in range(300):
+            for _ in range(n % 3):
+                signer.refill()
+            if n % 97 == thread:
+                signer.discard()
+            digest = (1000 * thread + n + 1).to_bytes(32)
+            signed.append((digest, signer.sign(digest)))
+        return signed
+
+    signer, interval = PresignedSigner(KEY, 20), sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            signed = [pair for pairs in pool.map(work, range(4)) for pair in pairs]
+    finally:
+        sys.setswitchinterval(interval)
+    assert len({signature[:32] for _, signature in signed}) == 1200
+    assert {recover(*pair) for pair in signed} == {ACCOUNT.address}

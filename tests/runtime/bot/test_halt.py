@@ -147,6 +147,7 @@ def test_a_halt_cancels_quotes_although_a_strategy_holds_the_loop(desk):
     desk.bot()
     desk.sim.do(coincall.invent_rfq)
     eventually(lambda: desk.status("coincall")["open_quotes"] == 2)
+    desk.sees("longshot ready")
     desk.sim.do(longshot.exchange.invent_order)
     desk.sees("stuck", "out")
     desk.run("halt", "bot.toml")

@@ -18,7 +18,7 @@ from quotewire_runtime._bot.signals import StopRequest
 from quotewire_runtime._config.keys import Keys
 from quotewire_runtime._ledger import journal as _journal
 from quotewire_runtime._ledger.switch import KillSwitch
-from quotewire_runtime._net import driver as _driver
+from quotewire_runtime._net import dispatch
 from quotewire_runtime._tools.sim import SimServer
 from quotewire_runtime._venues import CONFIG
 from quotewire_runtime._venues.longshot.journal import RawRfqs
@@ -92,14 +92,14 @@ def test_the_switch_is_read_before_an_rfq_if_nothing_has_looked_lately(wired):
 def test_the_switch_is_read_within_a_long_batch(wired):
     wired.switch.throw("drill")
     wired.bot._controls.switch.trusted_until = math.inf
-    time.sleep(_driver.CHECK_IN_EVERY)
+    time.sleep(dispatch.CHECK_IN_EVERY)
     wired.quotes()
     assert not wired.quotes()
 
 
 @pytest.mark.parametrize("halted", [False, True])
 def test_a_slow_answer_is_signed_only_if_the_switch_is_still_off(wired, halted):
-    host = wired.bot._hosts["longshot"]
+    host = wired.bot.hosts["longshot"]
 
     def slow(rfq, price=host._price):
         if halted:
@@ -124,7 +124,9 @@ def test_a_daily_loss_during_another_halt_shows_in_the_switch_and_the_ledger(wir
 
 
 def test_an_event_that_the_ledger_misses_halts(wired):
-    wired.bot._books.observe = lambda _, event: isinstance(event, events.Ignored) and fail()
+    wired.bot._books.keeper_of = lambda _, kind: (
+        (lambda _: fail()) if kind is events.Ignored else None
+    )
     wired.hear(type="junk")
     wired.driver.flush()
     assert "the ledger missed an event" in wired.maker.halted

@@ -6,6 +6,7 @@ import subprocess
 
 import pytest
 
+from quotewire._build import build_name
 from quotewire.testing import CoincallVenue, DeriveVenue, LongshotVenue
 from quotewire_runtime._base.text import printable
 from quotewire_runtime._tools.decode import explain
@@ -22,12 +23,18 @@ def test_the_demo_goes_from_rfq_to_fill(desk, venue):
     assert figures["rfqs"] > 0
     assert figures["quotes"] >= figures["accepted"] >= figures["filled"] > 0
     assert figures["rejected"] < figures["accepted"]
+    whole, *parts = (
+        figures[f"{name}_us"]["p50"] for name in ("decode_to_quote", "engine", "strategy")
+    )
+    assert ([0 < part < whole for part in parts], figures["build"]) == ([True, True], build_name())
 
 
 def test_the_demo_is_plain_when_piped_and_live_on_a_terminal(desk):
     plain = desk.run("demo", "--seconds", "2").stdout
     assert re.search(
-        r"^ready .*^quote .*^Summary.*^decode to quote +p50", plain, re.DOTALL | re.MULTILINE
+        r"^ready .*^quote .*^Summary.*^decode to quote +p50.*the engine +p50.*the strategy +p50",
+        plain,
+        re.DOTALL | re.MULTILINE,
     )
     assert "\x1b" not in plain
     ours, theirs = pty.openpty()
@@ -161,3 +168,10 @@ def test_decode(version):
 
 def test_control_characters_cannot_reach_a_terminal():
     assert printable("a\x1b[2J\n\u202eb\u00e9") == "a\\x1b[2J\\n\\u202eb\u00e9"
+
+
+def test_the_start_up_log_names_the_build(desk):
+    desk.env["QUOTEWIRE_PURE"] = "1"
+    desk.configure("longshot", url="ws://127.0.0.1:1")
+    desk.bot()
+    desk.sees("the pure build, which is slower: QUOTEWIRE_PURE is set")

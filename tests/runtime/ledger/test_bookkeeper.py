@@ -99,7 +99,7 @@ def test_after_one_journal_fails_neither_takes_a_quote(books, monkeypatch, broke
     def fail(*_):
         raise OSError("no room")
 
-    monkeypatch.setattr(books._journals[broken], "store", fail)
+    monkeypatch.setattr(type(broken), "store", fail)
     writes = [lambda: books.writer("longshot")(new_quote()), lambda: books.writer("d")(OPTION)]
     assert [write() for write in writes[:: -1 if broken is UNTIL_COMMITTED else 1]] == [
         False,

@@ -5,6 +5,7 @@ import struct
 import pytest
 
 from quotewire import Commitment
+from quotewire.events import QuoteAccepted
 from quotewire.longshot import Quoted
 from quotewire.options import OptionQuoted
 from quotewire_runtime._base.errors import LedgerError
@@ -68,14 +69,14 @@ def test_one_that_was_deleted_closes_quietly(journal, tmp_path):
 @pytest.mark.parametrize(("length", "kept"), [(208, True), (209, False)])
 def test_a_quote_id_is_kept_if_it_fits(journal, tmp_path, length, kept):
     quotes, _ = store(journal, 2)
-    journal.name("longshot", uuid(1), "x" * length)
+    journal.name("longshot", QuoteAccepted(uuid(1), "x" * length))
     first, second = read_journal(tmp_path / "j.journal")
     assert (first.quote_id, second) == ("x" * length * kept, quotes[1])
 
 
 def test_a_slot_that_is_used_again_has_no_old_quote_id(journal, tmp_path):
     _, [offset] = store(journal)
-    journal.name("longshot", uuid(1), "old")
+    journal.name("longshot", QuoteAccepted(uuid(1), "old"))
     journal.clear(offset)
     assert store(journal)[0] == read_journal(tmp_path / "j.journal")
 

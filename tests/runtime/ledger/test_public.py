@@ -125,7 +125,8 @@ def test_a_quote_that_cannot_be_stored_is_not_sent(tmp_path, monkeypatch, kind):
     def fail(*_):
         raise OSError("no room")
 
-    monkeypatch.setattr(journal.Journal, "store", fail)
+    for form in journal.FORMATS:
+        monkeypatch.setattr(type(form), "store", fail)
     own = Own(tmp_path, kind)
     own.world.run(10)
     assert (own.quotes_at_venue, own.maker.halted) == (0, "cannot write the journal: no room")

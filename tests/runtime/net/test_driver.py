@@ -24,10 +24,13 @@ from quotewire import (
 from quotewire.longshot import Quoted
 from quotewire.options import OptionQuoted
 from quotewire_runtime._base import clock
+from quotewire_runtime._base.observers import ByKind, only
 from quotewire_runtime._ledger import switch as _switch
 from quotewire_runtime._ledger.switch import KillSwitch
+from quotewire_runtime._net import dispatch
 from quotewire_runtime._net import driver as _driver
-from quotewire_runtime._net.driver import NO_QUOTES, Driver, Guard
+from quotewire_runtime._net.dispatch import NO_QUOTES, Guard
+from quotewire_runtime._net.driver import Driver
 from quotewire_runtime._net.network import Network
 from tests.support import LongshotHand, one
 
@@ -99,10 +102,10 @@ def option_quote(quote_id=""):
 
 
 def test_now_is_in_milliseconds(driver, monkeypatch):
-    for module in (_driver, clock):
+    for module in (dispatch, clock):
         monkeypatch.setattr(module, "time_ns", lambda: 1_797_724_800_000_999_999)
     driver.receive("x")
-    assert {_driver.now().wall_ms, driver.engine.heard[0][1].wall_ms} == {1_797_724_800_000}
+    assert {clock.now().wall_ms, driver.engine.heard[0][1].wall_ms} == {1_797_724_800_000}
 
 
 @pytest.mark.parametrize("stores", [True, False])
@@ -174,9 +177,19 @@ def test_a_failing_observer_is_logged_once_and_costs_the_others_nothing(driver, 
     assert (len(driver.seen), caplog.text.count("an observer failed")) == (2, 1)
 
 
+def test_an_observer_hears_the_kinds_that_it_chose_from_when_it_is_added(driver):
+    driver.say(events.Resumed(), events.Halted("early"))
+    halts, asked = [], []
+    driver.observers += [only((events.Halted,), halts.append), ByKind(asked.append)]
+    driver.say(events.Resumed(), events.Halted("late"), events.Resumed())
+    driver.say(events.Resumed())
+    assert (halts, asked) == ([events.Halted("late")], [events.Resumed, events.Halted])
+    assert len(driver.seen) == 6
+
+
 def test_when_it_checks_in(driver, monkeypatch):
     clock, order = [100.0], driver.engine.heard
-    monkeypatch.setattr(_driver, "monotonic", lambda: clock[0])
+    monkeypatch.setattr(dispatch, "monotonic", lambda: clock[0])
     driver.check_in = lambda: order.append("check")
 
     def steps(action, at):
@@ -190,7 +203,7 @@ def test_when_it_checks_in(driver, monkeypatch):
 
     assert steps(receive, 100) == ["input", "check"]
     assert steps(receive, 100.019) == ["input"]
-    assert steps(receive, 100 + _driver.CHECK_IN_EVERY) == ["input", "check"]
+    assert steps(receive, 100 + dispatch.CHECK_IN_EVERY) == ["input", "check"]
     for action, first in ((receive, ["input"]), (driver.say, [])):
         for name in ("one", "two"):
             driver.follow_up(lambda name=name: order.append(name))
@@ -206,9 +219,9 @@ def test_inputs_are_kept_for_a_recorder(driver):
     driver.inputs = []
     driver.receive("x")
     driver.call(driver.engine.disconnected, reason="why")
-    assert [(kind, args) for _, kind, _, args in driver.inputs] == [
-        ("receive", ("x",)),
-        ("disconnected", ("why",)),
+    assert [(kind, *args) for _, kind, _, *args in driver.inputs] == [
+        ("receive", "x"),
+        ("disconnected", "why"),
     ]
 
 

@@ -17,7 +17,8 @@ from quotewire._core.framing import MAX_MESSAGE_BYTES
 from quotewire.testing import LongshotVenue
 from quotewire_runtime._net import direct as _direct
 from quotewire_runtime._net import trio_websocket as _trio_websocket
-from quotewire_runtime._net.driver import NO_QUOTES, Driver
+from quotewire_runtime._net.dispatch import NO_QUOTES
+from quotewire_runtime._net.driver import Driver
 from quotewire_runtime._net.http import HttpClient
 from quotewire_runtime._net.network import Network
 from quotewire_runtime._net.server import listen, port_of
@@ -26,11 +27,18 @@ from quotewire_runtime._tools.sim import SimServer
 AUTHORITY = trustme.CA()
 
 
-@pytest.fixture(params=["direct", "trio-websocket", "busy"])
+NETWORKS = {
+    "direct": {},
+    "trio-websocket": {"transport": "trio-websocket"},
+    "urgent": {"is_urgent": True},
+    "busy": {"busy_poll": True},
+}
+
+
+@pytest.fixture(params=NETWORKS.values(), ids=NETWORKS)
 def network(request, tmp_path):
     AUTHORITY.cert_pem.write_to_path(tmp_path / "ca.pem")
-    busy = request.param == "busy"
-    return partial(Network, "direct" if busy else request.param, busy, ca_file=tmp_path / "ca.pem")
+    return partial(Network, **request.param, ca_file=tmp_path / "ca.pem")
 
 
 def server_tls(host="127.0.0.1"):

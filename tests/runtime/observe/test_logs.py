@@ -3,7 +3,7 @@ import json
 import logging
 import os
 
-from quotewire.signing import _presigned
+from quotewire.signing import _pool
 from quotewire_runtime._base import log as _log
 from quotewire_runtime._config.keys import Keys
 from quotewire_runtime._observe import logs as _logs
@@ -34,7 +34,7 @@ def test_logging_resumes_after_a_failed_write_and_counts_what_it_lost(monkeypatc
 
 
 def test_a_failed_self_check_is_logged(monkeypatch, caplog):
-    monkeypatch.setattr(_presigned, "_HAS_BINDINGS", False)
+    monkeypatch.setattr(_pool, "OPERATIONS", ())
     Keys({"KEY": "42" * 32}).signer("KEY", "presigned")
     assert "presigning failed its self-check" in caplog.text
 

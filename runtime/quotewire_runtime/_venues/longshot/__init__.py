@@ -4,7 +4,7 @@ import dataclasses
 import re
 from collections.abc import Callable
 from random import Random
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from quotewire import Decline, UsageError, longshot
 from quotewire.longshot._host import describe_terms
@@ -17,9 +17,6 @@ from quotewire_runtime._venues.longshot.settings import TEMPLATE, Settings
 from quotewire_runtime._venues.longshot.simulation import LongshotSimulation
 from quotewire_runtime._venues.longshot.taker import MAKER_KEY, LongshotTaker
 from quotewire_runtime._venues.venue import AnyStrategy, Part, Setup, Venue
-
-if TYPE_CHECKING:
-    from quotewire_runtime._net.network import Network
 
 MODEL_CLOCK_ERROR_MS = 2000
 # These name the quotes that the real key signed. Without them, acks match by RFQ.
@@ -61,8 +58,7 @@ class Longshot(Venue[Settings]):
             api_url=api_url,
             **arguments,
         )
-        keep_warm = _rehearsal if setup.live else None
-        return feeds | {self.name: Part(maker, api_url, linger=setup.live, keep_warm=keep_warm)}
+        return feeds | {self.name: Part(maker, api_url, is_urgent=setup.live)}
 
     def limits(self, section: Settings) -> longshot.Limits:
         return longshot.Limits(**dataclasses.asdict(section.limits))
@@ -105,9 +101,3 @@ def _model(
         return Decline("our clock is wrong; check NTP") if wrong else model(rfq)
 
     return priced_in_time, feeds
-
-
-def _rehearsal(network: "Network") -> Callable[[], None]:
-    from quotewire_runtime._venues.longshot.rehearsal import Rehearsal
-
-    return Rehearsal(network)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from quotewire import DecodeError
-from quotewire.longshot._host import LAYOUTS, from_base64, signer_of, token_of
+from quotewire.longshot._host import LAYOUTS, from_base64, signer_of, token_of, unpack_quote
 from quotewire_runtime._base.text import jsonable
 
 
@@ -18,7 +18,7 @@ def explain_payload(data: str) -> dict[str, Any]:
             rfq = layout.unpack_rfq(raw)
             return {"kind": f"Longshot v{version} RFQ", "leg_count": rfq.leg_count, **jsonable(rfq)}
         if len(raw) == layout.quote_size:
-            signed = layout.unpack_quote(raw)
+            signed = unpack_quote(raw, layout)
             return {
                 "kind": f"Longshot v{version} quote",
                 "request_id": str(signed.request_id),

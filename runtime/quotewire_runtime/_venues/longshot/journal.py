@@ -2,18 +2,19 @@
 
 import mmap
 import struct
+from binascii import unhexlify
 
 from msgspec import structs
 
 from quotewire import Commitment, DecodeError
 from quotewire.longshot import Quoted
 from quotewire.longshot._host import commitment_of, unpack_any_rfq
+from quotewire_runtime._venues.longshot import record
 from quotewire_runtime._venues.venue import SLOT_DATA_SIZE, JournalFormat
 
 # Odds, fill, time, the RFQ's size and bytes, and the size of the venue's quote id, which follows
 # once the ack has brought it.
 _RECORD = struct.Struct("<IQQH280sB")
-_pack_into = _RECORD.pack_into
 
 
 class RawRfqs(JournalFormat):
@@ -21,12 +22,12 @@ class RawRfqs(JournalFormat):
 
     def store(self, slots: mmap.mmap, at: int, venue: str, quoted: Quoted) -> bytes:
         raw, at_ms = quoted.raw_rfq, quoted.at.wall_ms
-        _pack_into(slots, at, quoted.odds, quoted.max_fill_micros, at_ms, len(raw), raw, 0)
+        record.write_record(slots, at, quoted.odds, quoted.max_fill_micros, at_ms, raw)
         return raw[:16]
 
     def key(self, venue: str, quote_id: str) -> bytes:
         try:
-            return bytes.fromhex(quote_id.replace("-", ""))
+            return unhexlify(quote_id.replace("-", ""))
         except ValueError:  # a shadow's, which was never in the journal
             return b""
 

@@ -46,7 +46,7 @@ class Passes(Rig):
 
     def in_flight(self, liability):
         self.book.put_quote(parlay("flying", liability))
-        self.tracker.awaited["flying"] = 1
+        self.tracker._awaited["flying"] = 1
 
 
 def test_a_report_gives_the_venues_own_figures():

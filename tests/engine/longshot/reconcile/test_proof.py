@@ -138,7 +138,7 @@ def test_when_a_quote_cannot_have_come_and_gone(history, quote, age, expected):
 
 def test_a_reading_knows_what_was_booked_before_it_and_what_was_in_flight():
     rig = Rig(fills=(RUNNING,), quotes=(QUOTE,))
-    rig.tracker.awaited["q"], rig.tracker._signed_micros = 1, 100
+    rig.tracker._awaited["q"], rig.tracker._signed_micros = 1, 100
 
     def meanwhile():
         rig.book.fill(ENDED)
@@ -157,7 +157,7 @@ def test_pauses_are_bounded_and_rationed():
         0,
         0,
     )
-    rig.tracker.awaited["q"] = 1
+    rig.tracker._awaited["q"] = 1
     assert (rig.run(rig.balance.read_quietly(0)).in_flight, rig.time) == (
         15,
         pytest.approx(45, abs=0.11),

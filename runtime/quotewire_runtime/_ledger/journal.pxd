@@ -1,0 +1,8 @@
+cimport cython
+
+@cython.final
+cdef class Journal:
+    cdef readonly object _map
+    cdef readonly dict _slots
+    cdef object _path, _format, _file, _size
+    cdef list _free

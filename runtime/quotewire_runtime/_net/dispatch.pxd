@@ -1,0 +1,16 @@
+cdef dict _ROLES
+
+cdef class Dispatcher:
+    cdef public object engine, check_in, on_latency, error, _send, _session, _switch
+    cdef public list observers, inputs
+    cdef public double input_at, _alarm_at
+    cdef object _write_ahead
+    cdef list _events, _latencies, _follow_ups, _routed
+    cdef dict _routes
+    cdef set _failed_observers
+    cdef double _check_in_at
+    cdef bint _unstored
+
+    cdef _begin_input(self)
+    cdef _perform(self, list actions)
+    cdef _catch_up(self)

@@ -1,0 +1,9 @@
+cimport cython
+
+@cython.final
+cdef class TrioWait:
+    cdef readonly object descriptor
+    cdef object _runner, _deadlines, _runnable
+    cdef double _clock_offset
+
+    cpdef double next_deadline(self) except? -1

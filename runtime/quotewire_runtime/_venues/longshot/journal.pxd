@@ -1,0 +1,1 @@
+from quotewire_runtime._venues.longshot cimport record
