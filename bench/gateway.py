@@ -132,6 +132,7 @@ class Gateway:
         offsets: Sequence[float] | None,
         *,
         window: int = 0,
+        warm_up: int = 0,
         seconds: float = 60,
         acks: bool = True,
         drain: bool = True,
@@ -141,6 +142,7 @@ class Gateway:
         """Send each RFQ at its offset, or with none keep `window` of them unanswered.
 
         A latency runs from the scheduled instant, so a stall on either side counts in full.
+        The run's figures start once `warm_up` RFQs have been answered.
         `interrupt` is an offset and what to do at it; the run then lasts until the peer hangs up.
         """
         frames = [framed(rfq) for rfq in rfqs]
@@ -149,13 +151,11 @@ class Gateway:
         results = self._results
         pings: list[float] = []
         start, cpu_at_start = perf_counter(), cpu_seconds(self._pid)
-        interrupted = False
+        timed_from, interrupted = start, False
         ping_at = start + (ping_every or float("inf"))
         while (at := perf_counter()) < start + seconds and (
             len(run.answered) < len(rfqs) or (drain and results)
         ):
-            if offsets is None and at > start + seconds - 0.5 and not results:
-                break
             if interrupt and not interrupted and at >= start + interrupt[0]:
                 interrupted = True
                 interrupt[1]()
@@ -163,7 +163,7 @@ class Gateway:
             while sent < len(rfqs) and (
                 at >= start + offsets[sent]
                 if offsets is not None
-                else sent - len(run.answered) < window and at < start + seconds - 0.5
+                else sent - len(run.answered) < window
             ):
                 sent_at[sent] = at if offsets is None else start + offsets[sent]
                 out.append(frames[sent])
@@ -192,7 +192,10 @@ class Gateway:
                 index = index_of[message.rsplit('"', 2)[1][:_ID_CHARACTERS]]
                 run.latencies_us.append((heard_at - sent_at[index]) * 1e6)
                 run.answered.append((rfqs[index], message))
-                run.seconds = heard_at - start
+                run.seconds = heard_at - timed_from
+                if len(run.answered) == warm_up:
+                    run.latencies_us.clear()
+                    timed_from, cpu_at_start = heard_at, cpu_seconds(self._pid)
                 if acks:
                     filled = self._rng.random() < FILL_SHARE
                     ack, result = workload.ack_and_result(workload.payload(message), filled=filled)

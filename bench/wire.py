@@ -17,6 +17,7 @@ from bench.measure import Progress, Result, Samples, Target
 
 TOP_TIER_RATE = 800
 BURST = 200
+SATURATING = 4000
 VERIFIED_PER_TURN = 30  # terms are checked on every quote, signatures on this many
 
 
@@ -33,7 +34,7 @@ class Contender:
 
 @dataclass(frozen=True)
 class Phase:
-    warm_up: int  # RFQs at the top tier's pace, before each turn's timed ones
+    warm_up: int  # RFQs that come before each turn's timed ones
     offsets: list[float] | None  # None: as fast as it answers
     rounds: int
     names: tuple[str, ...]
@@ -61,7 +62,7 @@ PHASES = {
     STEADY: Phase(80, [n / TOP_TIER_RATE for n in range(800)], 5, _MAIN),
     SPARSE: Phase(8, [(n + 1) / 30 for n in range(6)], 20, (*_MAIN, BUSY, ECHO)),
     "bursts of 200": Phase(80, [0.0] * BURST, 6, _MAIN),
-    SATURATED: Phase(0, None, 4, _MAIN),
+    SATURATED: Phase(3000, None, 5, _MAIN),  # its warm-up empties any pool
 }
 # A phase, a column, whose figure over whose, and the most that it should be.
 TARGETS = (
@@ -97,22 +98,16 @@ def _play(phase: Phase, contender: Contender, gateway: Gateway, rng: Random) -> 
     expires_at_ms, acks = int(time.time() * 1000) + 60_000, contender.quotes
     markets = workload.MODELLED_MARKETS if contender.is_model else workload.MARKETS
 
-    def rfqs(count: int) -> list[str]:
-        return [workload.rfq_frame(rng, 3, expires_at_ms, markets=markets) for _ in range(count)]
-
-    if phase.offsets is None:
-        first, rest = rfqs(2500), rfqs(20_000)
-        gateway.play(first, None, window=BURST, drain=False)  # empties any pool
-        run = gateway.play(rest, None, window=BURST, seconds=1.1)
-    else:
-        warm_up, timed = rfqs(phase.warm_up), rfqs(len(phase.offsets))
-        pace = [n / TOP_TIER_RATE for n in range(phase.warm_up)]
-        gateway.play(warm_up, pace, acks=acks, drain=False)
-        offsets = [1 / TOP_TIER_RATE + offset for offset in phase.offsets]
-        # Results that are still to come go out during its next warm-up.
-        run = gateway.play(timed, offsets, acks=acks, drain=False)
-        if len(run.answered) < len(timed):
-            raise RuntimeError(f"a contender answered {len(run.answered)} of {len(timed)} RFQs")
+    count = phase.warm_up + (SATURATING if phase.offsets is None else len(phase.offsets))
+    rfqs = [workload.rfq_frame(rng, 3, expires_at_ms, markets=markets) for _ in range(count)]
+    offsets = None
+    if phase.offsets is not None:
+        offsets = [n / TOP_TIER_RATE for n in range(phase.warm_up)]
+        offsets += [phase.warm_up / TOP_TIER_RATE + offset for offset in phase.offsets]
+    # Results that are still to come at the end go out during its next warm-up.
+    run = gateway.play(rfqs, offsets, window=BURST, warm_up=phase.warm_up, acks=acks, drain=False)
+    if len(run.answered) < count:
+        raise RuntimeError(f"a contender answered {len(run.answered)} of {count} RFQs")
     for number, (rfq, quote) in enumerate(run.answered if acks else ()):
         workload.verify(
             workload.payload(rfq),

@@ -60,6 +60,7 @@ def _sanitized(copy: str) -> dict[str, str]:
         "PYTHONMALLOC": "malloc",  # Python's own pools would hide an overrun
         "QUOTEWIRE_PURE": "",
         "LD_PRELOAD": runtime.strip(),
+        "PYCRYPTODOME_DISABLE_DEEPBIND": "1",  # the sanitizer refuses that way of loading
         "ASAN_OPTIONS": "detect_leaks=0",  # the interpreter does not free all at exit
     }
 

@@ -94,7 +94,7 @@ def test_configs_load(code):
 def test_commands_parse_and_are_all_listed():
     commands = typer.main.get_command(app).commands
     lines = [line for block in blocks("sh") for line in block.values[0].splitlines()]
-    for line in (line for line in lines if line.startswith("quotewire ")):
+    for line in (line for line in lines if re.match("quotewire [a-z]", line)):
         _, name, *args = shlex.split(line.replace("&", ""), comments=True)
         assert commands[name].make_context(name, args).params
     assert [name for name in commands if f"`{name}" not in page("commands")] == []

@@ -166,7 +166,11 @@ class Maker(maker.Maker):
         return actions + self._scheduler.take_actions()
 
     def idle(self) -> bool:
-        return self._quotes.file_ahead() or (self._open and self.live and self._signer.refill())
+        return (
+            self._quotes.file_ahead()
+            or self._quoter.forget_old_rfqs()
+            or (self._open and self.live and self._signer.refill())
+        )
 
     @property
     def idle_can_wait(self) -> bool:

@@ -27,5 +27,4 @@ cdef class Quoter:
     cdef _vet(self, rfq, quote)
     cdef tuple _largest_fill(self, rfq, quote)
     cdef _on_other_answer(self, rfq, raw, answer)
-    cdef _forget_old_rfqs(self)
     cdef _skip(self, request_id, reason, detail=*)

@@ -36,7 +36,8 @@ from quotewire.signing._hashing import personal_prefix
 from quotewire.signing._keccak import PrefixedKeccak
 
 REMEMBERED_RFQS = 32_768
-FORGOTTEN_AT_ONCE = 128
+FORGOTTEN_AT_ONCE = 32
+MAX_UNFORGOTTEN = 4096
 MAX_DEFERRED = 4096
 _WHOLE_BOOK_LIMITS = ("total", "per_quote", "open_quotes")
 
@@ -130,8 +131,8 @@ class Quoter:
                 self._quote(rfq, raw, answer)
             else:
                 self._on_other_answer(rfq, raw, answer)
-            if len(self.seen) >= REMEMBERED_RFQS + FORGOTTEN_AT_ONCE:
-                self._forget_old_rfqs()
+            if len(self.seen) >= REMEMBERED_RFQS + MAX_UNFORGOTTEN:  # there is no idle time
+                self.forget_old_rfqs()
 
     def _quote(self, rfq: Rfq, raw: bytes, quote: Quote) -> None:
         """Every quote passes through here, and nothing else signs one."""
@@ -164,9 +165,7 @@ class Quoter:
         else:
             terms = _kernels.pack_terms(raw, odds, fill, next(self._client_ids))
             raw_quote = terms + self._signer.sign(self._keccak.digest(terms))
-            if (
-                type(raw_quote) is not bytes
-            ):  # a user's signer may return a subclass, such as HexBytes
+            if type(raw_quote) is not bytes:  # a user's signer may return HexBytes
                 raw_quote = bytes(raw_quote)
             quoted = Quoted(rfq, odds, fill, liability, now, raw, raw_quote)
             self._tracker.add(quoted, liability)
@@ -247,13 +246,16 @@ class Quoter:
         del self._deferred[request_id]
         self._skip(request_id, reason, detail)
 
-    def _forget_old_rfqs(self) -> None:
-        """An RFQ with an open quote, or one to come, is never forgotten."""
+    def forget_old_rfqs(self) -> bool:
+        """False if too few are old. One with an open quote, or one to come, is never forgotten."""
+        if len(self.seen) < REMEMBERED_RFQS + FORGOTTEN_AT_ONCE:
+            return False
         deferred = {raw[:16] for _, raw in self._deferred.values()}
         for key in list(itertools.islice(self.seen, FORGOTTEN_AT_ONCE)):
             del self.seen[key]
             if key in deferred or self._tracker.is_open(key):
                 self.seen[key] = None
+        return True
 
     def _skip(self, request_id: UUID | str, reason: SkipReason, detail: object = "") -> None:
         self._scheduler.emit(Skipped(to_builtins(request_id), reason, self._clean(detail)))

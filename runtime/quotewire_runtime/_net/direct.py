@@ -13,7 +13,8 @@ from quotewire_runtime._net.network import STOPPED_READING, WRITE_PATIENCE, Netw
 from quotewire_runtime._net.pipe import READ_SIZE, Pipe
 from quotewire_runtime._net.trio_wait import trio_wait_if_possible
 
-PATIENCE = 0.0002  # if other tasks stay busy for this long, the link reads between their steps
+PATIENCE = 0.0003  # for other tasks to finish their work, before the link waits as they do
+LONGEST_RETREAT = 0.1  # for which it then does so; the time doubles while they stay busy
 
 
 class DirectLink:
@@ -49,24 +50,35 @@ class DirectLink:
         return pipe.ended or Ended("connection lost")
 
     async def _read_until_ended(self) -> None:
-        pipe, spin = self._pipe, self._network.busy_poll
-        loop = trio_wait_if_possible() if self._network.is_urgent or spin else None
         try:
             if self._framing.secure:
                 await self._start_tls()
-            pipe.write(self._framing.outgoing())
-            while True:
-                if loop is not None and not loop.is_taken():
-                    if await _until_alone():
-                        pipe.serve_alone(loop, spin)
-                        continue
-                elif spin or pipe.has_idle_work:
-                    await trio.lowlevel.checkpoint()
-                else:
-                    await trio.lowlevel.wait_readable(self._socket)
-                pipe.serve_briefly()
+            self._pipe.write(self._framing.outgoing())
+            await self._serve()
         except OSError as error:
-            pipe.end(Ended(describe(error)))
+            self._pipe.end(Ended(describe(error)))
+
+    async def _serve(self) -> None:
+        pipe, spin, retreat = self._pipe, self._network.busy_poll, PATIENCE
+        loop = trio_wait_if_possible() if self._network.is_urgent or spin else None
+        while loop is None:
+            await self._serve_among_others()
+        while True:
+            if not loop.is_taken() and await _until_alone():
+                pipe.serve_alone(loop, spin)
+                retreat = PATIENCE
+            else:
+                retreat = min(2 * retreat, LONGEST_RETREAT)
+                with trio.move_on_after(retreat):
+                    while True:
+                        await self._serve_among_others()
+
+    async def _serve_among_others(self) -> None:
+        self._pipe.serve_briefly()
+        if self._network.busy_poll or self._pipe.has_idle_work:
+            await trio.lowlevel.checkpoint()
+        else:
+            await trio.lowlevel.wait_readable(self._socket)
 
     def _wake_the_writer(self) -> None:
         self._has_backlog.set()

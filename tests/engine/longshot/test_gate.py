@@ -59,6 +59,7 @@ def test_a_repeated_rfq_is_not_quoted_even_after_a_reconnect():
 def test_old_rfqs_are_forgotten_but_never_one_with_an_open_quote(monkeypatch):
     monkeypatch.setattr(_quoter, "REMEMBERED_RFQS", 5)
     monkeypatch.setattr(_quoter, "FORGOTTEN_AT_ONCE", 5)
+    monkeypatch.setattr(_quoter, "MAX_UNFORGOTTEN", 5)
     hand = LongshotHand(lambda rfq: Quote(20_000, 1) if rfq.request_id.int == 1 else None).log_in()
     for _ in range(100):
         hand.rfq()
@@ -261,13 +262,15 @@ def test_the_smallest_quote_is_signed():
 
 def test_quotes_are_tracked_and_rfqs_forgotten_within_a_flood(monkeypatch):
     monkeypatch.setattr(_quotes, "MAX_FRESH", 3)
-    monkeypatch.setattr(_quoter, "FORGOTTEN_AT_ONCE", 4)
+    monkeypatch.setattr(_quoter, "FORGOTTEN_AT_ONCE", 2)
+    monkeypatch.setattr(_quoter, "MAX_UNFORGOTTEN", 4)
     monkeypatch.setattr(_quoter, "REMEMBERED_RFQS", 4)
     hand = limited()
     assert [hand.rfq() and len(hand.engine._quotes._fresh) for _ in range(4)] == [1, 2, 0, 1]
     hand = LongshotHand(lambda rfq: DEFER if rfq.request_id.int == 1 else None).log_in()
     seen = hand.engine._quoter.seen
-    assert [hand.rfq(60_000) and len(seen) for _ in range(9)] == [1, 2, 3, 4, 5, 6, 7, 5, 6]
+    assert [hand.rfq(60_000) and len(seen) for _ in range(9)] == [1, 2, 3, 4, 5, 6, 7, 7, 6]
+    assert ([hand.engine.idle() for _ in range(2)], len(seen)) == ([True, False], 4)
     assert (1).to_bytes(16) in seen
 
 

@@ -115,6 +115,20 @@ async def test_a_task_that_never_rests_starves_neither_reads_nor_idle_work(conne
     assert driver.engine.heard == ["hello", "again"]
 
 
+@pytest.mark.parametrize("connect", [URGENT], indirect=True)
+async def test_on_a_machine_too_slow_for_it_the_link_rests_and_does_not_spin(connect, monkeypatch):
+    async def never_alone():
+        tries.append(trio.current_time())
+        await trio.lowlevel.checkpoint()
+
+    tries = []
+    monkeypatch.setattr(direct, "_until_alone", never_alone)
+    await round_trip(await connect())
+    while len(tries) < 11:
+        await trio.sleep(0.05)
+    assert tries[10] - tries[9] >= direct.LONGEST_RETREAT
+
+
 async def test_two_links_share_one_loop(connect):
     drivers = [await connect(), await connect()]
     for driver in drivers * 3:
