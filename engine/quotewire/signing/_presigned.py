@@ -33,7 +33,12 @@ class PresignedSigner(Signer):
 
     def sign(self, digest: bytes) -> bytes:
         pool = self._pool
-        return (pool is not None and pool.sign(digest)) or super().sign(digest)
+        try:
+            signature = None if pool is None else pool.sign(digest)
+        except BaseException:  # an interruption loses entries, and the pool would dwindle
+            self.discard()
+            raise
+        return signature or super().sign(digest)
 
     @property
     def pool_depth(self) -> int:
@@ -47,7 +52,11 @@ class PresignedSigner(Signer):
                 return False
             self.discard()
             pool = self._pool = self._new_pool(self._pool_size)
-        return pool.add_one()
+        try:
+            return pool.add_one()
+        except BaseException:
+            self.discard()
+            raise
 
     def discard(self) -> None:
         pool, self._pool = self._pool, None

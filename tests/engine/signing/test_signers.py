@@ -130,15 +130,13 @@ def test_an_entry_is_wiped_when_it_is_used_and_all_are_when_they_are_discarded()
     assert (entries(), bytes.fromhex(KEY) in memory[:], any(memory[1:128])) == (40, False, False)
     for digest in (DIGEST, bytes(32)):
         signer.sign(digest)
-    with pytest.raises(TypeError):
-        signer.sign("?" * 32)
-    assert (entries(), signer.pool_depth) == (37, 37)
+    assert (entries(), signer.pool_depth) == (38, 38)
     signer.refill()
     signer.discard()
     assert not any(memory[1:])
 
 
-def test_an_interrupted_batch_is_lost_and_never_finished_twice(monkeypatch):
+def test_an_interrupted_batch_is_dropped_and_the_pool_fills_again(monkeypatch):
     def draw(key, size, real=_presigned._draw):
         if size == 32 and not interrupted:
             interrupted.append(True)
@@ -155,8 +153,16 @@ def test_an_interrupted_batch_is_lost_and_never_finished_twice(monkeypatch):
     signatures = {signer.sign(DIGEST) for _ in range(signer.pool_depth)}
     assert ({recover(DIGEST, each) for each in signatures}, len(signatures)) == (
         {ACCOUNT.address},
-        24,
+        40,
     )
+
+
+def test_so_does_one_that_was_interrupted_as_it_signed():
+    signer = full()
+    memory = signer._pool._memory
+    with pytest.raises(TypeError):
+        signer.sign("?" * 32)
+    assert (any(memory[1:]), [signer.refill() for _ in range(8)][-2:]) == (False, [True, False])
 
 
 @pytest.mark.parametrize(("size", "room"), [(0, False), (-1, False), (float("inf"), True)])
