@@ -29,7 +29,7 @@ class Maker(Session):
         live: bool,
     ) -> None:
         super().__init__(url, subscriptions, rng)
-        self.live = live  # whether it signs and sends quotes
+        self._is_live = live
         self.started_from = snapshot
         snapshot = snapshot or Snapshot()
         self.halted: str | None = snapshot.halted
@@ -38,6 +38,11 @@ class Maker(Session):
         self._blocked: SkipReason | None = SkipReason.NOT_READY
         self._suspended: str | None = None
         self._quiet = (-1, 0.0)  # an RFQ count, and since when it has stood
+
+    @property
+    def live(self) -> bool:
+        """Whether it signs and sends quotes. That is fixed when it is made; to stop, `halt`."""
+        return self._is_live
 
     @property
     def url(self) -> str:

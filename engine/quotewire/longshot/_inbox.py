@@ -34,7 +34,7 @@ class Inbox:
         try:
             if len(text) > SURELY_SHALLOW:
                 refuse_deep(text)
-            frame = decode_frame(text)
+            frame = decode_frame(text if type(text) is str else str.__str__(text))
         except UNREADABLE as error:
             self._ignore("unknown" if "$.type" in str(error) else "malformed", error)
             return

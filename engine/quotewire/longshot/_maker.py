@@ -169,7 +169,7 @@ class Maker(maker.Maker):
         return (
             self._quotes.file_ahead()
             or self._quoter.forget_old_rfqs()
-            or (self._open and self.live and self._signer.refill())
+            or (self._open and self._is_live and self._signer.refill())
         )
 
     @property

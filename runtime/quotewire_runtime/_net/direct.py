@@ -37,7 +37,12 @@ class DirectLink:
             return Ended(f"cannot connect: {describe(error)}")
         scope = trio.CancelScope()
         pipe = self._pipe = Pipe(
-            self._socket, self._framing, self._listener, self._wake_the_writer, scope.cancel
+            self._socket,
+            self._framing,
+            self._listener,
+            self._wake_the_writer,
+            scope.cancel,
+            gathers=self._network.is_urgent,
         )
         with self._socket, forks.kept_from_children(self._socket.fileno()), scope:
             try:

@@ -4,12 +4,12 @@ cdef class Dispatcher:
     cdef public object engine, check_in, on_latency, error, _send, _session, _switch
     cdef public list observers, inputs
     cdef public double input_at, _alarm_at
-    cdef object _write_ahead
+    cdef object _write_ahead, _send_quote
     cdef list _events, _latencies, _follow_ups, _routed
     cdef dict _routes
     cdef set _failed_observers
     cdef double _check_in_at
-    cdef bint _unstored
+    cdef bint _quote_is_next, _unstored
 
     cdef _begin_input(self)
     cdef _perform(self, list actions)

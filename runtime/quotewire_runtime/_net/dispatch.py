@@ -11,6 +11,7 @@ from quotewire import Action, Event, HttpRequest, Machine, Now, Send, Session
 from quotewire.events import NewQuote, Stopped
 from quotewire_runtime._base.log import log
 from quotewire_runtime._base.observers import Observer, observers_of
+from quotewire_runtime._net.link import Sender
 
 CHECK_IN_EVERY = 0.02  # within one long batch of messages, this often
 
@@ -60,8 +61,9 @@ class Dispatcher:
         self._write_ahead = guard.write_ahead
         self._switch = guard.switch
         self._session = cast(Session, engine)  # only a session asks to connect
-        self._unstored = False
-        self._send: Callable[[str], None] | None = None
+        self._quote_is_next = self._unstored = False
+        self._send: Sender | None = None
+        self._send_quote: Sender | None = None
         self._events: list[Event] = []
         self._routed: list[Observer] = []  # the observers that the routes were made from
         self._routes: dict[type, list[Observer]] = {}
@@ -88,9 +90,14 @@ class Dispatcher:
 
     # What a transport calls.
 
-    def opened(self, send: Callable[[str], None]) -> None:
-        self._send = send
+    def opened(self, send: Sender, send_quote: Sender | None = None) -> None:
+        self._send, self._send_quote = send, send_quote
         self.call(self._session.connected)
+
+    def is_halted(self) -> bool:
+        if monotonic() >= self._switch.trusted_until:
+            self.check_in()
+        return getattr(self.engine, "halted", None) is not None
 
     def receive(self, message: str | bytes) -> None:
         at = self._begin_input()
@@ -140,10 +147,14 @@ class Dispatcher:
             if self._unstored and (role is Send or role is HttpRequest):
                 self._unstored = False  # it carries the quote that could not be stored
             elif role is Send:
-                if self._send is not None:
+                is_quote, self._quote_is_next = self._quote_is_next, False
+                if is_quote and self._send is not None and self._send_quote is not None:
+                    self._send_quote(action.text)
+                elif self._send is not None:
                     self._send(action.text)
             elif role is NewQuote:
-                self._unstored = not self._write_ahead(action)
+                self._quote_is_next = self._write_ahead(action)
+                self._unstored = not self._quote_is_next
                 self._events.append(action)
                 self._latencies.append(monotonic() - self.input_at)
             elif role is Event:

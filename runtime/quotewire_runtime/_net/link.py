@@ -5,10 +5,14 @@ from typing import Protocol
 
 from quotewire import Ended
 
+Sender = Callable[[str], None]
+
 
 class Listener(Protocol):
-    def opened(self, send: Callable[[str], None]) -> None:
-        """`send` never blocks and never raises."""
+    def opened(self, send: Sender, send_quote: Sender | None = None) -> None:
+        """Neither blocks or raises. A quote that has waited is dropped if `is_halted`."""
+
+    def is_halted(self) -> bool: ...
 
     def receive(self, message: str | bytes) -> None: ...
 

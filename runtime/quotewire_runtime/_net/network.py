@@ -34,7 +34,7 @@ class Network:
     busy_poll: bool = False
     ca_file: Path | None = None
     proxy: str | None = None
-    is_urgent: bool = False  # its microseconds count, so it waits on behalf of trio
+    is_urgent: bool = False  # its microseconds count, and its quotes cannot be withdrawn
 
     @property
     def tls(self) -> ssl.SSLContext:

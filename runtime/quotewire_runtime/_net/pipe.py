@@ -1,5 +1,6 @@
 """The half of the `direct` transport that never awaits: socket to listener, and back."""
 
+import math
 import select
 import socket
 import ssl
@@ -16,9 +17,11 @@ TLS_RECORD_SIZE = 16_384  # the most that one holds
 TIME_SLICE = 0.001  # the longest that we read or refill while other tasks may be waiting
 LONGEST_SLEEP = 60.0
 IDLE_EVERY = 0.02  # where it can wait: from cold caches, each piece costs twice as much
-# In a burst, answers close behind a write share the next one, which gets them all out sooner.
+# In a burst, quotes close behind a write share the next one, which gets them all out sooner.
 GATHER_FOR = 0.0001
 GATHER_SHARE = 0.25  # or this share of the time that the read has taken so far, if that is more
+# They wait for the strategy's next answer too. If it is this slow, stop gathering for a time.
+HELD_UP, NO_GATHERING_FOR = 0.005, 60.0
 
 
 class Pipe:
@@ -31,6 +34,8 @@ class Pipe:
         listener: Listener,
         on_backlog: Callable[[], object],
         on_end: Callable[[], object],
+        *,
+        gathers: bool = False,
     ) -> None:
         self.ended: Ended | None = None
         self.backlog = bytearray()
@@ -42,7 +47,8 @@ class Pipe:
         self._on_end = on_end
         self._tls: ssl.SSLObject | None = None
         self._tls_in, self._tls_out = ssl.MemoryBIO(), ssl.MemoryBIO()
-        self._gathered = b""
+        self._gathered = b""  # quotes, and any pong that was framed with one
+        self._gathers_from = 0.0 if gathers else math.inf
         self._gather_until = 0.0  # 0 except during a read
         self._read_at = 0.0  # likewise
         self._idle_at = 0.0
@@ -119,9 +125,9 @@ class Pipe:
                     self._take(tls.read(TLS_RECORD_SIZE))
             except ssl.SSLWantReadError:
                 pass  # the rest of a record is still on its way
-        self._read_at = self._gather_until = 0.0
         if (pongs := self._framing.outgoing()) or self._gathered or self._tls_out.pending:
             self.write(pongs)
+        self._read_at = self._gather_until = 0.0
         self._listener.flush()
         self.has_idle_work = True
 
@@ -132,13 +138,17 @@ class Pipe:
                 if self._gathered and monotonic() >= self._gather_until:
                     self._write_now(b"")
             elif isinstance(item, Opened):
-                self._listener.opened(self.send)
+                gathers = self._gathers_from < math.inf
+                self._listener.opened(self._send, self._send_quote if gathers else None)
             else:
                 self.end(item)
         if not data:
             self.end(Ended("connection lost"))
 
-    def send(self, text: str) -> None:
+    def _send(self, text: str) -> None:
+        self.write(self._framing.send(text))
+
+    def _send_quote(self, text: str) -> None:
         if self._gather_until and monotonic() < self._gather_until:
             self._gathered += self._framing.send(text)
         else:
@@ -146,13 +156,20 @@ class Pipe:
 
     def _write_now(self, data: bytes) -> None:
         self.write(data)
-        if self._read_at:
-            now = monotonic()
+        now = monotonic()
+        if self._read_at and now >= self._gathers_from:
             self._gather_until = now + max(GATHER_FOR, GATHER_SHARE * (now - self._read_at))
+
+    def _take_gathered(self) -> bytes:
+        quotes, self._gathered = self._gathered, b""
+        if (now := monotonic()) < self._gather_until + HELD_UP:
+            return quotes
+        self._gathers_from = now + NO_GATHERING_FOR
+        return b"" if self._listener.is_halted() else quotes
 
     def write(self, data: bytes) -> None:
         if self._gathered:
-            data, self._gathered = self._gathered + data, b""
+            data = self._take_gathered() + data
         try:
             if self._tls is not None:
                 if data:

@@ -1,6 +1,7 @@
 """The `trio-websocket` transport: slower than `direct`, and built on another WebSocket library."""
 
 import re
+from functools import partial
 from urllib.parse import urlsplit
 
 import h11
@@ -68,7 +69,9 @@ class TrioWebSocketLink:
         self._url = urlsplit(url)
         self._network = network
         self._listener = listener
-        self._outbox, self._unsent = trio.open_memory_channel[str](MAX_BACKLOG_BYTES // 128)
+        self._outbox, self._unsent = trio.open_memory_channel[tuple[str, bool]](
+            MAX_BACKLOG_BYTES // 128
+        )
         self._scope = trio.CancelScope()
         self._ended: Ended | None = None
         self._abandoned = False
@@ -114,7 +117,8 @@ class TrioWebSocketLink:
                 return
             nursery.start_soon(self._write, socket)
             nursery.start_soon(self._use_idle_time)
-            self._listener.opened(self._send)
+            send_quote = partial(self._send, is_quote=True) if self._network.is_urgent else None
+            self._listener.opened(self._send, send_quote)
             while True:
                 self._listener.flush()
                 self._heard.set()
@@ -129,16 +133,18 @@ class TrioWebSocketLink:
         self._abandoned = True
         self._scope.cancel()
 
-    def _send(self, text: str) -> None:
+    def _send(self, text: str, is_quote: bool = False) -> None:
         try:
-            self._outbox.send_nowait(text)
+            self._outbox.send_nowait((text, is_quote))
         except trio.WouldBlock:
             self._end(Ended(STOPPED_READING))
 
     @trio.lowlevel.enable_ki_protection
     async def _write(self, socket: trio_websocket.WebSocketConnection) -> None:
         try:
-            async for text in self._unsent:
+            async for text, is_quote in self._unsent:
+                if is_quote and self._listener.is_halted():
+                    continue
                 with trio.fail_after(WRITE_PATIENCE):
                     await socket.send_message(text)
         except trio.TooSlowError:

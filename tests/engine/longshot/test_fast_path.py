@@ -21,6 +21,7 @@ SPELLINGS = {
     "another order": lambda frame: compact(dict(reversed(frame.items()))),
     "another field": lambda frame: compact(frame | {"x": "\u00e9"}),
     "escapes": lambda frame: compact(frame).replace("A", "\\u0041", 1),
+    "a subclass of str": lambda frame: type("Text", (str,), {})(compact(frame)),
 }
 
 
@@ -70,6 +71,11 @@ def test_a_signer_of_the_users_own_is_called_for_each_quote():
     digests = []
     ours, theirs = LongshotHand().log_in(), LongshotHand(signer=Counting(cast.MAKER._key.secret))
     assert (sent(theirs.log_in().rfq()), len(digests)) == (sent(ours.rfq()), 2)
+
+
+def test_live_cannot_be_changed_behind_the_gates_back():
+    with pytest.raises(AttributeError):
+        LongshotHand().engine.live = False
 
 
 def filed(hand):

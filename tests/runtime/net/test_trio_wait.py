@@ -75,6 +75,7 @@ async def round_trip(driver):
 
 async def test_the_installed_trio_allows_it_and_the_link_does_the_waiting(connect, monkeypatch):
     assert trio_wait_if_possible() is not None
+    monkeypatch.setattr(direct, "PATIENCE", 9999)
     driver = await connect()
     monkeypatch.setattr(trio.lowlevel, "wait_readable", None)
     for _ in range(3):
