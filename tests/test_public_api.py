@@ -147,3 +147,11 @@ def test_a_venue_loads_no_runtime_library():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert not {"trio", "httpx", "numpy", "rich", "sqlite3"} & set(loaded.stdout.split())
+
+
+def test_the_bot_loads_no_test_framework_or_numpy():
+    code = "import sys, quotewire_runtime._bot.bot; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    assert not {"pytest", "numpy"} & set(loaded.stdout.split())

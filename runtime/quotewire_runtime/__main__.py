@@ -13,6 +13,8 @@ def main() -> None:
     interrupted = 0 if set(sys.argv[1:2]) <= set(_RUN_UNTIL_STOPPED) else 1
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: os._exit(interrupted))
+    # httpx would import its own command line, which costs 4 MB. It does without if it cannot.
+    sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
     from quotewire_runtime._cli import run_cli
 
     code, command = run_cli(), "".join(sys.argv[1:2])

@@ -3,6 +3,7 @@
 import json
 import logging
 import re
+import threading
 import traceback
 from typing import Any
 
@@ -10,17 +11,19 @@ from quotewire._host import MIN_SECRET_LENGTH
 from quotewire_runtime._base.text import printable
 
 _KEY_SHAPED = re.compile(r"[0-9a-fA-F]{64}")
-_secrets: set[str] = set()
+_secrets: list[str] = []  # the longest first, as it may hold another
+_hiding = threading.Lock()
 
 
 def hide(secret: str) -> None:
+    global _secrets
     if len(secret) >= MIN_SECRET_LENGTH:
-        _secrets.add(secret)
+        with _hiding:  # a new list, as another thread may be reading the old one
+            _secrets = sorted({*_secrets, secret}, key=len, reverse=True)
 
 
 def redact(text: str) -> str:
-    # A copy, as another thread may be starting a bot. The longest first, as it may hold another.
-    for secret in sorted(_secrets, key=len, reverse=True):
+    for secret in _secrets:
         text = text.replace(secret, "[redacted]")
     return text
 

@@ -4,14 +4,13 @@ import socket
 from contextlib import suppress
 
 import trio
-from trio.testing import wait_all_tasks_blocked
 
 from quotewire import Ended, Framing
 from quotewire_runtime._base import forks
 from quotewire_runtime._net.link import Listener
 from quotewire_runtime._net.network import STOPPED_READING, WRITE_PATIENCE, Network, describe
 from quotewire_runtime._net.pipe import READ_SIZE, Pipe
-from quotewire_runtime._net.trio_wait import trio_wait_if_possible
+from quotewire_runtime._net.trio_wait import TrioWait, trio_wait_if_possible
 
 PATIENCE = 0.0003  # for other tasks to finish their work, before the link waits as they do
 LONGEST_RETREAT = 0.1  # for which it then does so; the time doubles while they stay busy
@@ -69,7 +68,7 @@ class DirectLink:
         while loop is None:
             await self._serve_among_others()
         while True:
-            if not loop.is_taken() and await _until_alone():
+            if not loop.is_taken() and await _until_alone(loop):
                 pipe.serve_alone(loop, spin)
                 retreat = PATIENCE
             else:
@@ -116,9 +115,9 @@ class DirectLink:
                     raise ConnectionError("closed during the TLS handshake")
 
 
-async def _until_alone() -> bool:
+async def _until_alone(loop: TrioWait) -> bool:
     """False if other tasks are still at work."""
     with trio.move_on_after(PATIENCE):
-        await wait_all_tasks_blocked()
+        await loop.until_all_are_blocked()
         return True
     return False

@@ -2,7 +2,7 @@ cimport cython
 
 @cython.final
 cdef class TrioWait:
-    cdef readonly object descriptor
+    cdef readonly object descriptor, until_all_are_blocked
     cdef object _runner, _deadlines, _runnable
     cdef double _clock_offset
 

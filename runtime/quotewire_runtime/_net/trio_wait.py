@@ -24,6 +24,8 @@ class TrioWait:
         poller = getattr(runner.io_manager, "_epoll" if hasattr(select, "epoll") else "_kqueue")
         self.descriptor: int = poller.fileno()
         self._runnable, self._deadlines = runner.runq, runner.deadlines
+        # `trio.testing` has it too, but imports pytest wherever that is installed.
+        self.until_all_are_blocked = core.wait_all_tasks_blocked
         self._clock_offset = runner.clock.current_time() - monotonic()
         self.is_taken()
         self.begin()

@@ -40,5 +40,7 @@ def test_a_failed_self_check_is_logged(monkeypatch, caplog):
 
 
 def test_a_secret_that_holds_another_is_blanked_whole(monkeypatch):
-    monkeypatch.setattr(_log, "_secrets", ["inside", "all inside this"])
+    monkeypatch.setattr(_log, "_secrets", [])
+    _log.hide("inside")
+    _log.hide("all inside this")
     assert _log.redact("all inside this, inside") == "[redacted], [redacted]"
