@@ -118,7 +118,7 @@ async def test_a_task_that_never_rests_starves_neither_reads_nor_idle_work(conne
 
 @pytest.mark.parametrize("connect", [URGENT], indirect=True)
 async def test_on_a_machine_too_slow_for_it_the_link_rests_and_does_not_spin(connect, monkeypatch):
-    async def never_alone():
+    async def never_alone(loop):
         tries.append(trio.current_time())
         await trio.lowlevel.checkpoint()
 
