@@ -1,4 +1,6 @@
-PYTHON ?= python3
+IS_SUPPORTED := import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))
+PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11 python; do \
+	$$name -c '$(IS_SUPPORTED)' 2>/dev/null && echo $$name && break; done)
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
@@ -46,7 +48,8 @@ coverage: $(VENV)/.dev
 	$(BIN)/coverage report
 
 $(BIN)/python:
-	@$(PYTHON) -c 'import sys; (3, 11) <= sys.version_info < (3, 14) or sys.exit("Quotewire needs Python 3.11 to 3.13; try: make PYTHON=python3.13")'
+	@$(or $(PYTHON),false) -c '$(IS_SUPPORTED)' || \
+		{ echo "Quotewire needs Python 3.11 to 3.13; name one with: make PYTHON=/path/to/python"; exit 1; }
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.base: $(BUILT_FROM) | $(BIN)/python

@@ -11,6 +11,7 @@ from quotewire._core.framing import MAX_MESSAGE_BYTES, refusal
 from quotewire._core.json import UNREADABLE, load, refuse_deep
 from quotewire._core.machine import MIN_SECRET_LENGTH
 from quotewire._core.money import (
+    EXACT,
     from_micros,
     is_sane,
     parse_decimal,
@@ -18,12 +19,14 @@ from quotewire._core.money import (
     plain,
     to_micros,
 )
-from quotewire._risk.book import MAX_LAPSED, REMEMBERED_FILL_IDS, SHADOW, Book
+from quotewire._risk.book import ASSUMED, MAX_LAPSED, REMEMBERED_FILL_IDS, SHADOW, Book
 from quotewire._risk.exposure import Limits
 from quotewire.signing._hashing import keccak
 
 __all__ = [
+    "ASSUMED",
     "DAY_MS",
+    "EXACT",
     "MAX_LAPSED",
     "MAX_MESSAGE_BYTES",
     "MIN_SECRET_LENGTH",

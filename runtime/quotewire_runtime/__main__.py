@@ -4,7 +4,7 @@ import sys
 from contextlib import suppress
 from typing import TextIO
 
-_RUN_UNTIL_STOPPED = ("run", "watch", "sim", "demo")
+_RUN_UNTIL_STOPPED = ("run", "watch", "sim", "demo", "dashboard")
 
 
 def main() -> None:

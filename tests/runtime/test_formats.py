@@ -1,5 +1,6 @@
 """Every released format must open whole for ever. Add files to `formats`; never change one."""
 
+import csv
 import io
 import json
 import lzma
@@ -15,10 +16,11 @@ import pytest
 
 from quotewire import Now
 from quotewire_runtime._bot import halting as _halting
-from quotewire_runtime._bot import status as _status
 from quotewire_runtime._ledger import schema as _schema
 from quotewire_runtime._ledger.bookkeeper import Bookkeeper
 from quotewire_runtime._ledger.database import Database
+from quotewire_runtime._observe import status as _status
+from quotewire_runtime._observe.export import export_fills
 from quotewire_runtime._tools.replay import replay
 from quotewire_runtime._venues import CONFIG
 from tests.support import EPOCH_MS, USDC, uuid
@@ -56,10 +58,12 @@ def version(path):
 
 def reads_as_it_did(path):
     config = CONFIG.load(path.with_name("bot.toml"))
-    _status.export_fills(config, out := io.StringIO(newline=""))
-    assert out.getvalue().encode() == path.with_name("fills.csv").read_bytes()
+    export_fills(config, out := io.StringIO(newline=""))
+    with open(path.with_name("fills.csv"), newline="") as file:
+        released = list(csv.reader(file))
+    assert [row[: len(released[0])] for row in csv.reader(out.getvalue().splitlines())] == released
     for venue, before in json.loads(path.with_name("status.json").read_text()).items():
-        status = _status.read_status(config)[venue]
+        status = _status.read_status(_status.Subject.of(config))[venue]
         for each in (status, before):
             each["unknown_quote_ids"].sort()
         assert {key: status[key] for key in before} == before
@@ -69,18 +73,24 @@ def reads_as_it_did(path):
 def test_a_version_1_ledger_reads_the_same_before_and_after_its_upgrade(killed):
     assert (reads_as_it_did(killed), version(killed)) == (True, 1)
     Bookkeeper(killed).close()
-    assert (reads_as_it_did(killed), version(killed)) == (True, 2)
+    assert (reads_as_it_did(killed), version(killed)) == (True, 3)
 
 
 @pytest.mark.parametrize(
     "statement",
-    ["ALTER TABLE fills ADD windows", "CREATE TABLE owners", "user_version = 2", "INTO quotes"],
+    [
+        "ALTER TABLE fills ADD windows",
+        "CREATE TABLE owners",
+        "TABLE minutes",
+        "user_version = 3",
+        "INTO quotes",
+    ],
 )
 def test_a_crash_during_the_upgrade_loses_nothing(killed, statement):
     assert subprocess.call([sys.executable, "-c", DIE_AT_STATEMENT, killed, statement]) == 9
     assert reads_as_it_did(killed)
     Bookkeeper(killed).close()
-    assert (reads_as_it_did(killed), version(killed)) == (True, 2)
+    assert (reads_as_it_did(killed), version(killed)) == (True, 3)
 
 
 def test_halt_and_resume_leave_the_format_alone_for_a_bot_that_may_be_older(killed):

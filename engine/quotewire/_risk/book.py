@@ -59,6 +59,10 @@ class Book:
     def unexplained(self) -> int:
         return max(self._uncovered, 0)
 
+    def set_limits(self, limits: Limits) -> None:
+        counted = (*self.quotes.values(), *self.fills.values(), *self.shadows.values())
+        self.exposure.set_limits(limits, counted)
+
     def put_quote(self, quote: Commitment) -> None:
         if quote.id in self.quotes:
             self.exposure.remove(self.quotes[quote.id])

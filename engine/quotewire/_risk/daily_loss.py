@@ -8,7 +8,7 @@ from quotewire._risk.book import Book
 class DailyLoss:
     def __init__(self, limit: int, book: Book) -> None:
         self.obstacle: str | None = None  # why quoting must wait for outcomes to be read
-        self._limit = limit
+        self.limit = limit
         self._book = book
         self._day = self._loss = self._forgiven = 0
         self._reported = False
@@ -22,7 +22,7 @@ class DailyLoss:
             self._day, self._forgiven, self._reported = now_ms // DAY_MS, 0, False
         loss = self._loss = self._book.loss_today(now_ms)
         self._forgiven = max(min(self._forgiven, loss), 0)
-        threshold = max(self._limit, self._forgiven + 1)
+        threshold = max(self.limit, self._forgiven + 1)
         self.obstacle = None
         if loss - unread_wins < threshold <= loss + unread_losses:
             self.obstacle = "daily_loss may have been reached; waiting to read how fills ended"

@@ -1,6 +1,6 @@
 """Liability, summed in every way that a limit can bind."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 
 from msgspec import Struct, structs
@@ -53,6 +53,16 @@ class Exposure:
     """`safe` is an amount sure to fit under every sum, so most quotes need no look-ups."""
 
     def __init__(self, limits: Limits) -> None:
+        self.unplaced = 0  # liability with unknown legs; it counts against every sum
+        self.unfiled = 0  # signed, but not yet passed to `add`
+        self.size = Decimal(0)
+        self._filed = 0
+        self._count = 0
+        self.safe = self._tightest = 0
+        self.set_limits(limits, ())
+
+    def set_limits(self, limits: Limits, counted: Iterable[Commitment]) -> None:
+        """Only the sums that have a limit are kept, so they are made again from all that counts."""
         self.sums = [
             Sums(limit, cap, part)
             for part, limit in enumerate(("per_market", "per_asset", "per_taker"))
@@ -60,12 +70,9 @@ class Exposure:
         ]
         self._total_cap = MAX_STORED if limits.total is None else limits.total
         self.quote_cap = MAX_STORED if limits.per_quote is None else limits.per_quote
-        self.unplaced = 0  # liability with unknown legs; it counts against every sum
-        self.unfiled = 0  # signed, but not yet passed to `add`
-        self.size = Decimal(0)
-        self._filed = 0
-        self._count = 0
-        self.safe = 0
+        for item in counted if self.sums else ():
+            if item.legs:
+                self._apply_to_sums(item, item.liability_micros)
         self.refresh()
 
     @property
@@ -125,19 +132,22 @@ class Exposure:
         if not item.legs:
             self.unplaced += change
         elif self.sums:
-            parts = (set(item.legs), item.assets, item.possible_takers or (item.taker,))
-            for sums in self.sums:
-                if sums.limit == "per_taker" and ANY_TAKER in item.possible_takers:
-                    sums.shared += change
-                    self._tightest -= max(change, 0)
-                    continue
-                used, cap = sums.used, sums.cap - sums.shared
-                for member in parts[sums.part]:
-                    if amount := used.pop(member, 0) + change:
-                        used[member] = amount
-                        if cap - amount < self._tightest:
-                            self._tightest = cap - amount
+            self._apply_to_sums(item, change)
         self._update_safe()
+
+    def _apply_to_sums(self, item: Commitment, change: int) -> None:
+        parts = (set(item.legs), item.assets, item.possible_takers or (item.taker,))
+        for sums in self.sums:
+            if sums.limit == "per_taker" and ANY_TAKER in item.possible_takers:
+                sums.shared += change
+                self._tightest -= max(change, 0)
+                continue
+            used, cap = sums.used, sums.cap - sums.shared
+            for member in parts[sums.part]:
+                if amount := used.pop(member, 0) + change:
+                    used[member] = amount
+                    if cap - amount < self._tightest:
+                        self._tightest = cap - amount
 
     def _update_safe(self) -> None:
         shared = min(self._total_cap - self._filed, self._tightest - self.unplaced) - self.unfiled

@@ -64,6 +64,16 @@ class Maker(Session):
         return ()
 
     @property
+    def resting_over_limits(self) -> tuple[Commitment, ...]:
+        """Those of them for which the limits leave no room, since `set_limits` lowered one."""
+        return ()
+
+    @property
+    def limits(self) -> Any:
+        """Those in force, as the engine was given them."""
+        raise NotImplementedError
+
+    @property
     def pool_depth(self) -> int:
         """How many presignatures are ready."""
         return 0
@@ -88,6 +98,10 @@ class Maker(Session):
         self, request_id: Any, answer: Any, now: Now, /, *, asked: Any = None
     ) -> list[Action]:
         """Answer an RFQ that the strategy deferred. Every check is made afresh."""
+        raise NotImplementedError
+
+    def set_limits(self, limits: Any, now: Now) -> list[Action]:
+        """Hold every later quote to these limits. What is already at risk counts against them."""
         raise NotImplementedError
 
     def suspend(self, reason: str, now: Now) -> list[Action]:

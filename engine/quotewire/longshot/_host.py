@@ -5,7 +5,7 @@ from quotewire.longshot._layout import LAYOUTS
 from quotewire.longshot._login import topic
 from quotewire.longshot._model import WINDOWS
 from quotewire.longshot._order import MIN_WAGER_MICROS, legs_json
-from quotewire.longshot._terms import commitment_of, describe_terms, odds_as_decimal
+from quotewire.longshot._terms import commitment_of, describe_terms, odds_as_decimal, windows_of
 
 __all__ = [
     "LAYOUTS",
@@ -21,4 +21,5 @@ __all__ = [
     "topic",
     "unpack_any_rfq",
     "unpack_quote",
+    "windows_of",
 ]

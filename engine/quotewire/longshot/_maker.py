@@ -69,8 +69,7 @@ class Maker(maker.Maker):
         snapshot: Snapshot | None = None,
         rng: Random | None = None,
     ) -> None:
-        if strategy is not None and live and limits.total is None:
-            raise UsageError("live quoting needs a cap: pass limits=Limits(total=...)")
+        self._limits = _checked(limits, live=live and strategy is not None)
         super().__init__(url, subscribe, rng, limits, snapshot, live=live and strategy is not None)
         self.account = self._signer = signer
         limit = limits.daily_loss
@@ -131,6 +130,25 @@ class Maker(maker.Maker):
     @property
     def pool_depth(self) -> int:
         return self._signer.pool_depth
+
+    @property
+    def limits(self) -> Limits:
+        return self._limits
+
+    def set_limits(self, limits: Limits, now: Now) -> list[Action]:
+        """A quote that has been sent cannot be withdrawn. A lower `daily_loss` may halt at once."""
+        self._limits = _checked(limits, live=self.live)
+        self._scheduler.now = now
+        self._book.set_limits(limits)
+        self._quoter.bound_odds(limits)
+        if limits.daily_loss is None:
+            self._daily_loss = None
+        elif self._daily_loss is None:
+            self._daily_loss = DailyLoss(limits.daily_loss, self._book)
+        else:
+            self._daily_loss.limit = limits.daily_loss
+        self._review_obstacles()
+        return self._scheduler.take_actions()
 
     def room_for(self, rfq: Rfq) -> int:
         return self._quoter.room_for(rfq)
@@ -353,3 +371,11 @@ class Maker(maker.Maker):
         self._unconfirmed.clear()
         self._challenged = self._owes_pong = False
         self._renewal.logged_out()
+
+
+def _checked(limits: Limits, *, live: bool) -> Limits:
+    if not isinstance(limits, Limits):
+        raise UsageError(f"limits must be a longshot.Limits, not a {type(limits).__name__}")
+    if live and limits.total is None:
+        raise UsageError("live quoting needs a cap: pass limits=Limits(total=...)")
+    return limits

@@ -67,8 +67,6 @@ class Quoter:
         self._caps = caps
         self._signer = signer
         self._strategy = strategy
-        self._min_odds = max(limits.min_odds or 0, MIN_ODDS)
-        self._max_odds = MAX_ODDS if limits.max_odds is None else min(limits.max_odds, MAX_ODDS)
         self._exposure = exposure
         self._tracker = tracker
         self._bucket = bucket
@@ -77,6 +75,11 @@ class Quoter:
         self._live = live
         self._deferred: dict[UUID, tuple[Rfq, bytes]] = {}
         self.use_layout(V1_LAYOUT, itertools.repeat(b""))
+        self.bound_odds(limits)
+
+    def bound_odds(self, limits: Limits) -> None:
+        self._min_odds = max(limits.min_odds or 0, MIN_ODDS)
+        self._max_odds = MAX_ODDS if limits.max_odds is None else min(limits.max_odds, MAX_ODDS)
 
     def use_layout(self, layout: Layout, client_ids: Iterator[bytes]) -> None:
         self._reader = layout.new_reader()

@@ -203,7 +203,8 @@ class Taker(Machine):
             "legs": legs_json(order),
             "shield_on": order.shield_on,
         }
-        return (yield from self._fetch("POST", "/v1/rfq/estimate", body, public=True))
+        anonymous = self._signer is None  # a caller who is signed in gets their own prices
+        return (yield from self._fetch("POST", "/v1/rfq/estimate", body, public=anonymous))
 
     def _list_markets(self, market_type: str | None) -> Flow[dict[str, Any]]:
         version = yield from self._detect_version()

@@ -1,5 +1,6 @@
 """Making markets in option RFQs: when to price, place and renew. Venues say how."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from random import Random
@@ -11,7 +12,7 @@ from quotewire._core.actions import Action, Now
 from quotewire._core.answers import DEFER, Decline, unpriced
 from quotewire._core.commitment import MAX_ID_LENGTH, MAX_STORED, Commitment, Snapshot
 from quotewire._core.errors import DecodeError, UsageError
-from quotewire._core.money import EXACT, plain, to_micros
+from quotewire._core.money import EXACT, from_micros, plain, to_micros
 from quotewire._core.nonce import Nonces
 from quotewire._core.recent import RecentIds
 from quotewire._core.scheduler import Flow
@@ -59,16 +60,9 @@ class OptionMaker(Keeper):
         rng: Random | None,
     ) -> None:
         live = live and strategy is not None
-        if live and None in structs.astuple(limits):
-            raise UsageError(f"live quoting needs all of {', '.join(limits.__struct_fields__)}")
+        premium = _premium_limits(limits, live=live)
         if not quote_lifetime >= 2:
             raise UsageError("quote_lifetime must be at least 2 seconds")
-        premium = Limits(
-            total=None if limits.premium_total is None else to_micros(limits.premium_total),
-            per_quote=None
-            if limits.premium_per_quote is None
-            else to_micros(limits.premium_per_quote),
-        )
         super().__init__(
             url,
             subscriptions,
@@ -84,6 +78,35 @@ class OptionMaker(Keeper):
         self._nonces = Nonces(self._rng)
         self._ended_rfqs = RecentIds(REMEMBERED_FINAL_IDS)
         self._instruments: dict[str, Instrument] = {}
+
+    @property
+    def limits(self) -> OptionLimits:
+        return self._limits
+
+    def set_limits(self, limits: OptionLimits, now: Now) -> list[Action]:
+        """Resting quotes that no longer fit are withdrawn, the newest first."""
+        self._book.set_limits(_premium_limits(limits, live=self.live))
+        self._scheduler.now, self._limits = now, limits
+        for quote in [self._desk.resting[each.id] for each in self.resting_over_limits]:
+            quote.placed_at = -math.inf  # its lifetime is over
+            self._review_quote(quote)
+        return self._scheduler.take_actions()
+
+    @property
+    def resting_over_limits(self) -> tuple[Commitment, ...]:
+        limits, exposure, over = self._limits, self._book.exposure, []
+        size, premium = exposure.size, exposure.total
+        for quote in reversed(self._book.quotes.values()):
+            pairs = (
+                (quote.size, limits.size_per_quote),
+                (size, limits.size_total),
+                (from_micros(quote.liability_micros), limits.premium_per_quote),
+                (from_micros(premium), limits.premium_total),
+            )
+            if any(limit is not None and used > limit for used, limit in pairs):
+                over.append(quote)
+                size, premium = EXACT.subtract(size, quote.size), premium - quote.liability_micros
+        return tuple(over)
 
     def room_for(self, rfq: OptionRfq) -> int:
         size = sum((leg.quantity for leg in rfq.legs), Decimal(0))
@@ -323,3 +346,16 @@ class OptionMaker(Keeper):
     def _create(self, offer: Offer) -> Flow[None]:
         """A quote that is neither confirmed nor rejected by the end of this is unknown."""
         raise NotImplementedError
+
+
+def _premium_limits(limits: OptionLimits, *, live: bool) -> Limits:
+    """The two that the book holds quotes to."""
+    if not isinstance(limits, OptionLimits):
+        raise UsageError(f"limits must be an OptionLimits, not a {type(limits).__name__}")
+    if live and None in structs.astuple(limits):
+        raise UsageError(f"live quoting needs all of {', '.join(limits.__struct_fields__)}")
+    total, per_quote = limits.premium_total, limits.premium_per_quote
+    return Limits(
+        total=None if total is None else to_micros(total),
+        per_quote=None if per_quote is None else to_micros(per_quote),
+    )

@@ -5,6 +5,7 @@ import logging
 import re
 import threading
 import traceback
+from contextlib import suppress
 from typing import Any
 
 from quotewire._host import MIN_SECRET_LENGTH
@@ -34,15 +35,15 @@ def safe_traceback(error: BaseException) -> str:
 
 
 def make_safe(record: logging.LogRecord) -> bool:
-    """Spell the record's `fields` out in its message, and keep the rest of that as `safe_text`."""
+    """People read its `line`, or else its text and its `fields`. `safe_text` is the text alone."""
     if not hasattr(record, "safe_text"):
         try:
             text = record.getMessage()
         except Exception:  # a strategy's format string is no reason to lose its line
             text = f"{record.msg} {record.args}"
         record.safe_text = redact(text)
-        words = _as_words(getattr(record, "fields", {}))
-        record.msg, record.args = printable(redact(f"{text} {words}".rstrip())), None
+        line = getattr(record, "line", None) or f"{text} {_as_words(getattr(record, 'fields', {}))}"
+        record.msg, record.args = printable(redact(line.rstrip())), None
         if record.exc_info and record.exc_info[1]:
             record.exc_text, record.exc_info = safe_traceback(record.exc_info[1]), None
     return True
@@ -63,4 +64,11 @@ def _as_words(fields: dict[str, Any]) -> str:
     return " ".join(words)
 
 
+def _handle_or_drop(record: logging.LogRecord) -> None:
+    """A user's filter or handler may raise, and no line is worth the work that follows it."""
+    with suppress(Exception):
+        logging.Logger.handle(log, record)
+
+
 log = logger_for("quotewire")
+log.handle = _handle_or_drop  # type: ignore[method-assign]

@@ -22,6 +22,14 @@ _BYTE_ORDER_MARKS = (
 _MAX_DEPTH = 12
 
 
+def encoding_of(start: bytes) -> str:
+    """From a file's first bytes."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if start.startswith(mark)), None)
+    if encoding is None and b"\0" in start[:2]:
+        return "utf-16-le" if start[0] else "utf-16-be"
+    return encoding or "utf-8"
+
+
 def read_text(path: Path, called: str | None = None) -> str:
     """Read a file as an editor may have saved it. Errors name it as `called`."""
     called = called or str(path)
@@ -29,11 +37,8 @@ def read_text(path: Path, called: str | None = None) -> str:
         data = path.read_bytes()
     except OSError as error:
         raise UsageError(f"cannot read {called}: {error.strerror}") from None
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
-        text = data.decode(encoding or "utf-8")
+        text = data.decode(encoding_of(data))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise UsageError(f"{called}, line {line}: not UTF-8; save the file as UTF-8") from None

@@ -4,6 +4,8 @@ import threading
 
 MAX_WAITING_BYTES = 32 << 20
 
+_Item = tuple[bytes, int] | threading.Event | None
+
 
 class BackgroundWriter:
     """Writes to a descriptor from a thread, so that a slow reader or disk never blocks the loop.
@@ -17,7 +19,7 @@ class BackgroundWriter:
         self._descriptor = descriptor
         self._resumes = resumes
         self._pid = os.getpid()
-        self._queue: queue.SimpleQueue[tuple[bytes, int] | threading.Event] = queue.SimpleQueue()
+        self._queue: queue.SimpleQueue[_Item] = queue.SimpleQueue()
         self._queued = self._written = 0  # each is changed by one thread at a time
         self._torn = False  # a line was cut short
         threading.Thread(target=self._drain, name="writer", daemon=True).start()
@@ -37,14 +39,18 @@ class BackgroundWriter:
         self._queue.put(done := threading.Event())
         done.wait(timeout)
 
+    def close(self) -> None:
+        """Close the descriptor, once all that came before has been written."""
+        self._queue.put(None)
+
     def _drain(self) -> None:
-        while True:
-            item = self._queue.get()
+        while (item := self._queue.get()) is not None:
             if isinstance(item, threading.Event):
                 item.set()
             else:
                 self._write_now(*item)
                 self._written += len(item[0])
+        os.close(self._descriptor)
 
     def _write_now(self, data: bytes, worth: int) -> None:
         rest = memoryview(b"\n" * self._torn + data)

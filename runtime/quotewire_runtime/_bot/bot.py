@@ -16,8 +16,8 @@ from quotewire_runtime._bot import halting
 from quotewire_runtime._bot.embedded import EmbeddedRun
 from quotewire_runtime._bot.plan import Plan, checked_strategies
 from quotewire_runtime._bot.runner import Runner
-from quotewire_runtime._bot.status import read_status
 from quotewire_runtime._config.keys import Keys
+from quotewire_runtime._observe.status import Subject, read_status
 from quotewire_runtime._strategy.shape import check_listener
 from quotewire_runtime._venues import CONFIG
 
@@ -80,7 +80,11 @@ class Bot:
 
     def status(self) -> dict[str, dict[str, Any]]:
         """What `quotewire status --json` prints."""
-        return read_status(self._config)
+        try:
+            in_file, problem = CONFIG.load(self._file) if self._file else self._config, None
+        except UsageError as error:
+            in_file, problem = self._config, redact(str(error))
+        return read_status(Subject(self._config.ledger, in_file, problem))
 
     def halt(self, reason: str = "halted by an operator") -> None:
         """Nothing is signed once this returns. Raises BotError if resting quotes remain."""

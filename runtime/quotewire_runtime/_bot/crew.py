@@ -30,7 +30,8 @@ class Crew:
         for name, part in engines.parts.items():
             guard = guards.get(name, NO_QUOTES)
             driver = self.drivers[name] = driver_for(config, engines.sections[name], part, guard)
-            driver.observers.append(EventLog(name, part.engine.redact))
+            fills = self.makers[name].fills if name in self.makers else ()
+            driver.observers.append(EventLog(name, part.engine.redact, open_fills=fills))
 
     async def run(self, stop: StopRequest) -> Exit:
         self._stop = stop

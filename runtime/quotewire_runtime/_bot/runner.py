@@ -21,16 +21,20 @@ from quotewire_runtime._base.observers import only
 from quotewire_runtime._base.text import describe_resting
 from quotewire_runtime._bot.crew import Crew
 from quotewire_runtime._bot.plan import Plan
+from quotewire_runtime._bot.reloading import Reloader
+from quotewire_runtime._bot.reporter import Reporter
 from quotewire_runtime._bot.signals import StopRequest
-from quotewire_runtime._bot.status import left_out
+from quotewire_runtime._bot.watchdog import watchdog
 from quotewire_runtime._ledger.bookkeeper import Bookkeeper
 from quotewire_runtime._ledger.controls import Controls
 from quotewire_runtime._ledger.registry import announced
 from quotewire_runtime._net.dispatch import Guard
 from quotewire_runtime._net.network import own_resolver
 from quotewire_runtime._net.server import listen, port_of
-from quotewire_runtime._observe.metrics import Endpoint, Tally
+from quotewire_runtime._observe.live_view import LiveView, Rows
+from quotewire_runtime._observe.metrics import Endpoint
 from quotewire_runtime._observe.recording import FORMAT, VERSION, Header, Recorder
+from quotewire_runtime._observe.status import left_out
 from quotewire_runtime._strategy.host import OnExit, interrupter, place_of
 from quotewire_runtime._venues import quotes_rest_at
 
@@ -63,7 +67,7 @@ class Runner(Crew):
                 cleanup.enter_context(announced(config_file, config.ledger))
             database = self._books.database
             snapshots = {name: database.snapshot(name, now().wall_ms) for name in config.venues}
-            self._assemble(snapshots, on_event)
+            self._assemble(snapshots, on_event, cleanup)
             self._recorder = None
             if record is not None:
                 where = str(config.directory)
@@ -77,7 +81,10 @@ class Runner(Crew):
             self._cleanup = cleanup.pop_all()
 
     def _assemble(
-        self, snapshots: dict[str, Snapshot], on_event: Callable[[Event], object] | None
+        self,
+        snapshots: dict[str, Snapshot],
+        on_event: Callable[[Event], object] | None,
+        cleanup: ExitStack,
     ) -> None:
         engines = self._plan.build(snapshots)
         self.hosts = engines.hosts
@@ -89,15 +96,20 @@ class Runner(Crew):
             for name in engines.makers
         }
         super().__init__(self._plan.config, engines, guards)
-        self.tallies = {name: Tally(maker) for name, maker in self.makers.items()}
+        self.reporter = Reporter(self._plan, self.makers, self.drivers, self._books, cleanup)
+        self._reloader = Reloader(
+            self._plan.config,
+            engines,
+            self.drivers,
+            self.reporter.note_settings,
+            self._until_stored,
+        )
         for name, host in self.hosts.items():
-            driver, tally = self.drivers[name], self.tallies[name]
-            hooks = host.attach(self.makers[name], driver, now, offline=False)
-            driver.on_latency = tally.observe_latency
-            driver.observers[:0] = [controls.observer(name), tally]
+            driver = self.drivers[name]
+            listener = host.attach(self.makers[name], driver, now, offline=False)
+            driver.observers.insert(0, controls.observer(name))
             driver.observers.append(only((events.Stopped,), partial(self._report_if_left, name)))
-            listeners = (each for each in (hooks.on_event, on_event) if each is not None)
-            driver.observers += (partial(host.tell, listener) for listener in listeners)
+            driver.observers += filter(None, (listener, on_event and partial(host.tell, on_event)))
             if any(map(quotes_rest_at, self.makers)):  # a signal would leave quotes resting
                 driver.observers.append(
                     only((events.Skipped, events.NewQuote), self._reclaim_signals)
@@ -110,6 +122,7 @@ class Runner(Crew):
         on_done: Callable[[Exit], object] = lambda _: None,
         on_started: Callable[[], object] = lambda: None,
         on_exit: OnExit | None = None,
+        view: LiveView | None = None,
     ) -> Exit:
         """`on_done` gets the exit code at once. A stuck strategy may keep this from returning."""
         self._stop, self._tell_started = stop, on_started
@@ -118,9 +131,10 @@ class Runner(Crew):
         self._thread = threading.get_ident()
         stop.free_the_loop, stop.last_words = self._free_the_loop, self._last_words
         async with trio.open_nursery() as self._strategy_tasks:
-            with self._cleanup, own_resolver():
+            watched = watchdog(self._plan.config.ledger, lambda: self._supervised_at, self._on_held)
+            with self._cleanup, own_resolver(), watched:
                 try:
-                    code = await self._quote_until_stopped(stop, on_exit)
+                    code = await self._quote_until_stopped(stop, on_exit, view)
                 except BaseException as error:  # trio itself gives up if a system task raises
                     if not isinstance(error, UsageError):
                         on_done(self._last_words("an internal error"))
@@ -129,12 +143,21 @@ class Runner(Crew):
             self._strategy_tasks.cancel_scope.cancel()
         return code
 
+    def live_view(self, title: str, more_rows: Callable[[], Rows] = dict) -> LiveView:
+        """To be given to `run`."""
+        view = LiveView(title, self.reporter.tallies, self.reporter.why_not_quoting, more_rows)
+        for name in self.makers:
+            self.drivers[name].observers.append(view.observer(name))
+        return view
+
     def complaints(self) -> list[str]:
         """Why the exit code is not 0, as far as we know."""
         errors = (f"{name}: {each.error}" for name, each in self.drivers.items() if each.error)
         return list(filter(None, (*errors, self._books.failure, *map(self._resting, self.makers))))
 
-    async def _quote_until_stopped(self, stop: StopRequest, on_exit: OnExit | None) -> Exit:
+    async def _quote_until_stopped(
+        self, stop: StopRequest, on_exit: OnExit | None, view: LiveView | None
+    ) -> Exit:
         settings = self._plan.config.metrics
         listeners = await listen(settings.host, settings.port) if settings else []
         say = log.info if build.why_pure in (None, build.BY_CHOICE) else log.warning
@@ -145,9 +168,11 @@ class Runner(Crew):
             if settings:
                 log.info("metrics on http://%s:%d/metrics", settings.host, port_of(listeners))
                 nursery.start_soon(self._serve_metrics, listeners)
+            if view:
+                nursery.start_soon(view.show)
             self._controls.start()
             self._check_controls()
-            nursery.start_soon(self._supervise)
+            nursery.start_soon(self._supervise, nursery)
             nursery.start_soon(self._obey_the_switch)
             nursery.start_soon(self._commit_when_asked)
             for host in self.hosts.values():
@@ -156,6 +181,7 @@ class Runner(Crew):
             if self._books.failure:  # and so the last commit may never end
                 stop.insist()
             nursery.cancel_scope.cancel()
+        self.reporter.sum_up(now())
         await self._books.commit()
         if self._books.failure:
             log.error("%s; quotes not yet stored stay in the journal", self._books.failure)
@@ -170,7 +196,8 @@ class Runner(Crew):
         with ExitStack() as private:
             for listener in listeners:
                 private.enter_context(forks.kept_from_children(listener.socket.fileno()))
-            await trio.serve_listeners(Endpoint(self.tallies).serve, listeners)
+            endpoint = Endpoint(self.reporter.tallies, self.reporter.hindrance)
+            await trio.serve_listeners(endpoint.serve, listeners)
 
     # The ways out.
 
@@ -187,12 +214,20 @@ class Runner(Crew):
     def _report_resting(self, venue: str) -> None:
         if complaint := self._resting(venue):
             log.error("%s", complaint)
+            self.reporter.alert(complaint)
 
     def _resting(self, venue: str) -> str | None:
         quotes = self.makers[venue].resting_quotes if self._plan.live else ()
         return describe_resting(venue, quotes) if quotes else None
 
+    def _on_held(self) -> None:
+        """Called from another thread."""
+        complaint = f"something holds the loop, so nothing is quoted{place_of(self._thread)}"
+        log.warning("%s", complaint)
+        self.reporter.alert(f"The bot does not answer: {complaint}")
+
     def _on_crash(self) -> None:
+        self.reporter.alert("The bot is stopping after an internal error; see its log.")
         for venue, maker in self.makers.items():
             if not (maker.stopped or self.drivers[venue].running):
                 self._report_resting(venue)
@@ -207,6 +242,7 @@ class Runner(Crew):
         with suppress(Exception):
             why = why or f"something holds the loop or the ledger{place_of(self._thread)}"
             log.error("leaving by force: %s", self._books.failure or why)
+            self.reporter.alert(f"The bot is leaving by force: {self._books.failure or why}")
             for venue in self.makers:
                 self._report_resting(venue)
             if self._books.failure is None and self._has_resting_quotes():
@@ -236,7 +272,7 @@ class Runner(Crew):
                 self._check_controls()
 
     @enable_ki_protection
-    async def _supervise(self) -> None:
+    async def _supervise(self, nursery: trio.Nursery) -> None:
         warned_at, commits, rounds_waited = -60.0, -1, 0
         while True:
             asleep_at = self._supervised_at = monotonic()
@@ -251,6 +287,9 @@ class Runner(Crew):
                 self._stop.reclaim_signals()
                 if self._recorder:
                     self._recorder.write_pending()
+                if not self._stopping:
+                    self._reloader.look_for_request(nursery)
+                self.reporter.keep_up(now())
                 late = monotonic() - asleep_at - SUPERVISE_EVERY
                 if late > STALL and asleep_at - warned_at > 10:
                     warned_at = asleep_at
@@ -259,17 +298,22 @@ class Runner(Crew):
                     )
 
     def _ask_for_commit(self) -> None:
-        dry_run = None if self._plan.live else "dry run (no --live)"
-        for name, maker in self.makers.items():
-            why = self.drivers[name].error or maker.why_not_quoting or dry_run
-            self._books.note(name, "why_not_quoting", why)
+        self.reporter.note_states()
         if self._controls.is_commit_due:
             self._commit_due.set()
+
+    async def _until_stored(self) -> None:
+        """All that is pending now. A commit that is under way may have begun without it."""
+        enough = self._books.commits + 2
+        while self._books.has_pending and self._books.commits < enough:
+            self._ask_for_commit()
+            await trio.sleep(0.01)
 
     @enable_ki_protection
     async def _commit_when_asked(self) -> None:
         while True:
             await self._commit_due.wait()
+            self.reporter.note_activity(now())
             releases = await self._books.commit()
             self._commit_due = trio.Event()
             self._controls.after_commit(releases)

@@ -5,9 +5,10 @@ import os
 import sys
 import traceback
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from quotewire import UsageError
 from quotewire._host import build
@@ -21,13 +22,34 @@ _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
     "Try it": (explore.demo, explore.init, explore.sim, explore.decode),
     "Make markets": (check.check, make.run, make.watch, make.replay),
     "Operate": (
-        *(operate.status, operate.halt, operate.resume),
+        *(operate.status, operate.dashboard, operate.reload, operate.halt, operate.resume),
         *(operate.release, operate.rebind, operate.fills),
     ),
     "Take": (take.take, take.order, take.cancel, take.markets, take.login),
 }
 
+
+class _PlainFlags:
+    """Typer would show `--live <bool>`, as if the flag took a value."""
+
+    def get_params(self, ctx: Any) -> Any:
+        params = super().get_params(ctx)  # type: ignore[misc]
+        for param in params:
+            if getattr(param, "is_flag", False):
+                param.metavar = ""
+        return params
+
+
+class _Command(_PlainFlags, TyperCommand):
+    pass
+
+
+class _Group(_PlainFlags, TyperGroup):
+    pass
+
+
 app = typer.Typer(
+    cls=_Group,
     help="Quote request-for-quote venues from Python.",
     no_args_is_help=True,
     add_completion=False,
@@ -60,7 +82,7 @@ def _options(
 
 for _panel, _commands in _PANELS.items():
     for _command in _commands:
-        app.command(rich_help_panel=_panel)(_command)
+        app.command(cls=_Command, rich_help_panel=_panel)(_command)
 
 
 def run_cli() -> int:

@@ -1,6 +1,8 @@
 import json
+import math
 import os
 import secrets
+import shlex
 import sys
 from importlib import resources
 from pathlib import Path
@@ -23,21 +25,32 @@ from quotewire_runtime._config.keys import Keys
 from quotewire_runtime._config.reader import choice, number
 from quotewire_runtime._observe import logs
 from quotewire_runtime._venues import VENUES
+from quotewire_runtime._venues.venue import SIM_PORT
 
 
 def demo(
     venue: VenueOption = FIRST_VENUE,
-    seconds: Annotated[float, typer.Option(min=0, help="How long to run.")] = 12,
+    seconds: Annotated[
+        float | None,
+        typer.Option(min=0, help="How long to run: 12, or with --dashboard until Ctrl-C."),
+    ] = None,
+    dashboard: Annotated[bool, typer.Option("--dashboard", help="Serve its web page too.")] = False,
+    port: Annotated[
+        int, typer.Option(min=0, max=65_535, help="The dashboard's. 0 picks a free one.")
+    ] = 0,
     as_json: AsJson = False,
 ) -> None:
     """Watch the bot trade on a simulated venue. Needs no set-up."""
     from quotewire_runtime._bot.signals import run_until_signalled
     from quotewire_runtime._tools.demo import Demo, summary_rows
 
+    if seconds is None:
+        seconds = math.inf if dashboard else 12
     if not seconds >= 0:
         raise UsageError("--seconds must be a number")
     logs.configure("error")
-    code, figures = run_until_signalled(Demo(str(venue), seconds, quiet=as_json).run)
+    show = Demo(str(venue), seconds, quiet=as_json, dashboard_port=port if dashboard else None)
+    code, figures = run_until_signalled(show.run)
     if as_json:
         print(json.dumps(figures))
     else:
@@ -49,12 +62,13 @@ def demo(
 def init(
     directory: Annotated[Path, typer.Argument(help="Where to write them.")] = Path(),
     venue: VenueOption = FIRST_VENUE,
+    port: Annotated[int, typer.Option(min=1, max=65_535, help="The simulator's.")] = SIM_PORT,
 ) -> None:
     """Write a config and a strategy that work against `quotewire sim`."""
     chosen, templates = VENUES[venue], resources.files("quotewire_runtime.templates")
     config, strategy = directory / "quotewire.toml", directory / "strategy.py"
     sources = {
-        config: chosen.config_template.encode(),
+        config: chosen.config_template.replace(f":{SIM_PORT}", f":{port}").encode(),
         strategy: templates.joinpath(chosen.strategy_template).read_bytes(),
     }
     if existing := [str(path) for path in sources if path.exists()]:
@@ -70,13 +84,16 @@ def init(
     new_key = '$(python3 -c "import secrets; print(secrets.token_hex())")'
     exports = " ".join(f"{name}={value or new_key}" for name, value in chosen.simulator_secrets)
     print(f"Wrote {config} and {strategy}. To try them with a throwaway key:\n")
-    print(f"  quotewire sim &\n  export {exports}\n  quotewire run {config} --live")
+    print("  quotewire sim &" if port == SIM_PORT else f"  quotewire sim --port {port} &")
+    print(f"  export {exports}\n  quotewire run {shlex.quote(str(config))} --live")
+    if port == SIM_PORT:
+        print(f"\nFor a simulator on another port than {SIM_PORT}, give init the same --port.")
 
 
 @with_flags({name: venue.simulation.flags for name, venue in VENUES.items()})
 def sim(
     venue: OptionalVenue = None,
-    port: Annotated[int, typer.Option(min=0, max=65_535, help="0 picks a free one.")] = 3001,
+    port: Annotated[int, typer.Option(min=0, max=65_535, help="0 picks a free one.")] = SIM_PORT,
     rate: Annotated[
         float, typer.Option(min=0, max=10_000, help="RFQs a second at each venue.")
     ] = 2,

@@ -45,6 +45,7 @@ def run(
     from quotewire_runtime._bot.runner import Runner
     from quotewire_runtime._bot.signals import leave_soon, run_until_signalled, shield_workers
     from quotewire_runtime._config.keys import Keys
+    from quotewire_runtime._observe.screen import has_screen
 
     if not record_limit > 0:
         raise UsageError("--record-limit must be a number")
@@ -52,7 +53,10 @@ def run(
     shield_workers()
     plan = Plan(CONFIG.load(config), Keys(os.environ), quoting=True, live=live)
     bot = Runner(plan, record, record_limit, config_file=config.absolute())
-    raise typer.Exit(run_until_signalled(partial(bot.run, on_done=leave_soon)))
+    view = None
+    if log_format is LogFormat.HUMAN and has_screen():
+        view = bot.live_view(f"Quotewire on {printable(str(config))}. Ctrl-C stops it.")
+    raise typer.Exit(run_until_signalled(partial(bot.run, on_done=leave_soon, view=view)))
 
 
 def watch(

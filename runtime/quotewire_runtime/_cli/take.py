@@ -102,7 +102,10 @@ def _prepare(
     wanted = [str(venue)] if venue else able
     if (name := next((name for name in wanted if name in settings.venues), None)) is None:
         sections = either(f"[{name}]" for name in wanted)
-        raise UsageError(f"this command needs a {sections} section")
+        problem = f"this command needs a {sections} section"
+        if settings.venues.keys().isdisjoint(able):
+            problem = f"{command} does not work on {either(settings.venues)}; {problem}"
+        raise UsageError(problem)
     logs.configure(log_level)
     errand = CommandErrand(settings, name, TAKERS[name], quiet=as_json)
     return name, partial(getattr(TAKERS[name], command), settings.venues[name], errand)

@@ -1,4 +1,4 @@
-"""A whole config: the ledger, the metrics, and a section for each venue."""
+"""A whole config: the ledger, metrics, notifications, and a section for each venue."""
 
 import re
 import tomllib
@@ -28,10 +28,17 @@ class Metrics:
 
 
 @dataclass(frozen=True)
+class Notify:
+    fills: bool = setting(read.flag, False)
+    daily_summary: bool = setting(read.flag, False)
+
+
+@dataclass(frozen=True)
 class Config:
     ledger: Path
     venues: dict[str, Section]
     metrics: Metrics | None
+    notify: Notify
     directory: Path
     table: dict[str, Any]  # as it was written
 
@@ -48,6 +55,7 @@ class ConfigFormat:
                 ("ledger", str, setting(read.text, DEFAULT_LEDGER)),
                 *((name, kind, section(kind, optional=True)) for name, kind in sections.items()),
                 ("metrics", Metrics, section(Metrics, optional=True)),
+                ("notify", Notify, section(Notify)),
             ],
         )
 
@@ -57,7 +65,10 @@ class ConfigFormat:
             return self.from_table(dict(source), Path.cwd())
         if not isinstance(source, str | Path):
             raise UsageError(f"a config is a path or a dict, not a {type(source).__name__}")
-        return self.from_table(_load_table(Path(source)), Path(source).absolute().parent)
+        return self.from_text(read_text(Path(source)), Path(source))
+
+    def from_text(self, text: str, path: Path) -> Config:
+        return self.from_table(_parse(text, path), path.absolute().parent)
 
     def from_table(self, table: dict[str, Any], directory: Path) -> Config:
         top = read.read_table(self.keys, table)
@@ -67,11 +78,12 @@ class ConfigFormat:
             raise UsageError(f"the config has no venue; add {sections}")
         for name, found in venues.items():
             found.check(name)
-        return Config(resolve(directory, top.ledger), venues, top.metrics, directory, table)
+        ledger = resolve(directory, top.ledger)
+        return Config(ledger, venues, top.metrics, top.notify, directory, table)
 
     def ledger_path(self, path: Path) -> Path:
         """Reads that one key, so that a mistake elsewhere cannot jam the kill switch."""
-        table = _load_table(path)
+        table = _parse(read_text(path), path)
         top = read.read_table(self.keys, {"ledger": table.get("ledger", DEFAULT_LEDGER)})
         ledger = resolve(path.absolute().parent, top.ledger)
         if not ledger.exists():  # perhaps `ledger` is what was mistyped
@@ -83,8 +95,7 @@ def resolve(directory: Path, written: str) -> Path:
     return (directory / (Path(written).expanduser() if written[:2] == "~/" else written)).resolve()
 
 
-def _load_table(path: Path) -> dict[str, Any]:
-    source = read_text(path)
+def _parse(source: str, path: Path) -> dict[str, Any]:
     try:
         table = tomllib.loads(source, parse_float=Decimal)
         for each in table.values():

@@ -52,6 +52,8 @@ def read_table(kind: type[T], table: object, path: str = "") -> T:
 
 
 def _hint(key: str, kind: type, path: str) -> str:
+    if path == "notify." and "url" in key.lower():
+        return "that is a secret, so it goes in the variable QUOTEWIRE_NOTIFY_URL"
     if re.search("private|secret|password|api_key|session_key", key.lower()):
         return "secrets go in the environment, never in this file"
     here = [field.name for field in dataclasses.fields(kind) if field.metadata]

@@ -4,6 +4,7 @@ The rule behind every ordering here: a quote's journal slot is cleared only when
 said that it did not fill, or when what replaces it is committed to the database.
 """
 
+import json
 import shutil
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
@@ -11,12 +12,15 @@ from functools import partial
 from pathlib import Path
 
 import trio
+from msgspec import structs
 
-from quotewire import Event, events
+from quotewire import Event, Maker, events
+from quotewire_runtime._base.activity import Activity
 from quotewire_runtime._base.errors import LedgerError
 from quotewire_runtime._base.log import log
 from quotewire_runtime._base.observers import Observer
-from quotewire_runtime._ledger.database import Database, Note
+from quotewire_runtime._ledger import in_force
+from quotewire_runtime._ledger.database import Counted, Database, Note
 from quotewire_runtime._ledger.journal import (
     FORMATS,
     UNTIL_COMMITTED,
@@ -72,6 +76,7 @@ class Bookkeeper:
                 log.warning("the ledger's %s money now belongs to %s", venue, owner)
             self.database.set_owner(venue, owner)
         self.database.commit((venue, events.QuoteUnknown(quote)) for venue, quote in recovered)
+        self.database.forget_notes(in_force.SETTINGS, in_force.LIMITS, in_force.WHY_NOT_QUOTING)
         self.database.take_releases()  # they are already in the tables
         self._journals = {
             form: cleanup.enter_context(closing(Journal(path, form))) for form in FORMATS
@@ -154,6 +159,13 @@ class Bookkeeper:
         if self._notes.get((venue, name), ...) != value:
             self._notes[venue, name] = value
             self._store(venue, Note(name, value))
+
+    def note_limits(self, venue: str, maker: Maker) -> None:
+        written = in_force.limits_as_written(structs.asdict(maker.limits))
+        self.note(venue, in_force.LIMITS, json.dumps(written))
+
+    def count(self, venue: str, at_ms: int, activity: Activity) -> None:
+        self._store(venue, Counted(at_ms // 60_000, activity))
 
     async def commit(self) -> list[tuple[str, str]]:
         """Store what is pending, from a thread. Returns the operator's release requests."""

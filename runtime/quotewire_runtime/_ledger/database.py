@@ -1,19 +1,21 @@
-"""The SQLite ledger: quotes in doubt, fills, settlements and halts."""
+"""The SQLite ledger: quotes in doubt, fills, settlements, halts, and figures by the minute."""
 
 import json
 import os
 import sqlite3
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, Self
 
+import msgspec
 from msgspec import structs
 
 from quotewire import Commitment, Event, Snapshot, events
 from quotewire._host import DAY_MS, MAX_LAPSED, REMEMBERED_FILL_IDS
+from quotewire_runtime._base.activity import Activity
 from quotewire_runtime._base.errors import LedgerError
 from quotewire_runtime._ledger import schema
 from quotewire_runtime._ledger.journal import UNTIL_COMMITTED, beside, format_of, read_journal
@@ -22,6 +24,7 @@ from quotewire_runtime._ledger.owner import Owner
 from quotewire_runtime._venues import quotes_rest_at
 
 DAYS_IN_A_SNAPSHOT = 30
+MINUTES_KEPT = 7 * 24 * 60  # for each venue
 
 _FIELDS = Commitment.__struct_fields__
 _FIELDS_OF_FORMAT_1 = _FIELDS[: _FIELDS.index("possible_takers")]
@@ -34,6 +37,13 @@ class Note(Event, frozen=True):
 
     name: str
     value: str | int | None
+
+
+class Counted(Event, frozen=True):
+    """To be added to the figures of one minute, which is counted from 1970."""
+
+    minute: int
+    activity: Activity
 
 
 def is_running(ledger: Path) -> bool:
@@ -52,7 +62,7 @@ class Database:
 
     def __init__(self, path: Path, *, write: bool = False, verify: bool = True) -> None:
         self.path = path
-        with self._explaining("open"):
+        with self.explaining("open"):
             exists = self._check(verify)
             if write and not exists:
                 os.close(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600))
@@ -69,12 +79,12 @@ class Database:
                 self._db.execute("PRAGMA wal_autocheckpoint = 128")
             if not exists:
                 schema.upgrade(self._db)
-            self._is_format_1 = schema.version_of(self._db) == 1
+            self.version = schema.version_of(self._db)
 
     def upgrade(self) -> None:
-        with self._explaining("upgrade"):
+        with self.explaining("upgrade"):
             schema.upgrade(self._db)
-        self._is_format_1 = False
+        self.version = schema.VERSION
 
     def __enter__(self) -> Self:
         return self
@@ -106,7 +116,7 @@ class Database:
         return True
 
     @contextmanager
-    def _explaining(self, verb: str) -> Iterator[None]:
+    def explaining(self, verb: str) -> Iterator[None]:
         try:
             yield
         except (sqlite3.Error, OSError, ValueError, TypeError, ArithmeticError) as error:
@@ -116,7 +126,7 @@ class Database:
 
     def commit(self, batch: Iterable[tuple[str, Event]]) -> None:
         """All of a batch of (venue, event) is stored, or none of it."""
-        with self._explaining("write"), self._db:
+        with self.explaining("write"), self._db:
             for venue, event in batch:
                 self._apply(venue, event)
 
@@ -156,9 +166,31 @@ class Database:
                 run("UPDATE halts SET lifted_at_ms = ? WHERE lifted_at_ms IS NULL", (now_ms,))
             case Note(name, value):
                 run("INSERT OR REPLACE INTO notes VALUES (?, ?, ?)", (venue, name, value))
+            case Counted(minute, activity):
+                self._count(venue, minute, activity)
+
+    def _count(self, venue: str, minute: int, activity: Activity) -> None:
+        run, whole = self._db.execute, Activity()
+        query = "SELECT activity FROM minutes WHERE venue = ? AND minute = ?"
+        if stored := run(query, (venue, minute)).fetchone():
+            with suppress(msgspec.DecodeError):  # no figure is worth a halt
+                whole = msgspec.json.decode(stored[0], type=Activity)
+        else:  # by their number and not their age, as our clock may be wrong
+            run(
+                "DELETE FROM minutes WHERE venue = ?1 AND minute <= (SELECT minute FROM minutes "
+                "WHERE venue = ?1 ORDER BY minute DESC LIMIT 1 OFFSET ?2)",
+                (venue, MINUTES_KEPT - 1),
+            )
+        whole.add(activity)
+        row = (venue, minute, msgspec.json.encode(whole).decode())
+        run("INSERT OR REPLACE INTO minutes VALUES (?, ?, ?)", row)
+
+    def forget_notes(self, *names: str) -> None:
+        with self.explaining("write"), self._db:
+            self._db.executemany("DELETE FROM notes WHERE name = ?", [(name,) for name in names])
 
     def set_owner(self, venue: str, owner: Owner | None) -> None:
-        with self._explaining("write"), self._db:
+        with self.explaining("write"), self._db:
             self._db.execute("DELETE FROM owners WHERE venue = ?", (venue,))
             if owner is not None:
                 row = (venue, owner.origin, owner.account)
@@ -166,13 +198,13 @@ class Database:
 
     def ask_release(self, venue: str, key: str) -> None:
         """Release in the ledger, and leave word for the bot to do the same."""
-        with self._explaining("write"), self._db:
+        with self.explaining("write"), self._db:
             self._apply(venue, events.QuoteClosed(key, "operator"))
             self._apply(venue, events.FillReleased(key, "operator"))
             self._db.execute("INSERT INTO releases VALUES (?, ?)", (venue, key))
 
     def take_releases(self) -> list[tuple[str, str]]:
-        with self._explaining("write"), self._db:
+        with self.explaining("write"), self._db:
             rows = self._db.execute("SELECT rowid, venue, id FROM releases").fetchall()
             for row in rows:
                 self._db.execute("DELETE FROM releases WHERE rowid = ?", row[:1])
@@ -180,13 +212,34 @@ class Database:
 
     # Reading.
 
+    @contextmanager
+    def one_view(self) -> Iterator[None]:
+        """So that reads agree, even while the bot turns a quote into a fill."""
+        with self.explaining("read"), self._db:
+            self._db.execute("BEGIN")
+            yield
+
+    def rows(self, query: str, *values: object) -> list[Any]:
+        with self.explaining("read"):
+            return self._db.execute(query, values).fetchall()
+
+    def commitments(self, source: str, venue: str, rest: str) -> tuple[Commitment, ...]:
+        """`source` starts with the name of a table, and `rest` follows the choice of venue."""
+        query = f"SELECT {self._columns(source.split()[0])} FROM {source} WHERE venue = ? {rest}"
+        with self.explaining("read"):
+            return tuple(map(_commitment, self._db.execute(query, (venue,))))
+
+    def lapsed_fills(self, venue: str) -> tuple[Commitment, ...]:
+        latest = f"AND released = 'ended' ORDER BY rowid DESC LIMIT {MAX_LAPSED}"
+        return self.commitments("fills", venue, latest)[::-1]
+
     def journalled(self, venue: str) -> list[Commitment]:
         """Quotes in a journal that the database does not yet know, or know the end of."""
         known = "SELECT 1 FROM quotes WHERE venue = :venue AND id = :id"
         if not quotes_rest_at(venue):  # then an RFQ has one quote, which takes its id
             known += " UNION ALL SELECT 1 FROM fills WHERE venue = :venue AND request_id = :id"
         quotes = [quote for at, quote in read_journal(self.path, format_of(venue)) if at == venue]
-        with self._explaining("read"):
+        with self.explaining("read"):
             return [
                 quote
                 for quote in quotes
@@ -194,18 +247,13 @@ class Database:
             ]
 
     def snapshot(self, venue: str, now_ms: int) -> Snapshot:
-        def select(table: str, where: str) -> tuple[Commitment, ...]:
-            query = f"SELECT {self._columns(table)} FROM {table} WHERE venue = ? {where}"
-            return tuple(map(_commitment, self._db.execute(query, (venue,))))
-
         recent = f"ORDER BY rowid DESC LIMIT {REMEMBERED_FILL_IDS // 2}"
         # Chosen without our clock, which may be wrong.
         by_day = (
             f"SELECT at_ms / {DAY_MS} AS day, sum(profit_micros) FROM settlements WHERE venue = ? "
             f"GROUP BY day ORDER BY day DESC LIMIT {DAYS_IN_A_SNAPSHOT}"
         )
-        with self._explaining("read"), self._db:
-            self._db.execute("BEGIN")  # one view, even while the bot turns a quote into a fill
+        with self.one_view():
             ids = self._db.execute(
                 f"SELECT id, quote_id FROM fills WHERE venue = ? {recent}", (venue,)
             )
@@ -214,11 +262,9 @@ class Database:
             available = notes.get("available_micros")
             return Snapshot(
                 booked_ids=tuple(key for row in ids for key in row if key)[::-1],
-                quotes=select("quotes", "ORDER BY at_ms"),
-                fills=select("fills", "AND released IS NULL"),
-                lapsed_fills=select(
-                    "fills", f"AND released = 'ended' ORDER BY rowid DESC LIMIT {MAX_LAPSED}"
-                )[::-1],
+                quotes=self.commitments("quotes", venue, "ORDER BY at_ms"),
+                fills=self.commitments("fills", venue, "AND released IS NULL"),
+                lapsed_fills=self.lapsed_fills(venue),
                 profit_today_micros=profit_by_day.get(now_ms // DAY_MS, 0),
                 profit_by_day=profit_by_day,
                 unexplained_micros=notes.get("unexplained_micros") or 0,
@@ -227,8 +273,8 @@ class Database:
 
     def owner(self, venue: str) -> Owner | None:
         query = "SELECT origin, account FROM owners WHERE venue = ?"
-        with self._explaining("read"):
-            row = None if self._is_format_1 else self._db.execute(query, (venue,)).fetchone()
+        with self.explaining("read"):
+            row = None if self.version == 1 else self._db.execute(query, (venue,)).fetchone()
         return Owner(*row) if row else None
 
     def holds_money(self, venue: str) -> bool:
@@ -236,18 +282,18 @@ class Database:
         query = (
             "SELECT 1 FROM quotes WHERE venue = :v UNION ALL SELECT 1 FROM fills WHERE venue = :v"
         )
-        with self._explaining("read"):
+        with self.explaining("read"):
             stored = self._db.execute(query, {"v": venue}).fetchone()
         return bool(stored or self.journalled(venue) or self.notes(venue).get("unexplained_micros"))
 
     def notes(self, venue: str) -> dict[str, Any]:
-        with self._explaining("read"):
+        with self.explaining("read"):
             return dict(self._db.execute("SELECT name, value FROM notes WHERE venue = ?", (venue,)))
 
     def halt_reasons(self) -> list[str]:
         """Oldest first. The daily loss may be reached during another halt."""
         query = "SELECT reason FROM halts WHERE lifted_at_ms IS NULL ORDER BY rowid"
-        with self._explaining("read"):
+        with self.explaining("read"):
             return [reason for (reason,) in self._db.execute(query)]
 
     def halt_reason(self) -> str | None:
@@ -255,7 +301,7 @@ class Database:
 
     def shows_a_halted_bot(self) -> bool:
         query = "SELECT 1 FROM notes WHERE name = 'why_not_quoting' AND value LIKE 'halted:%'"
-        with self._explaining("read"):
+        with self.explaining("read"):
             return self._db.execute(query).fetchone() is not None
 
     def resting_quotes(self) -> dict[str, list[Commitment]]:
@@ -263,7 +309,7 @@ class Database:
         query = f"SELECT venue, {self._columns('quotes')} FROM quotes"
         # The journal first: a quote moves from there to the database, unless the loop is held.
         found = read_journal(self.path, UNTIL_COMMITTED)
-        with self._explaining("read"):
+        with self.explaining("read"):
             found += [(venue, _commitment(row)) for venue, *row in self._db.execute(query)]
         resting: dict[str, list[Commitment]] = {}
         for (venue, _), quote in {(venue, quote.id): quote for venue, quote in found}.items():
@@ -276,13 +322,13 @@ class Database:
 
         A fill is marked `estimated` here if its profit is.
         """
-        estimated = "0" if self._is_format_1 else "settlements.estimated"
+        estimated = "0" if self.version == 1 else "settlements.estimated"
         query = (
             f"SELECT {self._columns('fills')}, outcome, profit_micros, {estimated} FROM fills "
             "LEFT JOIN settlements USING (venue, id) "
             "WHERE venue = ? ORDER BY fills.at_ms, fills.rowid"
         )
-        with self._explaining("read"):
+        with self.explaining("read"):
             for *row, outcome, profit, is_estimate in self._db.execute(query, (venue,)):
                 fill = _commitment(row)
                 yield (
@@ -292,7 +338,7 @@ class Database:
                 )
 
     def _columns(self, table: str) -> str:
-        names = _FIELDS_OF_FORMAT_1 if self._is_format_1 else _FIELDS
+        names = _FIELDS_OF_FORMAT_1 if self.version == 1 else _FIELDS
         return ", ".join(f"{table}.{name}" for name in names)
 
 

@@ -11,6 +11,7 @@ from msgspec import structs
 from quotewire import Action, Event, HttpRequest, Maker, Send, Snapshot, UsageError, events
 from quotewire_runtime._base.clock import now
 from quotewire_runtime._base.errors import LedgerError
+from quotewire_runtime._ledger import in_force
 from quotewire_runtime._ledger.bookkeeper import Bookkeeper
 from quotewire_runtime._ledger.controls import Controls
 from quotewire_runtime._ledger.owner import owner_at
@@ -41,6 +42,7 @@ class Ledger:
         self._controls = Controls(self._books, self._makers, self._call)
         self._observe = self._controls.observer(venue)
         self._unkept: deque[Action] = deque()
+        self._noted_limits: object = None
         self._closed = False
 
     def keep(self, engine: Maker, actions: Iterable[Action]) -> list[Action]:
@@ -59,7 +61,10 @@ class Ledger:
         if monotonic() >= self._controls.switch.trusted_until or self._books.failure:
             self._controls.obey(self._controls.switch.reason())
         kept = self._store(engine)
-        self._books.note(self._venue, "why_not_quoting", engine.why_not_quoting)
+        self._books.note(self._venue, in_force.WHY_NOT_QUOTING, engine.why_not_quoting)
+        if engine.limits is not self._noted_limits:
+            self._noted_limits = engine.limits
+            self._books.note_limits(self._venue, engine)
         if self._controls.is_commit_due and not any(isinstance(a, events.NewQuote) for a in kept):
             self._controls.after_commit(self._books.commit_here())
             kept += self._store(engine)

@@ -75,6 +75,12 @@ def running_bots(asked: Card) -> list[Card]:
     return list(cards)
 
 
+def ledger_of_running_bot(config: Path) -> Path | None:
+    asked = card_for(config)
+    ledgers = (Path(bot.ledger) for bot in running_bots(asked) if bot.was_started_from(asked))
+    return next(ledgers, None)
+
+
 def _folders(card: Card, *, create: bool) -> list[Path]:
     folders = [Path(path).parent for path in card.config_paths]
     own = Path(f"/tmp/quotewire-{os.getuid()}")  # not TMPDIR, which differs from shell to shell

@@ -2,7 +2,7 @@
 
 import sqlite3
 
-VERSION = 2
+VERSION = 3
 APPLICATION_ID = 0x51574952  # "QWIR"
 
 _COMMITMENT = """
@@ -34,6 +34,13 @@ _STEPS = {
         ALTER TABLE fills ADD windows TEXT NOT NULL DEFAULT '[]';
         ALTER TABLE settlements ADD estimated INTEGER NOT NULL DEFAULT 0;
         CREATE TABLE owners (venue TEXT PRIMARY KEY, origin TEXT NOT NULL, account TEXT NOT NULL)
+    """,
+    2: """
+        CREATE TABLE minutes (
+            venue TEXT NOT NULL, minute INTEGER NOT NULL, activity TEXT NOT NULL,
+            PRIMARY KEY (venue, minute)) WITHOUT ROWID;
+        CREATE INDEX fills_by_release ON fills (venue, released);
+        CREATE INDEX estimated_fills ON fills (venue, estimated, id) WHERE estimated
     """,
 }
 

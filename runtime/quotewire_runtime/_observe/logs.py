@@ -4,15 +4,18 @@ import json
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import Any
 
-from quotewire import Event, events
+from quotewire import Commitment, Event, events
 from quotewire_runtime._base.log import log, make_safe, redact
 from quotewire_runtime._base.observers import Observer, Selective
 from quotewire_runtime._base.text import event_name, jsonable
 from quotewire_runtime._base.writer import BackgroundWriter
+from quotewire_runtime._observe.narration import Narrator
+from quotewire_runtime._venues import describer_of
 
 LINES_PER_PERIOD, PERIOD = 5, 10.0  # for each kind of event that a peer could flood us with
 
@@ -28,6 +31,8 @@ _SKIP_LEVELS = {
     events.SkipReason.STRATEGY_ERROR: logging.ERROR,
     events.SkipReason.INVALID_QUOTE: logging.WARNING,
     events.SkipReason.UNREADABLE: logging.DEBUG,  # already logged as an ignored message
+    events.SkipReason.DRY_RUN: logging.INFO,
+    events.SkipReason.EXPIRED: logging.INFO,
 }
 _NEVER_THROTTLED = (events.Filled, events.Settled, events.Halted, events.Resumed)
 
@@ -35,7 +40,8 @@ _NEVER_THROTTLED = (events.Filled, events.Settled, events.Halted, events.Resumed
 class _Handler(logging.Handler):
     def __init__(self, as_json: bool) -> None:
         super().__init__()
-        self._as_json = as_json
+        self.as_json = as_json
+        self.diversion: Callable[[str], bool] | None = None
         self._writer = BackgroundWriter(2, resumes=True)
         self._refused = self._reported = 0
 
@@ -43,7 +49,7 @@ class _Handler(logging.Handler):
         make_safe(record)  # a library's record has passed no filter of ours
         stamp = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
         dropped = self._refused + self._writer.lost - self._reported
-        if self._as_json:
+        if self.as_json:
             entry = {"time": stamp, "level": record.levelname.lower()}
             entry |= {"text": vars(record)["safe_text"], **getattr(record, "fields", {})}
             extras = {"lines_dropped_before": dropped, "traceback": record.exc_text}
@@ -52,13 +58,35 @@ class _Handler(logging.Handler):
             line = f"{stamp} {record.levelname:<7} {record.msg}"
             line += f" lines_dropped_before={dropped}" if dropped else ""
             line += f"\n{record.exc_text}" if record.exc_text else ""
-        if self._writer.write(f"{redact(line)}\n".encode(errors="replace"), worth=dropped + 1):
+        if self._write(f"{redact(line)}\n", worth=dropped + 1):
             self._reported += dropped
         else:
             self._refused += 1
 
     def flush(self) -> None:
         self._writer.flush()
+
+    def _write(self, text: str, worth: int) -> bool:
+        if self.diversion is not None:
+            return self.diversion(text)
+        return self._writer.write(text.encode(errors="replace"), worth=worth)
+
+
+def _our_handler() -> _Handler | None:
+    return next((each for each in log.handlers if isinstance(each, _Handler)), None)
+
+
+@contextmanager
+def diverted(write: Callable[[str], bool]) -> Iterator[None]:
+    """For so long, lines go to `write` and not to stderr. It returns False if it drops one."""
+    if (handler := _our_handler()) is not None:
+        handler.flush()
+        handler.diversion = write
+    try:
+        yield
+    finally:
+        if handler is not None:
+            handler.diversion = None
 
 
 def configure(level: str, as_json: bool = False) -> None:
@@ -102,9 +130,17 @@ class EventLog(Selective):
     """`notable` are the events of a venue's own that deserve a line at the usual level."""
 
     def __init__(
-        self, venue: str, clean: Callable[[str], str], notable: Iterable[type] = ()
+        self,
+        venue: str,
+        clean: Callable[[str], str],
+        notable: Iterable[type] = (),
+        open_fills: Iterable[Commitment] = (),
     ) -> None:
         self._venue, self._clean = venue, clean
+        self._narrator = Narrator(venue, open_fills)
+        # People get the routine skips in each minute's summary.
+        is_for_machines = (handler := _our_handler()) is not None and handler.as_json
+        self._skip_level = logging.INFO if is_for_machines else logging.DEBUG
         self._levels = _LEVELS | dict.fromkeys(notable, logging.INFO)
         self._debug = log.isEnabledFor(logging.DEBUG)
         self._counts: dict[object, tuple[float, int]] = {}
@@ -116,7 +152,7 @@ class EventLog(Selective):
         kind: object = type(event)
         level = self._levels.get(type(event), logging.DEBUG)
         if isinstance(event, events.Skipped):
-            kind, level = event.reason, _SKIP_LEVELS.get(event.reason, logging.INFO)
+            kind, level = event.reason, _SKIP_LEVELS.get(event.reason, self._skip_level)
         elif isinstance(event, events.Notice):
             kind = event.kind
         elif isinstance(event, events.Reconciled) and event.problem:
@@ -125,7 +161,7 @@ class EventLog(Selective):
             level = logging.ERROR
         if not log.isEnabledFor(level):
             return
-        extra = {}
+        extra, line = {}, self._narrator.line_for(event)
         if level > logging.DEBUG and not isinstance(event, _NEVER_THROTTLED):
             since, count = self._counts.get(kind, (-PERIOD, 0))
             if time.monotonic() - since >= PERIOD:
@@ -136,4 +172,11 @@ class EventLog(Selective):
             if count >= LINES_PER_PERIOD:
                 return
         fields = event_fields(self._venue, event, self._clean) | extra
-        log.log(level, "%s %s", self._venue, fields["event"], extra={"fields": fields})
+        if isinstance(event, events.Filled | events.FillAmended):
+            fields["legs_text"] = self._clean(describer_of(self._venue).legs_text(event.fill))
+        if line is not None:
+            line = f"{self._venue} {self._clean(line)}"
+            line += "".join(f" ({count} more like it were not shown)" for count in extra.values())
+        log.log(
+            level, "%s %s", self._venue, fields["event"], extra={"fields": fields, "line": line}
+        )

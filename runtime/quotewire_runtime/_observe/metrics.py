@@ -1,11 +1,7 @@
-"""Counts of what happened, and the Prometheus endpoint and health check that show them."""
+"""The Prometheus endpoint and the health check."""
 
 import json
-from bisect import bisect_left
-from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Callable, Iterator
 from itertools import accumulate
 
 import trio
@@ -13,55 +9,16 @@ from prometheus_client import CollectorRegistry, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
 
-from quotewire import Event, HttpReply, HttpRequest, Maker, events
-from quotewire_runtime._base.observers import Observer, Selective
+from quotewire import HttpReply, HttpRequest, events
 from quotewire_runtime._net.server import serve_http
-
-LATENCY_BOUNDS = [us / 1e6 for us in (5, 10, 20, 50, 100, 200, 500, 1000, 5000, 20_000, 100_000)]
-_COUNTED: dict[type, str] = {
-    events.NewQuote: "quotes",
-    events.QuoteAccepted: "accepted",
-    events.QuoteRejected: "refusals",
-    events.Filled: "fills",
-    events.Disconnected: "reconnects",
-    events.Ignored: "ignored_messages",
-}
-
-
-@dataclass
-class Tally(Selective):
-    maker: Maker
-    counts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_COUNTED.values(), 0))
-    skips: Counter[str] = field(default_factory=Counter)
-    skew_ms: int | None = None
-    latency_counts: list[int] = field(default_factory=lambda: [0] * (len(LATENCY_BOUNDS) + 1))
-    latency_sum: float = 0.0
-
-    def observer_of(self, kind: type[Event]) -> Observer | None:
-        for counted, name in _COUNTED.items():
-            if issubclass(kind, counted):
-                return partial(self._count, name)
-        return self._note if kind in (events.Skipped, events.ClockSkew) else None
-
-    def _count(self, name: str, _: Event) -> None:
-        self.counts[name] += 1
-
-    def _note(self, event: events.Skipped | events.ClockSkew) -> None:
-        if isinstance(event, events.Skipped):
-            self.skips[event.reason] += 1
-        else:
-            self.skew_ms = event.skew_ms
-
-    def observe_latency(self, seconds: float) -> None:
-        self.latency_counts[bisect_left(LATENCY_BOUNDS, seconds)] += 1
-        self.latency_sum += seconds
+from quotewire_runtime._observe.tally import LATENCY_BOUNDS, Tally
 
 
 class Endpoint(Collector):
     """Values are gathered when they are asked for, so counting costs the bot one addition."""
 
-    def __init__(self, tallies: dict[str, Tally]) -> None:
-        self._tallies = tallies
+    def __init__(self, tallies: dict[str, Tally], hindrance: Callable[[str], str | None]) -> None:
+        self._tallies, self._hindrance = tallies, hindrance
         self._registry = CollectorRegistry()
         self._registry.register(self)
 
@@ -74,7 +31,7 @@ class Endpoint(Collector):
             case "/metrics":
                 return HttpReply(0, 200, generate_latest(self._registry))
             case "/health":
-                why = {venue: t.maker.why_not_quoting for venue, t in self._tallies.items()}
+                why = {venue: self._hindrance(venue) for venue in self._tallies}
                 body = json.dumps({venue: reason or "ok" for venue, reason in why.items()})
                 return HttpReply(0, 503 if any(why.values()) else 200, body.encode())
         return HttpReply(0, 404, b"try /metrics or /health\n")
@@ -91,19 +48,21 @@ class Endpoint(Collector):
             "quotewire_decode_to_quote_seconds", "message in to quote signed", labels=["venue"]
         )
         for venue, tally in self._tallies.items():
+            tally.update()
             maker = tally.maker
             add(CounterMetricFamily, "rfqs", maker.rfqs_seen, venue=venue)
-            for name in _COUNTED.values():
-                add(CounterMetricFamily, name, tally.counts[name], venue=venue)
+            for name, count in tally.counts.items():
+                add(CounterMetricFamily, name, count, venue=venue)
             for reason in events.SkipReason:
                 add(CounterMetricFamily, "skips", tally.skips[reason], venue=venue, reason=reason)
-            add(GaugeMetricFamily, "quoting", maker.why_not_quoting is None, venue=venue)
+            add(GaugeMetricFamily, "quoting", self._hindrance(venue) is None, venue=venue)
             add(GaugeMetricFamily, "liability_usd", maker.liability_micros / 1e6, venue=venue)
             add(GaugeMetricFamily, "pool_depth", maker.pool_depth, venue=venue)
             if tally.skew_ms is not None:
                 add(GaugeMetricFamily, "clock_skew_seconds", tally.skew_ms / 1000, venue=venue)
             bounds = [*map(str, LATENCY_BOUNDS), "+Inf"]
-            buckets = list(zip(bounds, accumulate(tally.latency_counts), strict=True))
+            counts = (tally.latency_counts[place] for place in range(len(bounds)))
+            buckets = list(zip(bounds, accumulate(counts), strict=True))
             latency.add_metric([venue], buckets, tally.latency_sum)
         yield from families.values()
         yield latency

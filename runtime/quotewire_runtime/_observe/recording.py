@@ -1,18 +1,21 @@
 """Recordings: a header line, then one JSON line for each engine input and each decision."""
 
+import io
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from decimal import Decimal
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import msgspec
 
 from quotewire import Event, HttpRequest, Snapshot, UsageError, events
 from quotewire._host import UNREADABLE, load, refuse_deep
 from quotewire_runtime._base.log import log, redact
+from quotewire_runtime._base.text import encoding_of
 from quotewire_runtime._base.writer import BackgroundWriter
 from quotewire_runtime._config import params
 from quotewire_runtime._net.dispatch import Dispatcher, Input
@@ -112,6 +115,8 @@ def _safe(driver: Dispatcher, kind: str, args: Sequence[Any]) -> list[Any]:
             value = _SESSION_TOKEN.sub(r"\1[redacted]", value)
         return redact(driver.engine.redact(value))
 
+    if kind == "reload":
+        return [_safe_config(*args)]
     if kind == "http_reply":
         reply, request = args
         body = reply.body.decode(errors="replace")
@@ -128,13 +133,23 @@ def _safe_config(table: dict[str, Any]) -> Any:
     return params.map_values(params.to_json(table), spell)
 
 
+def _lines_of(file: IO[bytes]) -> Iterator[tuple[int, bytes]]:
+    """By number. An editor may have added blank ones, or saved it in another encoding."""
+    buffered = io.BufferedReader(cast(io.RawIOBase, file))
+    text = io.TextIOWrapper(buffered, encoding_of(buffered.peek(4)), errors="surrogateescape")
+    with suppress(UnicodeError):  # UTF-16 that was cut within a character
+        for number, line in enumerate(text, 1):
+            if line := line.lstrip("\ufeff").strip():
+                yield number, line.encode(errors="surrogateescape")
+
+
 class Reader:
     """`cut_at` is the number of the first line that could not be read, once it is reached."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self._file = file
+        self._lines = _lines_of(file)
         self.cut_at: int | None = None
-        first = file.readline()
+        _, first = next(self._lines, (0, b""))
         try:
             stamp = load(first)
             if stamp["format"] != FORMAT:
@@ -149,7 +164,7 @@ class Reader:
 
     def __iter__(self) -> Iterator[tuple[int, Line]]:
         decode = msgspec.json.Decoder(Line).decode
-        for number, text in enumerate(self._file, 2):
+        for number, text in self._lines:
             try:
                 refuse_deep(text)
                 line = decode(text)

@@ -2,20 +2,14 @@
 
 import logging
 from collections.abc import Callable, Mapping
-from typing import Any, NoReturn
+from functools import cached_property
+from typing import Any
 
 from quotewire import Commitment, Maker, Now
 from quotewire_runtime._base.log import logger_for
-from quotewire_runtime._config.params import map_values
+from quotewire_runtime._strategy.params import Params
 
 SAME_INPUT_FOR = 0.002
-
-
-class _Params(dict[str, Any]):
-    venue = ""
-
-    def __missing__(self, key: str) -> NoReturn:
-        raise KeyError(f"{key} is not set; add it under [{self.venue or 'VENUE'}.params]")
 
 
 class Context:
@@ -30,14 +24,19 @@ class Context:
         clock: Callable[[], Now] | None = None,
         offline: bool = False,
     ) -> None:
-        own = _Params(map_values(dict(params or {}), lambda _, value: value))
-        own.venue = venue
-        self.params: dict[str, Any] = own
+        self._params = Params()
+        self._params.venue = venue
+        self._params.become(params)
         self.venue = venue
         self.offline = offline  # in `replay`, `check` or `simulate`, where the clock is virtual
         self.log: logging.Logger = logger_for(f"quotewire.strategy.{venue}".rstrip("."))
         self._maker = maker
         self._clock = clock or (lambda: maker.now)
+
+    @cached_property
+    def params(self) -> dict[str, Any]:
+        """The table `[VENUE.params]`, which `quotewire reload` keeps up to date."""
+        return self._params
 
     @property
     def liability_micros(self) -> int:

@@ -6,6 +6,7 @@ import sys
 import threading
 from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from contextvars import ContextVar
+from functools import partial
 from pathlib import Path
 from time import monotonic
 from types import CoroutineType, FrameType
@@ -17,9 +18,11 @@ from quotewire import DEFER, Action, Decline, Event, Maker, Now
 from quotewire._host import describe_failure
 from quotewire_runtime._base.errors import first_error
 from quotewire_runtime._base.log import log, redact
+from quotewire_runtime._config.changes import spelling
 from quotewire_runtime._strategy.context import Context
 from quotewire_runtime._strategy.failures import Failures, Interrupted
-from quotewire_runtime._strategy.shape import Hooks, check_shape, is_async, make_hooks
+from quotewire_runtime._strategy.instance import Instance
+from quotewire_runtime._strategy.shape import check_shape, is_async
 
 SLOW = 0.002  # an answer that took longer is checked again, against the clock and the kill switch
 MAX_RUNNING = 4096
@@ -62,14 +65,14 @@ class Host:
 
     def attach(
         self, maker: Maker, caller: Caller, clock: Callable[[], Now], *, offline: bool
-    ) -> Hooks:
+    ) -> Callable[[Event], None] | None:
+        """Returns what tells the strategy of an event, if it wants to hear."""
         self._maker, self._caller = maker, caller
-        context = Context(maker, self._params, venue=self._venue, clock=clock, offline=offline)
-        self._hooks = hooks = make_hooks(self._strategy, context, self._key)
-        self._price = self._price_later if is_async(hooks.price) else hooks.price
-        if self._params and not isinstance(self._strategy, type):
-            log.warning("%s.params is not used, as only a class is given a context", self._venue)
-        return hooks
+        self._new_context = partial(Context, maker, venue=self._venue, clock=clock, offline=offline)
+        self._adopt(Instance(self._strategy, self._new_context(self._params), self._key))
+        if self._params and (unused := self._why_no_params()):
+            log.warning("%s", unused)
+        return self._on_event if self._hooks.on_event else None
 
     def start(self, nursery: trio.Nursery, on_exit: OnExit | None = None) -> None:
         """On a user's main thread, a signal handler of theirs may raise within the strategy.
@@ -77,8 +80,45 @@ class Host:
         There, `on_exit` gets any SystemExit or KeyboardInterrupt, which are otherwise just errors.
         """
         self._nursery, self._on_exit = nursery, on_exit
+        self._start_run()
+
+    def prepare_params(
+        self, params: Mapping[str, Any] | None
+    ) -> tuple[Callable[[], None], str | None]:
+        """Returns what puts them in force, and anything that the operator should know of that.
+
+        Raises UsageError if the strategy refuses them. It is as it was until they are in force.
+        """
+        if spelling(params or {}) == spelling(self._params or {}):
+            return lambda: None, None
+        if not self._instance.has_copied_params:
+            return partial(self._use_params, params, None), self._why_no_params()
+        successor = Instance(self._strategy, self._new_context(params), self._key)
+        remark = f"the {self._venue} strategy was made afresh, as its __init__ reads the params"
+        return partial(self._use_params, params, successor), remark
+
+    def _use_params(self, params: Mapping[str, Any] | None, successor: Instance | None) -> None:
+        self._params = params
+        if successor is None:
+            self._instance.use_params(params)
+        else:
+            self._run_scope.cancel()
+            self._adopt(successor)
+            self._start_run()
+
+    def _why_no_params(self) -> str | None:
+        if isinstance(self._strategy, type):
+            return None
+        return f"{self._venue}.params is not used, as only a class is given a context"
+
+    def _adopt(self, instance: Instance) -> None:
+        self._instance, self._hooks = instance, instance.hooks
+        self._price = self._price_later if is_async(self._hooks.price) else self._hooks.price
+
+    def _start_run(self) -> None:
+        self._run_scope = trio.CancelScope()
         if self._hooks.run is not None:
-            nursery.start_soon(self._run, self._hooks.run)
+            self._nursery.start_soon(self._run, self._hooks.run, self._run_scope)
 
     @property
     def has_tasks(self) -> bool:
@@ -116,6 +156,10 @@ class Host:
         except BaseException as error:
             self._failed("on_event", error)
 
+    def _on_event(self, event: Event) -> None:
+        if (listener := self._hooks.on_event) is not None:
+            self.tell(listener, event)
+
     async def _price_later(self, rfq: Any) -> object:
         return await self._hooks.price(rfq)
 
@@ -124,11 +168,11 @@ class Host:
             call.close()
             return RuntimeError(f"{MAX_RUNNING} calls of the strategy are still running")
         self.calls_running += 1
-        self._nursery.start_soon(self._await_answer, rfq, call)
+        self._nursery.start_soon(self._await_answer, rfq, call, self._params)
         return DEFER
 
     @trio.lowlevel.enable_ki_protection
-    async def _await_answer(self, rfq: Any, call: Awaitable[object]) -> None:
+    async def _await_answer(self, rfq: Any, call: Awaitable[object], params: object) -> None:
         answer: object = Decline("the RFQ expired before the strategy answered")
         with trio.move_on_after(max((rfq.expires_at_ms - self._maker.venue_time_ms) / 1000, 0)):
             try:
@@ -137,6 +181,8 @@ class Host:
                 await trio.lowlevel.checkpoint_if_cancelled()  # if that is what it was
                 answer = self._failed("price", error)
         self.calls_running -= 1
+        if params is not self._params:
+            answer = Decline("the params changed before the strategy answered")
         self._caller.check_in()
         self._deliver(rfq, answer)
 
@@ -148,16 +194,20 @@ class Host:
         self._caller.call(self._maker.answer, rfq.request_id, answer, asked=rfq)
 
     @trio.lowlevel.enable_ki_protection
-    async def _run(self, run: Callable[[], Awaitable[object]]) -> None:
-        try:
-            await _in_task(run())
-        except BaseException as error:
-            await trio.lowlevel.checkpoint_if_cancelled()
-            cause = first_error(self._failed("run", error))
-            why = f"the strategy's run task died of {redact(describe_failure(cause))}"
-            self._caller.call(self._maker.suspend, f"{why}; mend it and restart")
-        else:
-            log.warning("%s strategy: its run task has returned, and quoting goes on", self._venue)
+    async def _run(self, run: Callable[[], Awaitable[object]], scope: trio.CancelScope) -> None:
+        with scope:
+            try:
+                await _in_task(run())
+            except BaseException as error:
+                await trio.lowlevel.checkpoint_if_cancelled()
+                cause = first_error(self._failed("run", error))
+                why = f"the strategy's run task died of {redact(describe_failure(cause))}"
+                self._caller.call(self._maker.suspend, f"{why}; mend it and restart")
+            else:
+                await trio.lowlevel.checkpoint_if_cancelled()
+                log.warning(
+                    "%s strategy: its run task has returned, and quoting goes on", self._venue
+                )
 
     def _failed(self, hook: str, error: BaseException) -> BaseException:
         if os.getpid() != self._pid:  # its own fork is leaving, and must not be a second bot
@@ -190,7 +240,8 @@ def interrupter(why: str) -> Callable[[], None]:
 
     It takes a signal handler, and so the main thread.
     """
-    callers, main = (Host.price.__code__, _call.__code__), threading.get_ident()
+    callers = (Host.price.__code__, Host.prepare_params.__code__, _call.__code__)
+    main = threading.get_ident()
 
     def on_signal(_: int, frame: FrameType | None) -> None:
         while frame is not None:

@@ -12,6 +12,9 @@ import trio
 
 from quotewire import Now, UsageError
 from quotewire_runtime._bot.plan import Engines, Plan
+from quotewire_runtime._bot.reloading import Change
+from quotewire_runtime._config import params
+from quotewire_runtime._config.file import Config
 from quotewire_runtime._observe.recording import Line, Reader
 from quotewire_runtime._strategy.virtual import LEAST_STEP, VirtualCaller, VirtualClock
 from quotewire_runtime._tools.player import Outcome, Player
@@ -24,6 +27,7 @@ _ARGUMENTS: dict[str, Any] = {
     "disconnected": tuple[str, int | None, str | None],
     "http_reply": tuple[int, str, int, str, str | None, str],
     "decision": tuple[str, str],
+    "reload": tuple[dict[str, Any]],
     **dict.fromkeys(("halt", "release", "suspend"), tuple[str]),
     **dict.fromkeys(("start", "connected", "tick", "stop", "resume"), tuple[()]),
 }
@@ -52,7 +56,7 @@ def replay(
     inputs = _inputs(reader, None if strategy is None else venue)
     first = list(itertools.islice(inputs, 1))
     start = Now(first[0][0].monotonic, first[0][0].wall_ms) if first else Now(0, 0)
-    show = _Show(plan.build(header.snapshots), outcome, start)
+    show = _Show(config, plan.build(header.snapshots), outcome, start)
 
     async def play() -> None:
         async with trio.open_nursery() as nursery:
@@ -71,7 +75,9 @@ def _inputs(reader: Reader, with_new_strategy: str | None) -> Iterator[_Input]:
             args = msgspec.convert(line.args, _ARGUMENTS[line.kind])
             if not (0 <= line.monotonic < 1e12 and 0 <= line.wall_ms < 2**60):
                 raise KeyError("time")
-        except (KeyError, msgspec.ValidationError):
+            if line.kind == "reload":
+                args = (params.from_json(*args),)
+        except (KeyError, ValueError, msgspec.ValidationError):
             reader.cut_at = number
             return
         if (line.engine, line.kind) != (with_new_strategy, "suspend"):  # that was the old one's
@@ -81,19 +87,18 @@ def _inputs(reader: Reader, with_new_strategy: str | None) -> Iterator[_Input]:
 class _Show:
     """Plays the lines in order, and between them lets the strategies' tasks run."""
 
-    def __init__(self, engines: Engines, outcome: Outcome, start: Now) -> None:
+    def __init__(self, config: Config, engines: Engines, outcome: Outcome, start: Now) -> None:
         self.clock = VirtualClock()
         self._now = start
-        self._hosts = engines.hosts
+        self._config, self._hosts, self._makers = config, engines.hosts, engines.makers
         self._players = {
             name: Player(name, part.engine, outcome) for name, part in engines.parts.items()
         }
         for name, host in self._hosts.items():
             player = self._players[name]
             caller = VirtualCaller(partial(self._call, player))
-            hooks = host.attach(engines.makers[name], caller, lambda: self._now, offline=True)
-            if hooks.on_event is not None:
-                player.listeners.append(partial(host.tell, hooks.on_event))
+            if listener := host.attach(self._makers[name], caller, lambda: self._now, offline=True):
+                player.listeners.append(listener)
 
     async def play(self, inputs: Iterator[_Input], nursery: trio.Nursery) -> None:
         await self.clock.follow(lambda: self._now.monotonic)
@@ -103,9 +108,17 @@ class _Show:
             await self._run_tasks_until(line.monotonic)
             if line.monotonic >= self._now.monotonic:
                 self._now = Now(line.monotonic, line.wall_ms)
-            if line.engine in self._players:  # a new strategy may have no use for the price feed
+            if line.kind == "reload" and line.engine in self._hosts:
+                self._reload(line.engine, *args)
+            elif line.engine in self._players:  # a new strategy may have no use for the price feed
                 self._players[line.engine].play(line, args)
         await self._run_tasks_until(self._now.monotonic)
+
+    def _reload(self, name: str, written: dict[str, Any]) -> None:
+        table = {name: self._config.table[name] | written}
+        section = CONFIG.from_table(table, self._config.directory).venues[name]
+        change = Change(name, section, self._makers[name], self._hosts[name])
+        self._call(self._players[name], change.reload, written)
 
     async def _run_tasks_until(self, end: float) -> None:
         while any(host.has_tasks for host in self._hosts.values()):

@@ -88,9 +88,9 @@ class Stage:
         self._listeners = {}
         for name, each in self.engines.hosts.items():
             caller = VirtualCaller(partial(self._call, name))
-            hooks = each.attach(self.engines.makers[name], caller, lambda: world.now, offline=True)
-            if hooks.on_event is not None:
-                self._listeners[name] = partial(each.tell, hooks.on_event)
+            maker = self.engines.makers[name]
+            if listener := each.attach(maker, caller, lambda: world.now, offline=True):
+                self._listeners[name] = listener
 
     async def start(self, nursery: trio.Nursery, on_exit: OnExit | None = None) -> None:
         await self._clock.follow(lambda: self._world.time)

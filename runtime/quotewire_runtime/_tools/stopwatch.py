@@ -9,7 +9,7 @@ from quotewire_runtime._net.dispatch import Dispatcher
 from quotewire_runtime._observe.stats import percentiles_us
 from quotewire_runtime._strategy.host import Host
 
-MAX_QUOTES = 100_000
+MAX_QUOTES = 2_000  # the latest; the live view sorts them twice a second
 MAX_CALLS = 256
 
 
@@ -22,7 +22,7 @@ class Stopwatch:
     def attach(self, driver: Dispatcher, host: Host) -> None:
         host.time_calls(lambda rfq, seconds: self._calls.append((rfq.request_id, seconds)))
         driver.observers.append(only((events.NewQuote,), self._on_quote))
-        driver.on_latency = self._on_latency
+        self._pass_on, driver.on_latency = driver.on_latency, self._on_latency
 
     def figures(self) -> dict[str, dict[str, float]]:
         return {
@@ -37,6 +37,7 @@ class Stopwatch:
         self._priced.append(next(calls, 0.0))
 
     def _on_latency(self, whole: float) -> None:
+        self._pass_on(whole)
         priced = self._priced.popleft()
         # A quote that waited its turn goes out in a later input than the one that priced it.
         self._quotes.append((whole, priced if priced <= whole else 0.0))

@@ -23,6 +23,11 @@ def venue_named(name: str) -> Venue[Any]:
     return VENUES[name]
 
 
+def describer_of(name: str) -> Venue[Any]:
+    """A feed is no venue, and gets the plainest words."""
+    return VENUES.get(name) or Venue()
+
+
 def quotes_rest_at(name: str) -> bool:
     """A ledger may name a venue that this release lacks. Its quotes may rest, for all we know."""
     return name not in VENUES or VENUES[name].quotes_rest

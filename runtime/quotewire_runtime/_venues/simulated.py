@@ -19,10 +19,6 @@ class Showcase:
         self.simulators = simulators
         self.settings = settings
 
-    def legs(self, quoted: Any) -> str:
-        """Where the quote's terms do not name them."""
-        return ""
-
     def figures(self) -> dict[str, int]:
         return {}
 

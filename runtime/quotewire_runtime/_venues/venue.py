@@ -7,7 +7,7 @@ from random import Random
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from quotewire import Commitment, Machine, Maker, Snapshot
-from quotewire._host import Limits
+from quotewire_runtime._base.amounts import cents
 from quotewire_runtime._config.keys import Keys
 from quotewire_runtime._config.section import Section
 from quotewire_runtime._venues.simulated import Simulation
@@ -15,6 +15,7 @@ from quotewire_runtime._venues.simulated import Simulation
 if TYPE_CHECKING:
     from quotewire_runtime._venues.taker import Taker
 
+SIM_PORT = 3001
 SLOT_DATA_SIZE = 511  # with its mark, one disk sector: power loss leaves it old or new, never mixed
 
 S = TypeVar("S", bound=Section)
@@ -80,7 +81,7 @@ class Venue(Generic[S]):
     name: str
     section: type[S]
     maker: type[Maker]
-    config_template: str
+    config_template: str  # with `SIM_PORT` in its addresses
     strategy_template: str  # a file in `templates`
     quotes_rest: bool  # whether a quote stands until it is cancelled
     tracks_profit = False
@@ -104,9 +105,16 @@ class Venue(Generic[S]):
         """The maker, under the venue's name, after any engines that feed it."""
         raise NotImplementedError
 
-    def limits(self, section: S) -> Limits:
-        """Those for which `status` needs sums by market, asset or taker."""
-        return Limits()
+    def limits(self, section: S, *, live: bool) -> Any:
+        """As its maker takes them. Raises UsageError if a live one would lack any."""
+        raise NotImplementedError
+
+    def terms_text(self, item: Commitment) -> str:
+        """A quote's or a fill's amounts, for people."""
+        return f"risking {cents(item.liability_micros)}"
+
+    def legs_text(self, item: Commitment) -> str:
+        return ", ".join(item.legs)
 
     def describe(self, quoted: Any) -> tuple[str, str] | None:
         """Its RFQ's id, and its terms. None if it was found at the venue, and not decided on."""

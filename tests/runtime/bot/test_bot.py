@@ -15,8 +15,8 @@ import pytest
 from fuzz.checker import true_fills
 from quotewire.signing import Signer
 from quotewire.testing import CoincallVenue, DeriveVenue, FeedVenue, LongshotVenue
-from quotewire_runtime._bot.status import read_status
 from quotewire_runtime._ledger.database import Database
+from quotewire_runtime._observe.status import Subject, read_status
 from quotewire_runtime._venues import CONFIG
 from tests.runtime.conftest import SECRETS, STRATEGY, eventually
 
@@ -48,11 +48,11 @@ def test_kill_9_at_random_points_never_undercounts_and_never_counts_twice(desk):
         bot.kill()
         bot.wait()
         at_risk = desk.sim.do(lambda: venue.exchange.liability_of(WALLET))
-        assert read_status(config)["longshot"]["liability_micros"] >= at_risk
+        assert read_status(Subject.of(config))["longshot"]["liability_micros"] >= at_risk
     venue.rfqs_per_second, bot = 0, desk.bot()
 
     def agrees():
-        status = read_status(config)["longshot"]
+        status = read_status(Subject.of(config))["longshot"]
         truth = desk.sim.do(lambda: (venue.exchange.liability_of(WALLET), len(true_fills(venue))))
         return (status["liability_micros"], status["fills"]) == truth and not status[
             "unknown_quotes"

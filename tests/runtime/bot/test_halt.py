@@ -130,7 +130,7 @@ def test_nothing_is_signed_after_a_strategy_blocks_through_a_halt_and_raises(des
     venue.habits.rfq_window_ms = 60_000
     desk.configure("longshot")
     (desk.path / "mine.py").write_text(BLOCKS_THEN_RAISES)
-    desk.bot()
+    desk.bot("--log-level", "debug")
     desk.sees("blocking", "out")
     assert "has not confirmed" in desk.run("halt", "bot.toml").stderr
     (desk.path / "go on").touch()

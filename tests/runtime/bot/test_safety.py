@@ -150,7 +150,7 @@ async def test_an_option_quote_that_cannot_be_journalled_is_not_sent(
         running.start_soon(bot.run, stop := StopRequest())
         await until(lambda: bot.makers[name].halted)
         stop.set()
-    assert (bot.tallies[name].counts["quotes"] > 0, venue.quotes) == (True, {})
+    assert (bot.reporter.tallies[name].counts["quotes"] > 0, venue.quotes) == (True, {})
 
 
 async def test_a_stuck_ledger_halts_quoting(nursery, tmp_path, monkeypatch):

@@ -13,10 +13,12 @@ from quotewire import Commitment, Event, UsageError, events
 from quotewire.longshot import Quoted
 from quotewire.options import OptionQuoted
 from quotewire_runtime._base.errors import LedgerError
-from quotewire_runtime._bot.status import export_fills, read_status, release_exposure
+from quotewire_runtime._bot.corrections import release_exposure
 from quotewire_runtime._ledger import journal as _journal
 from quotewire_runtime._ledger.bookkeeper import Bookkeeper
 from quotewire_runtime._ledger.database import Database
+from quotewire_runtime._observe.export import export_fills
+from quotewire_runtime._observe.status import Subject, read_status
 from quotewire_runtime._venues import CONFIG
 from tests.support import EPOCH_MS, USDC, LongshotHand
 
@@ -157,7 +159,7 @@ def test_status_and_csv_keep_the_venues_text_as_text(path):
     hand.quote()
     hand.books.observe("longshot", events.Settled("=cmd|'/c x'!A1", "won", 10 * USDC, EPOCH_MS))
     hand.books.commit_here()
-    status = read_status(config_at(path))["longshot"]
+    status = read_status(Subject.of(config_at(path)))["longshot"]
     assert (status["fills"], status["open_quotes"], status["liability_micros"]) == (3, 1, 45 * USDC)
     assert (status["realised_profit_micros"], status["win_rate"], status["running"]) == (
         10 * USDC,
@@ -180,7 +182,7 @@ def test_status_and_csv_keep_the_venues_text_as_text(path):
 
 
 def test_status_of_no_ledger_makes_no_file(path):
-    assert read_status(config_at(path))["longshot"]["fills"] == 0
+    assert read_status(Subject.of(config_at(path)))["longshot"]["fills"] == 0
     assert list(path.parent.iterdir()) == []
 
 
@@ -244,7 +246,7 @@ def test_profit_is_stored_by_its_utc_day_and_estimates_are_shown(path):
         {today - 1: -1, today: -5},
         -5,
     )
-    status = read_status(config_at(path))["longshot"]
+    status = read_status(Subject.of(config_at(path)))["longshot"]
     assert (status["estimated_settlements"], status["estimated_profit_micros"]) == (1, -3)
     export_fills(config_at(path), out := io.StringIO())
     rows = csv.DictReader(io.StringIO(out.getvalue()))
@@ -255,7 +257,7 @@ def test_status_frees_no_parlay_by_time(path):
     with Database(path, write=True) as ledger:
         old = Commitment(id="p", at_ms=1, liability_micros=USDC, ends_at_ms=2)
         ledger.commit([("longshot", events.Filled(old))])
-    assert read_status(config_at(path))["longshot"]["liability_micros"] == USDC
+    assert read_status(Subject.of(config_at(path)))["longshot"]["liability_micros"] == USDC
 
 
 @pytest.mark.parametrize(("given", "left"), [("o1", "o2"), ("q1", "o2"), ("r2", "o1")])
@@ -271,6 +273,8 @@ def test_an_option_quote_is_released_by_the_name_that_halt_gives_it(path, given,
     with pytest.raises(UsageError, match="no unknown quote or open fill at longshot"):
         release_exposure(config_at(path), [given], False, warnings.append)
     assert release_exposure(config, [given], False, warnings.append) == 1
-    assert read_status(config, warnings.append)["coincall"]["unknown_quote_ids"] == [left]
+    assert read_status(Subject.of(config), warnings.append)["coincall"]["unknown_quote_ids"] == [
+        left
+    ]
     [warning] = warnings
     assert warning.startswith("the ledger has 2 open quotes or fills at coincall")

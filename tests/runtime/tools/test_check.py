@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import re
 import sys
 import time
 from types import ModuleType
@@ -19,6 +20,10 @@ from quotewire_runtime._venues import CONFIG
 from quotewire_runtime.templates import options, parlays
 
 numbers = itertools.count()
+
+
+def timeless(text):
+    return re.sub(r"\d\d:\d\d", "HH:MM", text)
 
 
 @pytest.fixture
@@ -72,13 +77,13 @@ def markets(rfq):
 @pytest.mark.parametrize(
     ("condition", "version", "legs", "words"),
     [
-        (lambda rfq: rfq.taker_metadata is None, 1, 1, "0.5 USDC on BTC 5m up"),
+        (lambda rfq: rfq.taker_metadata is None, 1, 1, "0.5 USDC on BTC 5m HH:MM up"),
         (lambda rfq: rfq.wager_micros > 123_456_789, 1, 1, "123.45679 USDC"),
         (lambda rfq: rfq.leg_count > 4, 1, 5, "FOK, from a standard taker"),
         (lambda rfq: rfq.leg_count == 9, 2, 9, "0.5 USDC"),
-        (lambda rfq: rfq.legs[-1].market_kind is MarketKind.MENTION, 1, 1, "event up"),
-        (lambda rfq: rfq.legs[-1].market_kind is MarketKind.BINARY_EVENT, 2, 1, "event up"),
-        (lambda rfq: len(markets(rfq)) < rfq.leg_count, 1, 2, "BTC 5m up"),
+        (lambda rfq: rfq.legs[-1].market_kind is MarketKind.MENTION, 1, 1, "market 900001 up"),
+        (lambda rfq: rfq.legs[-1].market_kind is MarketKind.BINARY_EVENT, 2, 1, "market 900001 up"),
+        (lambda rfq: len(markets(rfq)) < rfq.leg_count, 1, 2, "BTC 5m HH:MM up"),
         (
             lambda r: len(markets(r)) < len({(x.market_id, x.direction) for x in r.legs}),
             1,
@@ -90,7 +95,7 @@ def markets(rfq):
 def test_the_smallest_parlay_that_raises(check, condition, version, legs, words):
     [finding] = check(failing_if(condition)).findings.values()
     assert (finding.venue, len(finding.rfq["legs"])) == (f"longshot v{version}", legs)
-    assert words in finding.input
+    assert words in timeless(finding.input)
     assert "assert not condition(rfq)" in finding.traceback
 
 
@@ -125,7 +130,7 @@ def test_the_smallest_package_that_raises(check, venue, condition, words):
     ("up", "down", "per_leg", "words"),
     [
         (20_000, 20_000, 2, None),
-        (20_001, 20_000, 2, "both sides of BTC 5m, at 2x to 2.0001x"),
+        (20_001, 20_000, 2, "both sides of BTC 5m HH:MM, at 2x to 2.0001x"),
         (12_000, 70_000, 1, "gains 2.44%"),
         (19_000, 19_000, 2.15, "all 4 outcomes"),
         (19_000, 19_000, 2.04, "all 16 outcomes"),
@@ -138,7 +143,7 @@ def test_a_sure_win_is_a_warning(check, up, down, per_leg, words):
 
     report = check(price, version=2)
     assert not report.findings
-    assert [words in warning for warning in report.warnings] == ([True] if words else [])
+    assert [words in timeless(each) for each in report.warnings] == ([True] if words else [])
 
 
 def test_so_is_paying_twice_for_a_market_that_is_named_twice(check):
@@ -257,7 +262,7 @@ def test_the_command_ends_although_the_strategy_does_not(desk):
     )
     shown = desk.run("check", "bot.toml", code=1).stdout
     assert "FAILED on longshot v1: price raised Interrupted: it did not return in 3 s" in shown
-    assert "smallest input: 1 USDC on BTC 5m up" in shown
+    assert "smallest input: 1 USDC on BTC 5m HH:MM up" in timeless(shown)
 
 
 def test_two_lines_that_fail_in_one_library_function_are_two_failures(check):

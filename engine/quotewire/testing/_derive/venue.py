@@ -1,9 +1,11 @@
 """Derive's RFQ methods and channels (API v3)."""
 
 import json
+import re
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import date, datetime
 from decimal import Decimal
 from typing import Any
 
@@ -17,6 +19,9 @@ IDLE_LIMIT = 180
 SUBACCOUNTS = (1001, 2002)  # every wallet has these
 FEE = Decimal("0.5")
 RIVAL_SPREAD = Decimal("0.04")
+MAX_LISTED = 1000
+_OPTION_NAME = re.compile(r"(BTC|ETH)-(20[0-9]{6})-([1-9][0-9]{0,6})-([CP])")
+_EPOCH, _DAY_MS = date(1970, 1, 1).toordinal(), 86_400_000
 
 Owner = tuple[str, int]  # a wallet and a subaccount
 
@@ -189,6 +194,14 @@ class DeriveVenue(OptionVenue):
         return list(SUBACCOUNTS)
 
     def _listed(self, name: str) -> str:
+        """It lists a BTC or ETH option on request, so that a taker need not know its own."""
+        if name not in self.marks and (parts := _OPTION_NAME.fullmatch(name)):
+            with suppress(ValueError):  # no such date
+                days = (
+                    date.fromisoformat(parts[2]).toordinal() - _EPOCH - self.now.wall_ms // _DAY_MS
+                )
+                if days > 0 and len(self.marks) < MAX_LISTED:
+                    self.list_option(parts[1], days, int(parts[3]), parts[4])
         if name not in self.marks:
             raise Refusal(12001, "Instrument not found")
         return name

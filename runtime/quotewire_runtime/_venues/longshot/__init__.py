@@ -6,11 +6,12 @@ from collections.abc import Callable
 from random import Random
 from typing import Any
 
-from quotewire import Decline, UsageError, longshot
+from quotewire import Commitment, Decline, UsageError, longshot
 from quotewire.longshot._host import describe_terms
 from quotewire.signing import Signer
 from quotewire_runtime._config.keys import Keys
 from quotewire_runtime._config.section import required
+from quotewire_runtime._venues.longshot import words
 from quotewire_runtime._venues.longshot.decode import explain_payload
 from quotewire_runtime._venues.longshot.journal import RawRfqs
 from quotewire_runtime._venues.longshot.settings import TEMPLATE, Settings
@@ -42,15 +43,14 @@ class Longshot(Venue[Settings]):
 
     def parts(self, section: Settings, setup: Setup) -> dict[str, Part]:
         arguments, feeds, model = setup.arguments(section), dict[str, Part](), None
-        if setup.live:
-            required(section.limits.total, "longshot.limits.total", '"1000" (USDC of liability)')
+        limits = self.limits(section, live=setup.live)
         if setup.wants_model:
             model, feeds = _model(section, setup.seed, lambda: maker)
         api_url = section.api if setup.quoting else None
         maker: longshot.Maker = longshot.Maker(
             strategy=setup.strategy(model),
             signer=self.account(section, setup.keys),
-            limits=self.limits(section),
+            limits=limits,
             subscribe=section.subscribe,
             version=section.version,
             tier=section.tier,
@@ -60,8 +60,16 @@ class Longshot(Venue[Settings]):
         )
         return feeds | {self.name: Part(maker, api_url, is_urgent=setup.live)}
 
-    def limits(self, section: Settings) -> longshot.Limits:
+    def limits(self, section: Settings, *, live: bool) -> longshot.Limits:
+        if live:
+            required(section.limits.total, "longshot.limits.total", '"1000" (USDC of liability)')
         return longshot.Limits(**dataclasses.asdict(section.limits))
+
+    def terms_text(self, item: Commitment) -> str:
+        return words.terms_text(item)
+
+    def legs_text(self, item: Commitment) -> str:
+        return words.legs_text(item)
 
     def describe(self, quoted: longshot.Quoted) -> tuple[str, str]:
         return str(quoted.rfq.request_id), describe_terms(quoted.odds, quoted.max_fill_micros)

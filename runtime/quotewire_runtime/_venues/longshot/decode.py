@@ -5,6 +5,7 @@ from typing import Any
 from quotewire import DecodeError
 from quotewire.longshot._host import LAYOUTS, from_base64, signer_of, token_of, unpack_quote
 from quotewire_runtime._base.text import jsonable
+from quotewire_runtime._venues.longshot.words import leg_text
 
 
 def explain_payload(data: str) -> dict[str, Any]:
@@ -16,7 +17,12 @@ def explain_payload(data: str) -> dict[str, Any]:
     for version, layout in LAYOUTS.items():
         if len(raw) == layout.rfq_size:
             rfq = layout.unpack_rfq(raw)
-            return {"kind": f"Longshot v{version} RFQ", "leg_count": rfq.leg_count, **jsonable(rfq)}
+            return {
+                "kind": f"Longshot v{version} RFQ",
+                "leg_count": rfq.leg_count,
+                "legs_text": " + ".join(map(leg_text, rfq.legs)),
+                **jsonable(rfq),
+            }
         if len(raw) == layout.quote_size:
             signed = unpack_quote(raw, layout)
             return {

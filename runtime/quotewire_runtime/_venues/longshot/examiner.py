@@ -24,6 +24,7 @@ from quotewire.longshot import (
 from quotewire.longshot._host import LAYOUTS, MIN_WAGER_MICROS, WINDOWS, odds_as_decimal
 from quotewire.testing import FeedVenue, LongshotVenue
 from quotewire_runtime._venues.longshot.settings import Settings
+from quotewire_runtime._venues.longshot.words import leg_text
 from quotewire_runtime._venues.simulated import Examiner, Table, towards
 
 # The venue publishes no largest wager. This one is a billion, and its payout fits at any odds.
@@ -32,14 +33,7 @@ EVENT_IDS = (900_001, 900_002, 2**63, 2**64 - 1)
 MAX_HEDGED_LEGS = 4
 UNLIMITED_RATE = 10**6
 
-_WINDOW_NAMES = {seconds: name for name, seconds in WINDOWS.items()}
 _TAKER = TakerMetadata(Tier.STANDARD, "0x" + "11" * 20)
-
-
-def describe_leg(leg: Leg) -> str:
-    is_price = leg.market_kind is MarketKind.PRICE
-    name = f"{leg.price_asset.name} {_WINDOW_NAMES[leg.price_duration_secs]}" if is_price else ""
-    return f"{name or 'event'} {leg.direction.name.lower()}"
 
 
 class ParlayExaminer(Examiner[Rfq]):
@@ -105,7 +99,10 @@ class ParlayExaminer(Examiner[Rfq]):
         return (step for step in steps if self._weight(step) < self._weight(rfq))
 
     def describe(self, rfq: Rfq) -> str:
-        legs = " + ".join(f"{describe_leg(leg)} (market {leg.market_id})" for leg in rfq.legs)
+        legs = " + ".join(
+            leg_text(leg) + f" (market {leg.market_id})" * (leg.market_kind is MarketKind.PRICE)
+            for leg in rfq.legs
+        )
         wager = plain(from_micros(rfq.wager_micros))
         return f"{wager} USDC on {legs}, {rfq.order_type.name}, from {_who(rfq)}"
 
@@ -148,7 +145,7 @@ class ParlayExaminer(Examiner[Rfq]):
         odds = [odds_as_decimal(quoted.odds) for [quoted] in quotes]
         if (cost := sum(1 / Fraction(each) for each in odds)) >= 1:
             return None
-        markets = " + ".join(describe_leg(leg).removesuffix(" up") for leg in rfqs[0].legs)
+        markets = " + ".join(leg_text(leg).removesuffix(" up") for leg in rfqs[0].legs)
         sides = "both sides" if len(rfqs) == 2 else f"all {len(rfqs)} outcomes"
         if len(rfqs) < 2 ** len(rfqs[0].legs):
             markets += " (a market that is named twice is still one bet)"
@@ -162,7 +159,7 @@ class ParlayExaminer(Examiner[Rfq]):
             luck, asset, seconds = (
                 rng.random(),
                 rng.choice(list(Asset)),
-                rng.choice([*_WINDOW_NAMES]),
+                rng.choice([*WINDOWS.values()]),
             )
             if legs and luck < 0.1:
                 leg = rng.choice(legs)

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from quotewire import Now, testing
-from quotewire.longshot import Quoted
 from quotewire.testing import FeedVenue, LongshotVenue
 from quotewire.testing._host import CORRELATION, VOLATILITY
 from quotewire_runtime._config.keys import Keys
 from quotewire_runtime._venues.flags import flag
-from quotewire_runtime._venues.longshot.examiner import ParlayExaminer, describe_leg
+from quotewire_runtime._venues.longshot.examiner import ParlayExaminer
 from quotewire_runtime._venues.longshot.settings import Settings
 from quotewire_runtime._venues.simulated import Examiner, Showcase, Simulation, Table
 
@@ -60,9 +59,6 @@ class _Showcase(Showcase):
         self._venue = venue
         self._fair_profit = 0.0
         self._valued: set[str] = set()
-
-    def legs(self, quoted: Quoted) -> str:
-        return " + ".join(map(describe_leg, quoted.rfq.legs))
 
     def figures(self) -> dict[str, int]:
         venue = self._venue

@@ -9,6 +9,7 @@ from quotewire.longshot._host import legs_json, odds_as_decimal
 from quotewire_runtime._config.section import required
 from quotewire_runtime._venues.flags import flag, parsed
 from quotewire_runtime._venues.longshot.settings import Settings, odds
+from quotewire_runtime._venues.longshot.words import order_leg_text
 from quotewire_runtime._venues.taker import NOT_SENT, Ending, Errand, Result, Taker
 from quotewire_runtime._venues.venue import Part
 
@@ -40,7 +41,7 @@ class LongshotTaker(Taker[Settings]):
     ) -> Result:
         def show(event: Event) -> None:
             if isinstance(event, longshot.OrderPrepared):
-                errand.say(_describe(event.order))
+                errand.say(_describe(event.order) + _in_words(order))
 
         order = longshot.Order(
             parsed("--wager", flags.wager, lambda text: parse_scaled(text, 6)),
@@ -57,6 +58,8 @@ class LongshotTaker(Taker[Settings]):
         ending = _ask(section, errand, key, job, order, patience=timeout)
         if flags.estimate and isinstance(ending, events.TakerDone):
             ending.reply.setdefault("status", "estimate")
+            if ending.reply.get("quotable") is False:
+                return Result(ending, (True,), "quotable")
         return Result(ending, ("completed", NOT_SENT, "estimate"))
 
     def order(self, section: Settings, errand: Errand, request_id: str) -> Result:
@@ -95,3 +98,10 @@ def _describe(order: longshot.Order) -> str:
     terms = f"at {plain(odds_as_decimal(order.min_odds))}x or better, {order.order_type.name}"
     flags = ", shielded" * order.shield_on + ", app tokens first" * order.use_app_tokens
     return f"{plain(from_micros(order.wager_micros))} USDC on {legs} {terms}{flags}"
+
+
+def _in_words(as_written: longshot.Order) -> str:
+    """The order that is signed has only market ids."""
+    if all(isinstance(leg.market, int) for leg in as_written.legs):
+        return ""
+    return f" ({' + '.join(map(order_leg_text, as_written.legs))})"

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, TypeVar
 
-from quotewire import options
+from quotewire import Commitment, options
+from quotewire._host import plain
 from quotewire.options._host import DEFAULT_LIFETIME
+from quotewire_runtime._base.amounts import cents
 from quotewire_runtime._config import reader as read
 from quotewire_runtime._config.reader import section, setting
 from quotewire_runtime._config.section import Section, required
@@ -36,14 +38,21 @@ class OptionVenue(Venue[S]):
 
     def arguments(self, section: S, setup: Setup) -> dict[str, Any]:
         """Those that every option maker takes."""
-        arguments, limits = setup.arguments(section), dataclasses.asdict(section.limits)
-        for key, value in limits.items() if setup.live else ():
-            required(value, f"{self.name}.limits.{key}", '"10"')
-        return arguments | {
+        return setup.arguments(section) | {
+            "limits": self.limits(section, live=setup.live),
             "strategy": setup.strategy(None),
-            "limits": options.OptionLimits(**limits),
             "quote_lifetime": section.quote_lifetime,
         }
+
+    def limits(self, section: S, *, live: bool) -> options.OptionLimits:
+        limits = dataclasses.asdict(section.limits)
+        for key, value in limits.items() if live else ():
+            required(value, f"{self.name}.limits.{key}", '"10"')
+        return options.OptionLimits(**limits)
+
+    def terms_text(self, item: Commitment) -> str:
+        way = "paying" if item.price < 0 else "receiving"
+        return f"{plain(item.size)} contracts, {way} {cents(item.price.copy_abs())}"
 
     def describe(self, quoted: options.OptionQuoted) -> tuple[str, str] | None:
         quote = quoted.quote

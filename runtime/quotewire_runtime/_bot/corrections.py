@@ -1,0 +1,52 @@
+"""`release` and `rebind`: an operator's corrections to the ledger."""
+
+from collections.abc import Callable
+from contextlib import closing
+
+from quotewire import UsageError
+from quotewire_runtime._base.text import either
+from quotewire_runtime._config.file import Config
+from quotewire_runtime._ledger.bookkeeper import Bookkeeper
+from quotewire_runtime._ledger.database import Database, is_running
+from quotewire_runtime._ledger.owner import ANY_ORIGIN, Owner
+from quotewire_runtime._observe.status import Subject, read_status
+from quotewire_runtime._venues import VENUES
+
+
+def release_exposure(
+    config: Config, ids: list[str], all_unknown: bool, warn: Callable[[str], object]
+) -> int:
+    with Database(config.ledger, write=True) as ledger:
+        running = is_running(ledger.path)
+    if not running:
+        Bookkeeper(ledger.path).close()  # moves what a crash left in the journal to the database
+    status = read_status(Subject.of(config), warn)
+    with Database(ledger.path, write=True, verify=False) as ledger:
+        chosen, missing = [], set(ids)
+        for name in config.venues:
+            unknown, snapshot = set(status[name]["unknown_quote_ids"]), ledger.snapshot(name, 0)
+            names = {key: {key} for key in (*unknown, *(fill.id for fill in snapshot.fills))}
+            for quote in snapshot.quotes if VENUES[name].quotes_rest else ():
+                if quote.id in unknown:  # as `halt` and the log name it
+                    names[quote.id].add(quote.quote_id or quote.request_id)
+            for key, known_as in names.items():
+                if not known_as.isdisjoint(ids) or (all_unknown and key in unknown):
+                    chosen.append((name, key))
+                    missing -= known_as
+        if missing:
+            raise UsageError(
+                f"{min(missing)} is no unknown quote or open fill at {either(config.venues)}; "
+                "nothing was released"
+            )
+        for name, key in chosen:
+            ledger.ask_release(name, key)
+    return len(chosen)
+
+
+def rebind(config: Config, venue: str, *, keep_account: bool) -> Owner | None:
+    """Let the next live run own this venue's money. Returns what it must still match."""
+    with closing(Bookkeeper(config.ledger)) as books:
+        owner = books.database.owner(venue)
+        kept = Owner(ANY_ORIGIN, owner.account) if owner and keep_account else None
+        books.database.set_owner(venue, kept)
+    return kept

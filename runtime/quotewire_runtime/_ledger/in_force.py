@@ -1,0 +1,27 @@
+"""What a running bot notes of its own settings, since its config file may change under it."""
+
+import json
+from collections.abc import Mapping
+from decimal import Decimal
+
+from quotewire._host import from_micros, plain
+
+WHOLE_BOT = ""  # stands for the venue, in a note that is about them all
+LIMITS, SETTINGS, WHY_NOT_QUOTING = "limits", "settings", "why_not_quoting"
+DRY_RUN = "dry run (no --live)"
+
+
+def limits_as_written(limits: Mapping[str, int | Decimal | None]) -> dict[str, str]:
+    """Those that are set, in the config's units."""
+    written = {}
+    for name, value in limits.items():
+        if isinstance(value, int):
+            value = from_micros(100 * value if name.endswith("_odds") else value)
+        if value is not None:
+            written[name] = plain(value)
+    return written
+
+
+def read_note(notes: Mapping[str, object], name: str) -> dict[str, str] | None:
+    note = notes.get(name)
+    return dict(json.loads(note)) if isinstance(note, str) else None

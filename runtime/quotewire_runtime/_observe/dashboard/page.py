@@ -1,0 +1,176 @@
+"""Reads the ledger, and fills in `page.html`."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import partial
+
+import jinja2
+from markupsafe import Markup
+
+from quotewire import UsageError
+from quotewire._host import DAY_MS
+from quotewire_runtime._base.activity import Activity
+from quotewire_runtime._base.amounts import counted, dollars, duration, utc
+from quotewire_runtime._base.clock import now
+from quotewire_runtime._base.errors import LedgerError
+from quotewire_runtime._base.log import redact
+from quotewire_runtime._base.text import printable
+from quotewire_runtime._ledger.database import MINUTES_KEPT, Database
+from quotewire_runtime._ledger.history import MINUTE_MS, FillRow, History
+from quotewire_runtime._ledger.in_force import DRY_RUN
+from quotewire_runtime._observe.dashboard import charts
+from quotewire_runtime._observe.status import Status, StatusReader, Subject, left_out
+from quotewire_runtime._observe.status_text import amount_of, describe_differences
+from quotewire_runtime._venues import VENUES
+
+FILLS_SHOWN, SKIPS_SHOWN, PROFIT_STEPS = 12, 6, 240
+PERIODS = {
+    "1h": ("the last hour", DAY_MS // 24),
+    "24h": ("the last 24 hours", DAY_MS),
+    "7d": ("the last 7 days", MINUTES_KEPT * MINUTE_MS),
+}
+DEFAULT_PERIOD = "24h"
+
+
+@dataclass(frozen=True)
+class Bar:
+    label: str
+    figure: str
+    remark: str
+    share: float
+
+
+class VenueView:
+    def __init__(self, name: str, status: Status, history: History, now_ms: int, span_ms: int):
+        self.name, self.status, self.venue = name, status, VENUES[name]
+        minutes = history.minutes(since_ms := now_ms - span_ms)
+        timeline = charts.Timeline.of(minutes, now_ms)
+        self.activity = Activity.sum(timeline.buckets.values())
+        self.traffic, self.latency = charts.traffic(timeline), charts.latency(timeline)
+        steps = history.profit_steps(since_ms, PROFIT_STEPS)
+        self.profit_is_older = not steps
+        self.profit = charts.profit(steps or history.profit_steps(0, PROFIT_STEPS), now_ms)
+        self.fills: list[FillRow] = history.latest_fills(FILLS_SHOWN)
+        self.is_unused = not (
+            status["running"] or minutes or self.fills or status["liability_micros"]
+        )
+
+    @property
+    def state(self) -> tuple[str, str]:
+        """A word, and its tone."""
+        status = self.status
+        if status["halted"]:
+            return "Halted", "bad"
+        if not status["running"]:
+            return "Stopped", "idle"
+        if status["why_not_quoting"] == DRY_RUN:
+            return "Dry run", "idle"
+        return ("Not quoting", "warn") if status["why_not_quoting"] else ("Quoting", "good")
+
+    @property
+    def warnings(self) -> list[str]:
+        status, found = self.status, describe_differences(self.status)
+        if problem := status["reconcile_problem"]:
+            found.append(f"The last check against the venue's books had a problem: {problem}")
+        if count := status["unknown_quotes"]:
+            found.append(
+                f"The outcome of {counted(count, 'quote')} is unknown, and counts as risk."
+            )
+        if amount := status["unexplained_micros"]:
+            found.append(f"The venue has reserved {dollars(amount)} that no known fill explains.")
+        return found
+
+    @property
+    def limits(self) -> list[Bar]:
+        bars = []
+        for name, each in self.status["limits"].items():
+            used, limit = Decimal(each["used"]), Decimal(each["limit"])
+            remark, share = f"of {amount_of(name, each['limit'])}", used / limit if limit else 1
+            bars.append(Bar(name, amount_of(name, each["used"]), remark, float(share)))
+        return bars
+
+    @property
+    def funnel(self) -> list[Bar]:
+        activity = self.activity
+        stages = {
+            "RFQs": activity.rfqs,
+            "Quotes sent": activity.quotes,
+            "Accepted by the venue": activity.accepted,
+            "Filled": activity.auctions_won,
+        }
+        # An option RFQ is quoted on both sides, and again and again.
+        return _bars(stages, max(stages.values()))
+
+    @property
+    def skips(self) -> list[Bar]:
+        skips, whole = self.activity.main_skips(SKIPS_SHOWN), sum(self.activity.skips.values())
+        if rest := whole - sum(skips.values()):
+            skips["all other reasons"] = rest
+        return _bars(skips, whole)
+
+
+def _bars(counts: dict[str, int], whole: int) -> list[Bar]:
+    return [
+        Bar(label, f"{count:,}", percent(count, whole), count / whole)
+        for label, count in (counts.items() if whole else ())
+    ]
+
+
+def percent(part: int, whole: int) -> str:
+    share = part / whole
+    return f"{share:.1%}" if 0 < share < 0.1 or 0.99 < share < 1 else f"{share:.0%}"
+
+
+class Page:
+    def __init__(self, find: Callable[[], Subject]) -> None:
+        self._find = find
+        self._one_at_a_time = threading.Lock()  # however many tabs are open
+        environment = jinja2.Environment(
+            loader=jinja2.PackageLoader(str(__package__), ""),
+            autoescape=True,
+            finalize=_as_text,
+            undefined=jinja2.StrictUndefined,
+            trim_blocks=True,
+            lstrip_blocks=True,
+        )
+        environment.filters |= {
+            "dollars": dollars,
+            "duration": partial(duration, micro="\N{MICRO SIGN}s"),
+            "counted": counted,
+            "percent": percent,
+            "utc": lambda at_ms, form: utc(at_ms).strftime(form),
+        }
+        self._template = environment.get_template("page.html")
+
+    def render(self, period: str) -> str:
+        period = period if period in PERIODS else DEFAULT_PERIOD
+        now_ms, (period_text, span_ms) = now().wall_ms, PERIODS[period]
+        views, problems, ledger_name = list[VenueView](), list[str](), ""
+        try:
+            subject = self._find()
+            ledger_name = subject.ledger.name
+            # Not verified, as that reads the whole file. The bot does it at each start.
+            with self._one_at_a_time, Database(subject.ledger, verify=False) as ledger:
+                problems += left_out(subject.config, ledger) if subject.config else ()
+                for name, status in StatusReader(subject, ledger).read().items():
+                    with ledger.one_view():
+                        history = History(ledger, name)
+                        views.append(VenueView(name, status, history, now_ms, span_ms))
+        except (UsageError, LedgerError) as error:
+            problems.append(redact(str(error)))
+        return self._template.render(
+            views=views,
+            problems=problems,
+            ledger_name=ledger_name,
+            now_ms=now_ms,
+            periods=PERIODS,
+            period=period,
+            period_text=period_text,
+        )
+
+
+def _as_text(value: object) -> object:
+    """Escaping leaves the characters that reorder or hide text, so those are spelt out."""
+    return printable(value) if isinstance(value, str) and not isinstance(value, Markup) else value

@@ -1,0 +1,1 @@
+"""Messages to the operator's phone. `alerts` chooses them, and another process sends them."""

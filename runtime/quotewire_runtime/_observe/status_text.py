@@ -1,0 +1,68 @@
+"""A venue's status, in words."""
+
+from decimal import Decimal
+
+from quotewire_runtime._base.amounts import counted, dollars
+from quotewire_runtime._base.text import printable
+from quotewire_runtime._observe.narration import describe_skips
+from quotewire_runtime._observe.status import Status
+from quotewire_runtime._venues import VENUES
+
+
+def describe_status(name: str, status: Status) -> str:
+    def usd(key: str) -> str | None:
+        return None if status[key] is None else dollars(status[key])
+
+    unknown, estimates = status["unknown_quote_ids"], status["estimated_settlements"]
+    rows = {
+        "liability": usd("liability_micros"),
+        **{
+            f"limit {key}": f"{amount_of(key, each['used'])} of {amount_of(key, each['limit'])}"
+            for key, each in status["limits"].items()
+        },
+        **{f"limit {key}": amount_of(key, odds) for key, odds in status["odds_limits"].items()},
+        "open quotes": status["open_quotes"],
+        "unknown quotes": " ".join([str(len(unknown)), *unknown[:3], "..." * (len(unknown) > 3)]),
+        "unexplained": usd("unexplained_micros") if status["unexplained_micros"] else None,
+        "fills": f"{status['fills']:,} ({status['open_fills']:,} open)",
+        "realised profit": usd("realised_profit_micros") if VENUES[name].tracks_profit else None,
+        "of which estimated": f"{usd('estimated_profit_micros')}, the worst case of {estimates}"
+        if estimates
+        else None,
+        "win rate": None if status["win_rate"] is None else f"{status['win_rate']:.0%} of bets",
+        "in the last 24 hours": f"{counted(status['rfqs'], 'RFQ')}, "
+        f"{counted(status['quotes'], 'quote')}, {counted(status['auctions_won'], 'auction')} won",
+        "  skipped": describe_skips(status["skips"]) or None,
+        "available": usd("available_micros"),
+        "last reconcile": status["reconcile_problem"],
+    }
+    why = status["why_not_quoting"]
+    lines = [f"{name}: {f'not quoting: {why}' if why else 'quoting'}"]
+    lines += [
+        f"  {label:<24}{value}".rstrip() for label, value in rows.items() if value is not None
+    ]
+    lines += [f"  {sentence}" for sentence in describe_differences(status)]
+    return "\n".join(map(printable, lines))
+
+
+def amount_of(limit: str, written: str | None) -> str:
+    """An amount in the unit of the limit that is called so."""
+    if written is None:
+        return "none"
+    if limit.endswith("_odds"):
+        return f"{written}x"
+    return f"{Decimal(written):,f}" if limit.startswith("size_") else dollars(Decimal(written))
+
+
+def describe_differences(status: Status) -> list[str]:
+    differs, sentences = status["file_differs"], []
+    if differs["problem"]:
+        sentences.append(f"The config file differs, and cannot be used: {differs['problem']}")
+    pending = [f"{key} is {amount_of(key, it)} there" for key, it in differs["limits"].items()]
+    pending += [f"{key} has changed" for key in differs["needs_reload"] if ".limits." not in key]
+    if pending:
+        how = "`quotewire reload`" if differs["needs_reload"] else "A restart"
+        sentences.append(f"The config file differs: {', '.join(pending)}. {how} applies that.")
+    if keys := ", ".join(differs["needs_restart"]):
+        sentences.append(f"The config file differs: {keys} changed, which needs a restart.")
+    return sentences
