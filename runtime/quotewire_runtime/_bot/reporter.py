@@ -24,7 +24,7 @@ from quotewire_runtime._observe.obstacles import Obstacles
 from quotewire_runtime._observe.tally import Tally
 
 SUMMARY_EVERY = WARN_EVERY = 60.0
-STORE_EVERY = 1.0  # at most
+LOOK_EVERY = STORE_EVERY = 0.9  # at most, as an RFQ may be waiting meanwhile
 
 
 class _Venue:
@@ -53,7 +53,7 @@ class Reporter:
         self._venues = {name: _Venue(maker, drivers[name]) for name, maker in makers.items()}
         self.tallies = {name: venue.tally for name, venue in self._venues.items()}
         self._summary_at: float | None = None
-        self._store_at = 0.0
+        self._look_at = self._store_at = 0.0
         self._courier: Courier | None = None
         self._alerts: Alerts | None = None
         if plan.keys.has(URL_VARIABLE):
@@ -98,6 +98,9 @@ class Reporter:
             self._store_activity(now)
 
     def keep_up(self, now: Now) -> None:
+        if now.monotonic < self._look_at:
+            return
+        self._look_at = now.monotonic + LOOK_EVERY
         for name, venue in self._venues.items():
             venue.obstacle = venue.obstacles.current(now.monotonic)
             if venue.maker.why_not_quoting is None:

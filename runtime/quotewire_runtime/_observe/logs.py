@@ -138,9 +138,9 @@ class EventLog(Selective):
     ) -> None:
         self._venue, self._clean = venue, clean
         self._narrator = Narrator(venue, open_fills)
+        self._as_json = (handler := _our_handler()) is not None and handler.as_json
         # People get the routine skips in each minute's summary.
-        is_for_machines = (handler := _our_handler()) is not None and handler.as_json
-        self._skip_level = logging.INFO if is_for_machines else logging.DEBUG
+        self._skip_level = logging.INFO if self._as_json else logging.DEBUG
         self._levels = _LEVELS | dict.fromkeys(notable, logging.INFO)
         self._debug = log.isEnabledFor(logging.DEBUG)
         self._counts: dict[object, tuple[float, int]] = {}
@@ -161,7 +161,7 @@ class EventLog(Selective):
             level = logging.ERROR
         if not log.isEnabledFor(level):
             return
-        extra, line = {}, self._narrator.line_for(event)
+        extra, line = {}, None if self._as_json else self._narrator.line_for(event)
         if level > logging.DEBUG and not isinstance(event, _NEVER_THROTTLED):
             since, count = self._counts.get(kind, (-PERIOD, 0))
             if time.monotonic() - since >= PERIOD:
@@ -171,12 +171,11 @@ class EventLog(Selective):
             self._counts[kind] = (since, count + 1)
             if count >= LINES_PER_PERIOD:
                 return
+        if line is not None:
+            hidden = "".join(f" ({count} more like it were not shown)" for count in extra.values())
+            log.log(level, "%s %s%s", self._venue, self._clean(line), hidden)
+            return
         fields = event_fields(self._venue, event, self._clean) | extra
         if isinstance(event, events.Filled | events.FillAmended):
             fields["legs_text"] = self._clean(describer_of(self._venue).legs_text(event.fill))
-        if line is not None:
-            line = f"{self._venue} {self._clean(line)}"
-            line += "".join(f" ({count} more like it were not shown)" for count in extra.values())
-        log.log(
-            level, "%s %s", self._venue, fields["event"], extra={"fields": fields, "line": line}
-        )
+        log.log(level, "%s %s", self._venue, fields["event"], extra={"fields": fields})

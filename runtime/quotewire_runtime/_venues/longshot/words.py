@@ -1,5 +1,7 @@
 """Parlays, as people read them. Times are UTC."""
 
+from functools import lru_cache
+
 from quotewire import Commitment
 from quotewire.longshot import Leg, MarketKind, OrderLeg, Window
 from quotewire.longshot._host import WINDOWS, windows_of
@@ -8,6 +10,7 @@ from quotewire_runtime._base.amounts import cents, utc
 _WINDOW_NAMES = {seconds: name for name, seconds in WINDOWS.items()}
 
 
+@lru_cache(maxsize=1024)  # few windows are open at a time
 def window_text(asset: str, seconds: int, start_ms: int | None) -> str:
     name = f"{asset} {_WINDOW_NAMES.get(seconds, f'{seconds}s')}"
     return name if start_ms is None else f"{name} {utc(start_ms):%H:%M}"
