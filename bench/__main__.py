@@ -15,14 +15,14 @@ from bench.report import Report
 from quotewire import _build
 
 DEFAULT_SECTIONS = ("in_process", "model", "derive", "wire", "rest")
-SECTIONS = (*DEFAULT_SECTIONS, "soak", "profit")
-LINUX_ONLY = ("wire", "rest", "soak")
+SECTIONS = (*DEFAULT_SECTIONS, "dashboard", "soak", "profit")
+LINUX_ONLY = ("wire", "rest", "dashboard", "soak")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench", description="Quotewire's benchmarks.")
     parser.add_argument(
-        "sections", nargs="*", help=f"from {', '.join(SECTIONS)}; by default all but the last two"
+        "sections", nargs="*", help=f"from {', '.join(SECTIONS)}; by default all but the last three"
     )
     parser.add_argument("--scale", type=float, default=1, help="more or fewer rounds (default 1)")
     parser.add_argument("--runs", type=int, default=3, help="full runs to take the median of (3)")

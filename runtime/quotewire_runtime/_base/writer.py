@@ -58,6 +58,7 @@ class BackgroundWriter:
             while rest and not self.error:
                 count = os.write(self._descriptor, rest)
                 self._torn, rest = rest[count - 1] != ord("\n"), rest[count:]
+            self._torn = False  # whole, although a terminal's frame ends in no newline
         except OSError as error:
             self.lost += worth
             self.error = None if self._resumes else error

@@ -1,6 +1,7 @@
 """The geometry of the plots. Each is drawn in a box of 100 by 100, which the page stretches."""
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import accumulate, chain, count
@@ -81,19 +82,19 @@ def traffic(timeline: Timeline) -> Chart | None:
 
 
 def latency(timeline: Timeline) -> Chart | None:
-    """The median and the 99th percentile, on a scale of powers of ten."""
+    """The median and the 99th percentile, on a logarithmic scale."""
     points = {at: it.percentiles_us() for at, it in timeline.buckets.items() if it.latencies}
     if not points:
         return None
-    low = math.floor(math.log10(min(each["p50"] for each in points.values())))
-    high = math.floor(math.log10(max(each["p99"] for each in points.values()))) + 1
-    y = _scale(high, low)
+    y, y_ticks = _log_axis(
+        min(each["p50"] for each in points.values()), max(each["p99"] for each in points.values())
+    )
 
     def line(name: str) -> str:
         """It breaks where nothing was quoted."""
         return "".join(
             f"{'L' if at - timeline.step_ms in points else 'M'}"
-            f"{timeline.x(at + timeline.step_ms / 2)} {y(math.log10(each[name]))}h0"
+            f"{timeline.x(at + timeline.step_ms / 2)} {y(each[name])}h0"
             for at, each in points.items()
         )
 
@@ -101,8 +102,7 @@ def latency(timeline: Timeline) -> Chart | None:
         words = (f"{name} {_micros(us)}" for name, us in each.percentiles_us().items())
         return ", ".join(words) or "no quotes"
 
-    ticks = [(y(power), _micros(10**power).replace(".0", "")) for power in range(low, high + 1)]
-    return timeline.chart({"line second": line("p99"), "line": line("p50")}, ticks, say)
+    return timeline.chart({"line second": line("p99"), "line": line("p50")}, y_ticks, say)
 
 
 def profit(steps: list[tuple[int, int]], now_ms: int) -> Chart | None:
@@ -138,6 +138,15 @@ def _linear_axis(low: float, high: float, label: Callable[[float], str]) -> tupl
     first, last = math.floor(low / step), math.ceil(high / step)
     y = _scale(last * step, first * step)
     return y, [(y(n * step), label(n * step)) for n in range(first, last + 1)]
+
+
+def _log_axis(low_us: float, high_us: float) -> tuple[Scale, Ticks]:
+    digits = (1, 3) if high_us < 30 * low_us else (1,)
+    marks = [digit * 10.0**power for power in range(-1, 10) for digit in digits]
+    shown = marks[bisect_left(marks, low_us) - 1 : bisect_right(marks, high_us) + 1]
+    along = _scale(math.log(shown[-1]), math.log(shown[0]))
+    ticks = [(along(math.log(mark)), _micros(mark).replace(".0", "")) for mark in shown]
+    return lambda us: along(math.log(us)), ticks
 
 
 def _step_for(span_ms: int, most: int) -> int:

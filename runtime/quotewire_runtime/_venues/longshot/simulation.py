@@ -53,7 +53,7 @@ class LongshotSimulation(Simulation):
 class _Showcase(Showcase):
     def __init__(self, venue: LongshotVenue) -> None:
         model = {"correlation": CORRELATION, "volatility": VOLATILITY}
-        limits = {"total": 100_000, "per_quote": 300}
+        limits = {"total": 200_000, "per_quote": 300, "per_market": 25_000, "per_asset": 100_000}
         settings = {"strategy": "model", "model": model, "limits": limits}
         super().__init__([venue, FeedVenue(venue)], settings)
         self._venue = venue
