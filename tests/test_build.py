@@ -118,3 +118,13 @@ def test_without_a_compiler_the_wheel_is_pure_unless_that_is_refused(copy, compi
         assert [name for name in wheel.namelist() if "_compiled" in name] == []
         wheel.extractall(copy / "site")
     assert version(PYTHONPATH=str(copy / "site"))[0].split()[-1] == "pure"
+
+
+def test_make_finds_a_supported_python_beside_one_that_is_too_new(tmp_path):
+    (tmp_path / "python3").write_text("#!/bin/sh\nexit 1\n")
+    (tmp_path / "python3").chmod(0o755)
+    (tmp_path / "python3.13").symlink_to(sys.executable)
+    environment = {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    command = ["make", "--dry-run", "demo", f"VENV={tmp_path}/venv"]
+    steps = subprocess.check_output(command, cwd=ROOT, env=environment)
+    assert b"\npython3.13 -m venv" in steps

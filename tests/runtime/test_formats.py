@@ -122,6 +122,17 @@ def test_a_version_1_recording_replays():
     assert len(outcome.latencies) > 3
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\n \n"])
+def test_it_replays_the_same_as_an_editor_may_have_saved_it(encoding, ending):
+    text = (FORMATS / "recording-1.jsonl").read_text()
+    outcome = replay(io.BytesIO(f"\n{text}\n".replace("\n", ending).encode(encoding)))
+    assert (outcome.replayed, outcome.cut_at_line) == (
+        replay(io.BytesIO(text.encode())).recorded,
+        None,
+    )
+
+
 def test_one_with_lost_replies_and_429s_replays_although_reads_are_now_retried_otherwise():
     with lzma.open(FORMATS / "recording-1-options.jsonl.xz") as file:
         outcome = replay(file)

@@ -44,7 +44,9 @@ def test_it_goes_from_rfq_to_fill(name):
 
 def test_an_idle_connection_stays_up_and_is_noted(name):
     world, _, client = simulated(name, venue_options={"rfqs_per_second": 0})
-    world.run(400)
+    world.run(299)
+    assert not client.of(events.Notice)
+    world.run(100)
     assert not client.of(events.Disconnected)
     assert [notice.kind for notice in client.of(events.Notice)] == ["quiet_feed"]
 

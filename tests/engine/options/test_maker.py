@@ -251,3 +251,26 @@ def test_an_answer_that_raises_when_it_is_read_costs_one_rfq(name):
 
     _, venue, client, _ = with_one_rfq(name, strategy=lambda rfq: Lazy())
     assert (venue.quotes, {reason for reason, _ in skips(client)}) == ({}, {"strategy_error"})
+
+
+@pytest.mark.parametrize(
+    "limit", ["size_per_quote", "size_total", "premium_per_quote", "premium_total"]
+)
+def test_a_lower_limit_withdraws_the_quotes_that_no_longer_fit(name, limit):
+    world, venue, client, _ = with_one_rfq(name, [Price(D(10), D(10))])
+    maker, (first, _) = client.engine, venue.open_quotes()
+    one = maker.resting_quotes[0]
+    amount = one.size if limit.startswith("size") else D(one.liability_micros) / 10**6
+    for value, left in ((2 * amount, 2), (amount, 1 + ("per" in limit)), (amount - D("0.01"), 0)):
+        client.call(maker.set_limits, structs.replace(maker.limits, **{limit: value}))
+        world.run(6)
+        assert (len(venue.open_quotes()), maker.resting_over_limits) == (left, ())
+        assert not left or first in venue.open_quotes()
+
+
+def test_a_live_maker_keeps_all_four_limits(name):
+    world, _, client, _ = with_one_rfq(name)
+    before = client.engine.limits
+    with pytest.raises(UsageError, match="needs all of"):
+        client.engine.set_limits(structs.replace(before, size_total=None), world.now)
+    assert client.engine.limits is before

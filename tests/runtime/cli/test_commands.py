@@ -2,13 +2,20 @@ import json
 import os
 import pty
 import re
+import shlex
 import subprocess
+from datetime import date, timedelta
+from pathlib import Path
 
 import pytest
+import typer
+from typer.testing import CliRunner
 
+from quotewire import HttpReply
 from quotewire._build import build_name
 from quotewire.testing import CoincallVenue, DeriveVenue, LongshotVenue
 from quotewire_runtime._base.text import printable
+from quotewire_runtime._cli import app
 from quotewire_runtime._tools.decode import explain
 from tests.runtime.conftest import eventually
 from tests.support import vectors
@@ -47,12 +54,12 @@ def test_the_demo_is_plain_when_piped_and_live_on_a_terminal(desk):
 
 @pytest.mark.parametrize("venue", ["longshot", "coincall", "derive"])
 def test_what_init_writes_works_against_sim(desk, venue):
-    desk.run("init", "--venue", venue)
-    assert "overwrites nothing" in desk.run("init", code=2).stderr
     sim = desk.start("sim", "--venue", venue, "--port", "0", "--rate", "3", "--fault", "repeat=0.5")
     desk.sees("ws://", "out")
     port = re.search(r":(\d+)/", desk.text("out"))[1]
-    (desk.path / "bot.toml").write_text(desk.text("quotewire.toml").replace("3001", port))
+    assert f"sim --port {port} &" in desk.run("init", "--venue", venue, "--port", port).stdout
+    assert "overwrites nothing" in desk.run("init", code=2).stderr
+    (desk.path / "quotewire.toml").rename(desk.path / "bot.toml")
     bot = desk.bot()
     desk.sees(f"{venue} filled")
     desk.stop(bot)
@@ -95,7 +102,8 @@ def test_taker_simulator_and_maker_together(desk, version):
     desk.sees("ready")
     legs = ("--leg", "61619:up", "--leg", "ETH:1h:down")
     assert re.match(
-        r"16.9 USDC on 61619:up \+ \d+:down at 1.15x.*\nNot sent", desk.run(*ORDER, *legs).stdout
+        r"16.9 USDC on 61619:up \+ \d+:down at 1.15x.*market 61619 up \+ ETH 1h down.\nNot sent",
+        desk.run(*ORDER, *legs).stdout,
     )
     assert not venue.exchange.auctions
     reply = json.loads(desk.run(*ORDER, *legs, "--live", "--json").stdout)
@@ -116,6 +124,35 @@ def test_the_commands_beside_take(desk):
     assert "already final" in desk.run("cancel", "bot.toml", request_id, code=1).stdout
 
 
+def test_an_estimate_is_signed_in_and_fails_if_it_is_not_quotable(desk):
+    venue = LongshotVenue(2, rfqs_per_second=0)
+
+    def http(request, real=venue.http):
+        if request.url.endswith("/estimate"):
+            asked.append(request.headers.get("authorization", ""))
+            return HttpReply(0, 200, b'{"quotable":false}')
+        return real(request)
+
+    desk.serve(venue)
+    desk.configure("longshot")
+    venue.http, asked = http, []
+    desk.run(*ORDER, "--leg", "1:up", "--estimate", code=1)
+    del desk.env["TAKER_PRIVATE_KEY"]
+    desk.run(*ORDER, "--leg", "1:up", "--estimate", code=1)
+    assert [each[:7] for each in asked] == ["Bearer ", ""]
+
+
+def test_take_says_that_coincall_has_no_takers(desk):
+    desk.configure("coincall", url="ws://127.0.0.1:1")
+    assert "does not work on coincall" in desk.run(*ORDER, "--leg", "1:up", code=2).stderr
+
+
+def test_no_flag_seems_to_take_a_value():
+    for command in ([], *([name] for name in typer.main.get_command(app).commands)):
+        shown = CliRunner().invoke(app, [*command, "--help"]).output
+        assert ("--help" in shown, "bool" in shown.lower()) == (True, False), command
+
+
 def test_an_unknown_outcome_has_its_own_exit_code(desk):
     venue = desk.serve(LongshotVenue(rfqs_per_second=0))
     venue.exchange._decide = lambda auction: None
@@ -125,10 +162,13 @@ def test_an_unknown_outcome_has_its_own_exit_code(desk):
     assert f"look up request_id {next(iter(venue.exchange.auctions))}" in done.stderr
 
 
-def test_take_on_derive(desk):
+def test_take_on_derive_as_the_manual_writes_it(desk):
     venue = desk.serve(DeriveVenue(rfqs_per_second=0))
     desk.configure("derive")
-    order = ("take", "bot.toml", "--leg", f"{min(venue.marks)}:buy:0.5", "--limit", "9000")
+    manual = (Path(__file__).parents[3] / "docs" / "derive.md").read_text()
+    written = re.search("quotewire (take .*)", manual)[1].replace("quotewire.toml", "bot.toml")
+    expiry = max(date(2027, 12, 31), date.today() + timedelta(30))  # the manual's, while it lasts
+    order = shlex.split(written.replace("20271231", f"{expiry:%Y%m%d}"))
     assert "Not sent" in desk.run(*order).stdout
     assert json.loads(desk.run(*order, "--live", "--json").stdout)["status"] == "filled"
     assert len(venue.trades) == 1
