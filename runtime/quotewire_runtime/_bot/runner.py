@@ -68,6 +68,7 @@ class Runner(Crew):
             database = self._books.database
             snapshots = {name: database.snapshot(name, now().wall_ms) for name in config.venues}
             self._assemble(snapshots, on_event, cleanup)
+            self._books.store_first_notes()  # for `status`, as the first RFQ may hold the loop
             self._recorder = None
             if record is not None:
                 where = str(config.directory)

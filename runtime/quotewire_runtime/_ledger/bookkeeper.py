@@ -167,6 +167,11 @@ class Bookkeeper:
     def count(self, venue: str, at_ms: int, activity: Activity) -> None:
         self._store(venue, Counted(at_ms // 60_000, activity))
 
+    def store_first_notes(self) -> None:
+        """Before any engine runs. Unlike a commit, it takes no release request."""
+        self.database.commit(self._pending)
+        self._pending.clear()
+
     async def commit(self) -> list[tuple[str, str]]:
         """Store what is pending, from a thread. Returns the operator's release requests."""
         batch, steps = self._pending[:], self._after_commit[:]
