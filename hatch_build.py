@@ -61,6 +61,8 @@ def compile_all(output: Path) -> None:
             _try_the_compiler(Path(scratch))
             list(pool.map(lambda stem: _compile(stem, Path(scratch), output), sorted(stale)))
         (output / "recipe").write_text(recipe)
+        sizes = (f"{binary.stat().st_size} {binary.name}" for binary in output.glob("*.so"))
+        (output / LOADER["SIZES"]).write_text("\n".join(sorted(sizes)))
         manifest.write_text("\n".join(lines.values()))
 
 
@@ -87,6 +89,7 @@ def _compiler() -> list[str]:
         compiler = ["cc"]  # Python was built on another machine, with another compiler
     link = ["-bundle", "-undefined", "dynamic_lookup"] if sys.platform == "darwin" else ["-shared"]
     options = ["-O2", "-DNDEBUG", "-fPIC", "-fwrapv", "-fno-strict-aliasing", "-fvisibility=hidden"]
+    options += ["-ffp-contract=off"]  # so that floats round as Python's do
     options += ["-fno-plt"] if sys.platform == "linux" else []
     include = f"-I{sysconfig.get_path('include')}"
     return [*compiler, *link, *options, include, *shlex.split(os.environ.get("CFLAGS", ""))]
@@ -108,22 +111,37 @@ def _read(path: Path) -> str:
 class Hook(BuildHookInterface):  # type: ignore[type-arg]
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         demanded = LOADER["is_set"]("QUOTEWIRE_REQUIRE_COMPILED")
-        if LOADER["is_set"]("QUOTEWIRE_PURE") and not demanded:
-            return
         self._scratch = tempfile.TemporaryDirectory()  # lasts until the wheel is written
         output = IN_PLACE if version == "editable" else Path(self._scratch.name)
+        why_not = self._compile(output, demanded)
+        if version == "editable":
+            return
+        if why_not:
+            (note := output / "why_not").write_text(why_not)
+            within = Path(LOADER["WHY_NOT_BUILT"]).relative_to(SOURCE_ROOTS[0])
+            build_data["force_include"][str(note)] = str(within)
+            return
+        build_data.update(pure_python=False, infer_tag=True)
+        within = IN_PLACE.relative_to(SOURCE_ROOTS[0])
+        for path in (output / LOADER["MANIFEST"], output / LOADER["SIZES"], *output.glob("*.so")):
+            build_data["force_include"][str(path)] = str(within / path.name)
+
+    def _compile(self, output: Path, demanded: bool) -> str | None:
+        """Returns why the build is pure, if it is."""
+        if LOADER["is_set"]("QUOTEWIRE_PURE") and not demanded:
+            return str(LOADER["BY_CHOICE"])
         try:
             compile_all(output)
         except (CannotCompile, OSError) as error:
             if demanded:
                 raise SystemExit(f"QUOTEWIRE_REQUIRE_COMPILED is set, but {error}") from None
             self.app.display_warning(f"Installing the pure version of Quotewire, as {error}")
-            return
-        if version != "editable":
-            build_data.update(pure_python=False, infer_tag=True)
-            within = IN_PLACE.relative_to(SOURCE_ROOTS[0])
-            for path in (output / LOADER["MANIFEST"], *output.glob("*.so")):
-                build_data["force_include"][str(path)] = str(within / path.name)
+            return (
+                f"it could not be compiled ({str(error).splitlines()[0]}). That needs a C compiler "
+                "and Python's headers; to see the whole error, set QUOTEWIRE_REQUIRE_COMPILED=1 "
+                "and run `pip install --force-reinstall --no-cache-dir` on its source"
+            )
+        return None
 
 
 if __name__ == "__main__":

@@ -15,8 +15,8 @@ from bench.report import Report
 from quotewire import _build
 
 DEFAULT_SECTIONS = ("in_process", "model", "derive", "wire", "rest")
-SECTIONS = (*DEFAULT_SECTIONS, "dashboard", "soak", "profit")
-LINUX_ONLY = ("wire", "rest", "dashboard", "soak")
+SECTIONS = (*DEFAULT_SECTIONS, "dashboard", "backtest", "soak")
+LINUX_ONLY = ("wire", "rest", "dashboard", "backtest", "soak")
 
 
 def main() -> None:
@@ -67,7 +67,6 @@ def _run_once(sections: Sequence[str], scale: float, bar: Progress) -> Result:
         )
         total.tables |= result.tables
         total.curves |= result.curves
-        total.hourly_profit |= result.hourly_profit
         total.targets += result.targets
         total.notices += result.notices
     return total
@@ -84,8 +83,6 @@ def _write_plots(runs: list[Result], directory: Path) -> None:
     directory.mkdir(parents=True, exist_ok=True)
     if total.curves:
         plots.latency(total.curves, directory / "latency.png")
-    if total.hourly_profit:
-        plots.profit(total.hourly_profit, directory / "profit.png")
 
 
 if __name__ == "__main__":

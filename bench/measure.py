@@ -45,7 +45,6 @@ class Result:
     targets: list[Target] = field(default_factory=list)
     curves: dict[str, dict[str, Samples]] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
-    hourly_profit: dict[str, list[float]] = field(default_factory=dict)
 
 
 def time_each(

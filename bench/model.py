@@ -6,11 +6,13 @@ from uuid import UUID
 
 from bench import peers
 from bench.measure import Progress, Result, Samples, Target, time_each
+from quotewire import Commitment
 from quotewire.longshot import Asset, Direction, Leg, MarketKind, OrderType, Quote, Rfq
-from quotewire.parlay import Model, Prices
+from quotewire.parlay import Inventory, Model, Prices
+from quotewire.testing._host import InventedPath
 
 DAY_START_MS = 1_797_724_800_000
-NOW_MS = DAY_START_MS + 20_000
+NOW_MS = DAY_START_MS + 5000
 SIGNATURE = "one coincurve signature"
 # Each leg is an asset, a length, and how many windows ahead it lies. All of them overlap.
 SHAPES = {
@@ -41,15 +43,21 @@ def _rfq(shape: list[tuple[int, int, int]], direction: Direction) -> Rfq:
     return Rfq(UUID(int=0), 10**6, NOW_MS + 500, None, OrderType.IOC, tuple(legs))
 
 
+def _warmed_up(rng: Random) -> Model:
+    """With its default settings, so that it estimates, and with a fill to lean against."""
+    prices, path = Prices(), InventedPath(rng)
+    for at_ms in range(NOW_MS - 600_000, NOW_MS + 1, 1000):
+        for name, price in path.step().items():
+            prices.update(Asset[name], price, at_ms)
+    fill = Commitment(id="1", at_ms=0, liability_micros=1, legs=("1:up",), windows=("BTC 60 0",))
+    return Model(prices, lambda: NOW_MS, inventory=Inventory(100, [fill]))
+
+
 def run(scale: float, progress: Progress) -> Result:
     rng, sign = Random(0), peers.coincurve_signer()
     samples = {name: Samples() for name in (SIGNATURE, *SHAPES)}
     for number in range(rounds := max(round(20 * scale), 1)):
-        prices = Prices()
-        for asset in Asset:
-            prices.update(asset, 100, DAY_START_MS)
-            prices.update(asset, 100 + rng.gauss(0, 0.01), NOW_MS)
-        model = Model(prices, lambda: NOW_MS, volatility=dict.fromkeys(Asset, 0.5))
+        model = _warmed_up(rng)
         samples[SIGNATURE].rounds.append(
             time_each(sign, [rng.randbytes(32) for _ in range(100)])[0]
         )

@@ -1,6 +1,3 @@
-import math
-import statistics
-from itertools import accumulate
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -23,20 +20,4 @@ def latency(curves: dict[str, dict[str, Samples]], path: Path) -> None:
         axes.set_ylabel("microseconds")
         axes.grid(alpha=0.3)
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.07), ncols=2, frameon=False)
-    figure.savefig(path, dpi=90)
-
-
-def profit(hourly: dict[str, list[float]], path: Path) -> None:
-    figure = Figure(figsize=(8, 4.5), layout="constrained")
-    axes = figure.add_subplot(
-        title="Simulated profit, with 95% bands", xlabel="simulated hours", ylabel="USDC"
-    )
-    for name, values in hourly.items():
-        hours, totals = range(1, len(values) + 1), list(accumulate(values))
-        bands = [1.96 * statistics.stdev(values) * math.sqrt(hour) for hour in hours]
-        low, high = ([t + sign * b for t, b in zip(totals, bands, strict=True)] for sign in (-1, 1))
-        axes.plot(hours, totals, label=name)
-        axes.fill_between(hours, low, high, alpha=0.2)
-    axes.axhline(0, color="grey", lw=0.5)
-    axes.legend()
     figure.savefig(path, dpi=90)

@@ -76,9 +76,7 @@ class Report:
         return "\n".join([*method, *notices, *map(_markdown, tables, tables.values())])
 
 
-def _rounded(value: float | str) -> str:
-    if isinstance(value, str):  # of a seeded section, and so the same in every run
-        return value
+def _rounded(value: float) -> str:
     places = 0 if isinstance(value, int) or abs(value) >= 100 else 1 if abs(value) >= 10 else 2
     return f"{value:,.{places}f}"
 

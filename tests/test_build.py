@@ -90,6 +90,7 @@ def edit(path):
         ("dispatch.py", edit, "_net/dispatch.py has changed"),
         ("*_quotes.so", Path.unlink, "does not load"),
         ("*.pipe.so", lambda path: path.write_text("?"), "does not load"),
+        ("*.bucket.so", lambda path: os.truncate(path, 20_000), "bucket.so is cut short"),
         ("sources", lambda path: path.write_text(""), "get a C compiler"),
         ("_compiled", shutil.rmtree, "get a C compiler"),
     ],
@@ -115,9 +116,17 @@ def test_without_a_compiler_the_wheel_is_pure_unless_that_is_refused(copy, compi
     assert (refused.returncode, compiler in refused.stderr) == (1, True)
     assert "pure version" in python(*build, cwd=copy, CC=compiler).stderr
     with zipfile.ZipFile(copy / "dist" / f"quotewire-{_build.VERSION}-py3-none-any.whl") as wheel:
-        assert [name for name in wheel.namelist() if "_compiled" in name] == []
+        assert [name for name in wheel.namelist() if name.endswith(".so")] == []
         wheel.extractall(copy / "site")
-    assert version(PYTHONPATH=str(copy / "site"))[0].split()[-1] == "pure"
+    shown, why = version(PYTHONPATH=str(copy / "site"))
+    assert (shown.split()[-1], compiler in why) == ("pure", True)
+
+
+def test_a_wheel_that_is_pure_by_choice_does_not_complain(copy):
+    python("-m", "hatchling", "build", "--target", "wheel", cwd=copy, QUOTEWIRE_PURE="1")
+    with zipfile.ZipFile(next((copy / "dist").glob("*.whl"))) as wheel:
+        wheel.extractall(copy / "site")
+    assert version(PYTHONPATH=str(copy / "site")) == (f"quotewire {_build.VERSION} pure\n", "")
 
 
 def test_make_finds_a_supported_python_beside_one_that_is_too_new(tmp_path):

@@ -55,7 +55,7 @@ PUBLIC = {
         Evaluation Leg Quote Rfq RpcError
     """,
     "quotewire.parlay": """
-        Model PriceFeed Prices StrikeFetcher Correlation
+        Model PriceFeed Prices StrikeFetcher Correlation Inventory
     """,
     "quotewire.testing": """
         Client CoincallVenue DeriveVenue Faults FeedVenue LongshotVenue Venue World

@@ -17,8 +17,10 @@ VERSION = "0.1.0"
 _ABI = sysconfig.get_config_var("SOABI") or "unknown"
 DIRECTORY = os.path.join(os.path.dirname(__file__), "_compiled", _ABI)
 MANIFEST = "sources"  # a line for each source file: its fingerprint, and its path
+SIZES = "sizes"  # a line for each binary: its size, and its name
+WHY_NOT_BUILT = os.path.join(os.path.dirname(__file__), "_compiled", "why_not")  # in a pure wheel
 
-BY_CHOICE = "QUOTEWIRE_PURE is set"
+BY_CHOICE = "QUOTEWIRE_PURE asked for it"
 
 why_pure: str | None = "it has not been looked for"
 
@@ -53,26 +55,44 @@ def use_compiled_if_possible() -> None:
 
 def _load() -> str | None:
     """Returns what stands in the way."""
-    try:
-        with open(os.path.join(DIRECTORY, MANIFEST), errors="replace") as manifest:
-            fingerprints = {line.strip().partition(" ")[2]: line[:64] for line in manifest}
-    except OSError:
-        fingerprints = {}
+    fingerprints = _read_table(MANIFEST)
     if not fingerprints:
-        return (
+        return "".join(_read_lines(WHY_NOT_BUILT)) or (
             "it was installed with no C code for this Python; get a C compiler and Python's "
             "headers, and run `pip install --force-reinstall --no-cache-dir` on its source"
         )
     for source, expected in fingerprints.items():
         if not _is_as_compiled(source, expected):
             return f"{source} has changed since the build; install Quotewire again"
+    sizes = _read_table(SIZES)
     try:
         for binary in set(map(binary_of, fingerprints)):
+            name = os.path.basename(binary)
+            if _is_cut_short(binary, sizes.get(name, "")):
+                raise OSError(f"{name} is cut short")
             ctypes.CDLL(binary)
     except OSError as error:
         return f"its C code does not load here ({error}); install Quotewire again"
     sys.meta_path.insert(0, _Finder(fingerprints))
     return None
+
+
+def _read_lines(path: str) -> list[str]:
+    try:
+        with open(path, errors="replace") as file:
+            return file.read().splitlines()
+    except OSError:
+        return []
+
+
+def _read_table(name: str) -> dict[str, str]:
+    rows = (line.partition(" ") for line in _read_lines(os.path.join(DIRECTORY, name)))
+    return {key: value for value, _, key in rows}
+
+
+def _is_cut_short(binary: str, size: str) -> bool:
+    """Loading such a file kills the process."""
+    return size.isdecimal() and os.path.getsize(binary) < int(size)
 
 
 def _is_as_compiled(source: str, expected: str) -> bool:

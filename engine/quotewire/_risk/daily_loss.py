@@ -1,7 +1,7 @@
 """The daily loss limit: when it halts, when it only pauses, and what `resume` forgives."""
 
 from quotewire._core.clock import DAY_MS
-from quotewire._core.money import from_micros, plain
+from quotewire._core.money import from_micros
 from quotewire._risk.book import Book
 
 
@@ -29,7 +29,8 @@ class DailyLoss:
         if self._reported or loss - unread_wins < threshold:
             return None
         self._reported = True
-        return f"daily_loss: {plain(from_micros(loss))} USDC lost today (UTC)"
+        amount = f"{from_micros(loss):.2f}".removesuffix(".00")
+        return f"daily_loss: {amount} USDC lost today (UTC)"
 
     def forgive(self) -> None:
         """An operator has resumed. That accepts a breach only if they were told of it."""

@@ -2,8 +2,9 @@
 
 from quotewire.parlay._correlation import Correlation
 from quotewire.parlay._feed import PriceFeed
+from quotewire.parlay._inventory import Inventory
 from quotewire.parlay._model import Model
 from quotewire.parlay._prices import Prices
 from quotewire.parlay._strikes import StrikeFetcher
 
-__all__ = ["Correlation", "Model", "PriceFeed", "Prices", "StrikeFetcher"]
+__all__ = ["Correlation", "Inventory", "Model", "PriceFeed", "Prices", "StrikeFetcher"]

@@ -1,6 +1,7 @@
 """The chance that several price moves all land in their ranges."""
 
-from math import inf, sqrt
+import math
+from math import inf
 
 from msgspec import Struct
 
@@ -29,7 +30,7 @@ class UnknownCorrelation(Exception):
 def joint_probability(moves: list[Move], by_asset: list[list[float | None]]) -> tuple[float, float]:
     """The probability and a bound on its error. Independent groups are priced apart."""
     count = len(moves)
-    matrix = [[0.0] * count for _ in moves]
+    matrix = [[0.0] * count for _ in range(count)]
     group_of = list(range(count))
     for i, a in enumerate(moves):
         for j in range(i):
@@ -43,7 +44,7 @@ def joint_probability(moves: list[Move], by_asset: list[list[float | None]]) -> 
             if rho is None:
                 raise UnknownCorrelation
             if rho:
-                share = overlap / sqrt((a.end - a.start) * (b.end - b.start))
+                share = overlap / math.sqrt((a.end - a.start) * (b.end - b.start))
                 matrix[i][j] = matrix[j][i] = rho * share * a.sign * b.sign
                 if (joining := group_of[i]) != (joined := group_of[j]):
                     group_of = [joined if group == joining else group for group in group_of]

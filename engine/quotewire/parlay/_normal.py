@@ -4,13 +4,14 @@ Plackett's identity turns the probability into a smooth integral over the correl
 few Gauss-Legendre nodes handle. The bounds are measured ones; the tests hold them against SciPy.
 """
 
-from math import asin, cos, erfc, exp, pi, sin, sqrt
+import math
+from math import pi
 
 from numpy.polynomial.legendre import leggauss
 
 _TWO_PI = 2 * pi
-_ROOT_HALF = sqrt(0.5)
-_DENSITY_AT_ZERO = 1 / sqrt(_TWO_PI)
+_ROOT_HALF = math.sqrt(0.5)
+_DENSITY_AT_ZERO = 1 / math.sqrt(_TWO_PI)
 _NEAR_MEDIAN = 0.005  # a window that has yet to open, up to about an hour long
 
 
@@ -20,7 +21,7 @@ def _nodes(count: int, *, crowded: bool = False) -> list[tuple[float, float]]:
     return [(1 - u * u, 2 * u * w) for u, w in points] if crowded else points
 
 
-_PAIR_NODES = _nodes(6)
+_PAIR_NODES, _CLOSE_PAIR_NODES = _nodes(6), _nodes(9)
 _TIGHT_PAIR_NODES = _nodes(22, crowded=True)
 # The nearer the correlation matrix is to singular, the more nodes it takes.
 _TRIPLE_RULES = (
@@ -32,24 +33,25 @@ PAIR_ERROR = 5e-6
 
 
 def below(h: float) -> float:
-    return 0.5 * erfc(-h * _ROOT_HALF)
+    return 0.5 * math.erfc(-h * _ROOT_HALF)
 
 
 def both_below(h: float, k: float, rho: float) -> float:
-    if rho < -0.85:
+    if rho < -0.98:
         return below(h) - both_below(h, -k, -rho)
-    angle = asin(min(rho, 1.0))
+    angle = math.asin(min(rho, 1.0))
     half_squares, product, total = (h * h + k * k) / 2, h * k, 0.0
-    if rho <= 0.85:
-        for t, weight in _PAIR_NODES:
-            s = sin(angle * t)
-            total += weight * exp((s * product - half_squares) / (1 - s * s))
+    if rho <= 0.98:
+        for t, weight in _PAIR_NODES if abs(rho) <= 0.93 else _CLOSE_PAIR_NODES:
+            s = math.sin(angle * t)
+            total += weight * math.exp((s * product - half_squares) / (1 - s * s))
         return below(h) * below(k) + total * angle / _TWO_PI
     # Come down from perfect correlation, where the answer is known.
-    span, gap = pi / 2 - angle, (h - k) ** 2 / 2
+    span, gap = pi / 2 - angle, (h - k) * (h - k) / 2
     for t, weight in _TIGHT_PAIR_NODES if span > 1e-7 else ():
         rest = span * (1 - t)
-        total += weight * exp(-gap / sin(rest) ** 2 - product / (1 + cos(rest)))
+        s = math.sin(rest)
+        total += weight * math.exp(-gap / (s * s) - product / (1 + math.cos(rest)))
     return below(min(h, k)) - total * span / _TWO_PI
 
 
@@ -79,13 +81,13 @@ def all_three_below(
     for t, weight in nodes:
         a, b = t * r12, t * r13
         spare_a, spare_b = 1 - a * a, 1 - b * b
-        scale = sqrt(2 * max(spare - t * t * shrink, 1e-18))
-        root_a, root_b, cross = sqrt(spare_a), sqrt(spare_b), r23 - a * b
+        scale = math.sqrt(2 * max(spare - t * t * shrink, 1e-18))
+        root_a, root_b, cross = math.sqrt(spare_a), math.sqrt(spare_b), r23 - a * b
         third = (h1 * (b - a * r23) + h2 * cross - h3 * spare_a) / (scale * root_a)
         second = (h1 * (a - b * r23) + h3 * cross - h2 * spare_b) / (scale * root_b)
         total += weight * (
-            r12 * exp((a * h12 - squares12) / spare_a) * erfc(third) / root_a
-            + r13 * exp((b * h13 - squares13) / spare_b) * erfc(second) / root_b
+            r12 * math.exp((a * h12 - squares12) / spare_a) * math.erfc(third) / root_a
+            + r13 * math.exp((b * h13 - squares13) / spare_b) * math.erfc(second) / root_b
         )
     return below(h1) * both_below(h2, h3, r23) + total / (2 * _TWO_PI), error
 
@@ -94,8 +96,8 @@ def _near_the_medians(
     h1: float, h2: float, h3: float, r12: float, r13: float, r23: float
 ) -> tuple[float, float]:
     """The arcsine formula, which is exact at zero, and its slope in each threshold."""
-    total = 1 / 8 + (asin(r12) + asin(r13) + asin(r23)) / (2 * _TWO_PI)
+    total = 1 / 8 + (math.asin(r12) + math.asin(r13) + math.asin(r23)) / (2 * _TWO_PI)
     for h, a, b, c in ((h1, r12, r13, r23), (h2, r12, r23, r13), (h3, r13, r23, r12)):
-        partial = (c - a * b) / sqrt((1 - a * a) * (1 - b * b))
-        total += h * _DENSITY_AT_ZERO * (1 / 4 + asin(partial) / _TWO_PI)
+        partial = (c - a * b) / math.sqrt((1 - a * a) * (1 - b * b))
+        total += h * _DENSITY_AT_ZERO * (1 / 4 + math.asin(partial) / _TWO_PI)
     return total, PAIR_ERROR + h1 * h1 + h2 * h2 + h3 * h3

@@ -1,83 +1,32 @@
-"""Spot prices, strikes and realised volatility, from a feed or from the embedder."""
+"""Spot prices, strikes and what is estimated from them, from a feed or from the embedder."""
 
-import math
-from bisect import bisect_right
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta, Struct
 
 from quotewire import UsageError
+from quotewire._core.json import UNREADABLE, refuse_deep
 from quotewire.longshot import Asset
+from quotewire.longshot._model import WINDOWS
+from quotewire.parlay._correlation import Agreement, EstimatedCorrelation
+from quotewire.parlay._estimates import SourceGap, Tick, Time, Volatility
+from quotewire.parlay._series import OUTAGE_MS, Series
 
-YEAR_MS = 365 * 86_400_000
-MAX_JUMP = 0.1  # a larger log move between two prices is doubted...
-JUMP_HOLDS_MS = 10_000  # ...until the new level has held this long
-SAMPLE_EVERY_MS = 5000  # shorter returns are mostly noise in the mid
-HALF_LIFE_MS = 900_000
-MAX_HISTORY = 8192
-MAX_STRIKES = 256
+_Price = Annotated[float, Meta(gt=1e-12, lt=1e12)]
 
 
-class Series:
-    def __init__(self) -> None:
-        self.price = math.nan
-        self.at_ms = 0
-        self.absurd = False
-        self.observed_ms = 0
-        self._times: list[int] = []
-        self._prices: list[float] = []
-        self._doubted = (math.nan, 0)
-        self._sample = (math.nan, 0)
-        self._squared_returns = self._weighted_ms = 0.0
+class _SavedSeries(Struct):
+    at_ms: Time
+    volatility: Volatility
+    tick: Tick
+    gap: SourceGap
+    openings: list[tuple[Time, _Price]]
 
-    @property
-    def volatility(self) -> float:
-        return math.sqrt(self._squared_returns / (self._weighted_ms or 1) * YEAR_MS)
 
-    def update(self, price: float, at_ms: int) -> None:
-        self.absurd = not (1e-12 < price < 1e12) or self._is_unconfirmed_jump(price, at_ms)
-        if self.absurd:
-            return
-        self.price, self.at_ms, self._doubted = price, at_ms, (math.nan, 0)
-        later = bisect_right(self._times, at_ms)  # there are some if the clock stepped back
-        self._times[later:], self._prices[later:] = [at_ms], [price]
-        if len(self._times) > MAX_HISTORY:
-            self._thin_history()
-        self._measure(price, at_ms)
-
-    def price_at(self, at_ms: int, max_age_ms: int) -> float | None:
-        index = bisect_right(self._times, at_ms) - 1
-        seen = index >= 0 and at_ms - self._times[index] <= max_age_ms
-        return self._prices[index] if seen else None
-
-    def _is_unconfirmed_jump(self, price: float, at_ms: int) -> bool:
-        if not abs(math.log(price / self.price)) > MAX_JUMP:  # NaN before the first price
-            return False
-        level, since_ms = self._doubted
-        if not abs(math.log(price / level)) <= MAX_JUMP:
-            self._doubted = (price, at_ms)
-            return True
-        return abs(at_ms - since_ms) < JUMP_HOLDS_MS
-
-    def _measure(self, price: float, at_ms: int) -> None:
-        last_price, last_ms = self._sample
-        span = at_ms - last_ms
-        if 0 <= span < SAMPLE_EVERY_MS:
-            return
-        self._sample = (price, at_ms)
-        if 0 < span <= 12 * SAMPLE_EVERY_MS and last_price > 0:  # an outage is not an observation
-            decay = 0.5 ** (span / HALF_LIFE_MS)
-            self._squared_returns = (
-                self._squared_returns * decay + math.log(price / last_price) ** 2
-            )
-            self._weighted_ms = self._weighted_ms * decay + span
-            self.observed_ms += span
-
-    def _thin_history(self) -> None:
-        """Windows open on the minute, so of older prices keep the last one up to each minute."""
-        times, recent = self._times, len(self._times) - MAX_HISTORY // 4
-        marks = [
-            i for i in range(recent) if (times[i] - 1) // 60_000 != (times[i + 1] - 1) // 60_000
-        ]
-        keep = [*marks[-1500:], *range(recent, len(times))]
-        self._times, self._prices = [times[i] for i in keep], [self._prices[i] for i in keep]
+class _Saved(Struct, tag=1, tag_field="version"):
+    series: dict[Asset, _SavedSeries]
+    agreements: list[tuple[Asset, Asset, Agreement]]
 
 
 class Prices:
@@ -85,16 +34,56 @@ class Prices:
 
     def __init__(self) -> None:
         self._series = [Series() for _ in Asset]
-        self._strikes: dict[tuple[int, int, int], float] = {}
+        self._correlation = EstimatedCorrelation()
 
     def update(self, asset: Asset, price: float, wall_ms: int) -> None:
         """An absurd price is not stored, and stops quotes on its asset until a sane one comes."""
-        self._series[asset].update(float(price), wall_ms)
+        series = self._series[asset]
+        if series.update(float(price), int(wall_ms)) and series.way is not None:
+            for number, other in enumerate(self._series):
+                is_abreast = other.sampled_ms == series.sampled_ms and other is not series
+                if is_abreast and other.way is not None:
+                    self._correlation.add(asset, number, series.way, other.way, series.sampled_ms)
+
+    def latest(self, asset: Asset) -> tuple[float, int] | None:
+        """The price and its time. None before the first, and while the feed's is absurd."""
+        series = self._series[asset]
+        return (series.price, series.at_ms) if series.price > 0 and not series.absurd else None
 
     def set_strike(self, asset: Asset, start_at_ms: int, duration_secs: int, strike: float) -> None:
-        """Give a window's official strike, which is then preferred to the feed's opening price."""
+        """Give a window's official strike, which measures the gap between its source and ours."""
         if not 1e-12 < strike < 1e12:
             raise UsageError(f"{strike} is not a usable strike")
-        self._strikes[asset, start_at_ms, duration_secs] = float(strike)
-        if len(self._strikes) > MAX_STRIKES:
-            del self._strikes[min(self._strikes, key=lambda key: key[1] + 1000 * key[2])]
+        self._series[asset].set_strike(start_at_ms, duration_secs, float(strike))
+
+    def save(self) -> str:
+        """The estimates and the open windows' first prices, for `restore`."""
+        series = {
+            asset: _SavedSeries(each.at_ms, each.volatility, each.tick, each.gap, _openings(each))
+            for asset, each in zip(Asset, self._series, strict=True)
+            if each.at_ms > 0
+        }
+        pairs = [(Asset(a), Asset(b), each) for (a, b), each in self._correlation.pairs.items()]
+        return msgspec.json.encode(_Saved(series, pairs)).decode()
+
+    def restore(self, saved: str) -> None:
+        """Call it before the first price, and only with what was saved from the same feed."""
+        if any(series.at_ms for series in self._series):
+            raise UsageError("restore the estimates before the first price")
+        try:
+            refuse_deep(saved)
+            state = msgspec.json.decode(saved, type=_Saved)
+        except UNREADABLE as error:
+            raise UsageError(f"these are not saved estimates: {error}") from None
+        for asset, each in state.series.items():
+            series = self._series[asset]
+            series.volatility, series.tick, series.gap = each.volatility, each.tick, each.gap
+            series.resume(each.at_ms, each.openings)
+        self._correlation.resume({(a, b): each for a, b, each in state.agreements})
+
+
+def _openings(series: Series) -> list[tuple[int, float]]:
+    starts = {series.at_ms - series.at_ms % (1000 * seconds) for seconds in WINDOWS.values()}
+    starts |= {start for start, seconds in series.strikes if start + 1000 * seconds > series.at_ms}
+    seen = ((start, series.price_at(start, OUTAGE_MS)) for start in starts if start <= series.at_ms)
+    return sorted({(start - then[1], then[0]) for start, then in seen if then})

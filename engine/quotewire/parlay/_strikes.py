@@ -14,6 +14,7 @@ from quotewire.longshot._model import WINDOWS
 from quotewire.parlay._prices import Prices
 
 FIRST_RETRY, LONGEST_RETRY = 1.0, 300.0
+AFTER_OPENING_MS = 1100  # a strike is not stored at once
 
 
 class _Market(Struct):
@@ -24,6 +25,15 @@ class _Market(Struct):
 
 class _Reply(Struct):
     market: _Market
+
+
+class _Search(Struct):
+    """For the strike of one asset's current window. Each window starts afresh."""
+
+    due_ms: int = 0
+    ends_at_ms: int = 0
+    retry: float = FIRST_RETRY
+    window: _Market | None = None
 
 
 class StrikeFetcher(Machine):
@@ -47,32 +57,36 @@ class StrikeFetcher(Machine):
             self._scheduler.spawn(self._follow(duration_secs))
 
     def _follow(self, duration_secs: int) -> Flow[None]:
-        ends_at_ms = dict.fromkeys(Asset, 0)  # of each asset's latest window with a known strike
-        retry = FIRST_RETRY
+        """One request at a time for each length, as the venue's rate limit is not published."""
+        searches, length_ms = {asset: _Search() for asset in Asset}, 1000 * duration_secs
         while True:
-            for asset in Asset:
-                if self.now.wall_ms >= ends_at_ms[asset]:
-                    ends_at_ms[asset] = yield from self._fetch(asset, duration_secs)
-            now_ms = self.now.wall_ms
-            waits = [(end - now_ms) / 1000 for end in ends_at_ms.values() if end > now_ms]
-            if len(waits) < len(Asset):
-                waits.append(retry)
-                retry = min(retry * 2, LONGEST_RETRY)
-            else:
-                retry = FIRST_RETRY
-            yield from self._scheduler.sleep(min(*waits, duration_secs * 5) + 0.1)
+            for asset, search in searches.items():
+                now_ms = self.now.wall_ms
+                if not 0 < search.ends_at_ms + AFTER_OPENING_MS - now_ms <= 2 * length_ms:
+                    ends_at_ms = now_ms - now_ms % length_ms + length_ms
+                    search = searches[asset] = _Search(ends_at_ms=ends_at_ms)
+                if now_ms >= search.due_ms:
+                    yield from self._try(asset, duration_secs, search)
+            wait_ms = min(search.due_ms for search in searches.values()) - self.now.wall_ms
+            yield from self._scheduler.sleep(min(max(wait_ms, 0), 2 * length_ms) / 1000 + 0.01)
 
-    def _fetch(self, asset: Asset, duration_secs: int) -> Flow[int]:
-        """Store the current window's strike and return the window's end, or 0."""
-        query = f"asset={asset.name}&duration_secs={duration_secs}"
-        window = yield from self._get(f"/v1/price-markets/current?{query}")
-        if window.market_id is None or window.start_at_ms is None:
-            return 0
-        strike = (yield from self._get(f"/v1/markets/{window.market_id}")).open_strike_micros
+    def _try(self, asset: Asset, duration_secs: int, search: _Search) -> Flow[None]:
+        if search.window is None:
+            query = f"asset={asset.name}&duration_secs={duration_secs}"
+            window = yield from self._get(f"/v1/price-markets/current?{query}")
+            ends_at_ms = (window.start_at_ms or 0) + 1000 * duration_secs
+            is_current = 0 < ends_at_ms - self.now.wall_ms < 1500 * duration_secs
+            if window.market_id is not None and is_current:
+                search.window, search.ends_at_ms = window, ends_at_ms
+        strike = None
+        if found := search.window:
+            strike = (yield from self._get(f"/v1/markets/{found.market_id}")).open_strike_micros
+            if strike is not None:
+                self._prices.set_strike(asset, found.start_at_ms or 0, duration_secs, strike / 1e6)
+        search.due_ms = search.ends_at_ms + AFTER_OPENING_MS
         if strike is None:
-            return 0
-        self._prices.set_strike(asset, window.start_at_ms, duration_secs, strike / 1e6)
-        return window.start_at_ms + 1000 * duration_secs
+            search.retry = min(2 * search.retry, LONGEST_RETRY)
+            search.due_ms = min(search.due_ms, self.now.wall_ms + int(1000 * search.retry))
 
     def _get(self, path: str) -> Flow[_Market]:
         if self.now.monotonic < self._not_before:

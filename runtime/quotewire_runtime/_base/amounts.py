@@ -31,6 +31,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def percent(part: int, whole: int) -> str:
+    share = part / whole
+    return f"{share:.1%}" if 0 < share < 0.1 or 0.99 < share < 1 else f"{share:.0%}"
+
+
 def utc(at_ms: int) -> datetime:
     """A venue may have sent any number."""
     return datetime.fromtimestamp(min(max(at_ms, 0), LAST_PRINTABLE_MS) / 1000, UTC)

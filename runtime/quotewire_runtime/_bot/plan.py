@@ -1,6 +1,6 @@
 """From a config to engines. Everything that runs one builds it here."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from random import Random
@@ -28,6 +28,7 @@ class Engines:
     sections: dict[str, Section] = field(default_factory=dict)  # that each part belongs to
     makers: dict[str, Maker] = field(default_factory=dict)
     hosts: dict[str, Host] = field(default_factory=dict)
+    estimates: dict[str, Callable[[], str]] = field(default_factory=dict)  # by venue
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Plan:
     live: bool = False
     seed: int = field(default_factory=lambda: Random().getrandbits(63))
     strategies: Mapping[str, object] = field(default_factory=dict)  # in place of the config's
+    estimates: Mapping[str, str] = field(default_factory=dict)  # by venue, from an earlier run
 
     def owners(self) -> dict[str, Owner]:
         """Whose money each venue's will be."""
@@ -59,10 +61,13 @@ class Plan:
                 seed=self.seed,
                 snapshot=snapshots.get(name),
                 wants_model=self.quoting and isinstance(given, str) and given.lower() == "model",
+                estimates=self.estimates.get(name),
                 strategy=partial(self._host, name, given, host, engines),
             )
             for label, part in VENUES[name].parts(section, setup).items():
                 engines.parts[label], engines.sections[label] = part, section
+                if part.estimates:
+                    engines.estimates[name] = part.estimates
                 if isinstance(part.engine, Maker):
                     engines.makers[label] = part.engine
         return engines
@@ -73,7 +78,8 @@ class Plan:
         given: object,
         host: type[Host],
         engines: Engines,
-        model: AnyStrategy | None,
+        model: object,
+        prices: object = None,
     ) -> AnyStrategy | None:
         if not self.quoting:
             return None
@@ -82,6 +88,7 @@ class Plan:
         if isinstance(strategy, str):
             strategy = load_strategy(strategy, self.config.directory, key)
         engines.hosts[name] = host(name, strategy, self.config.venues[name].params, key)
+        engines.hosts[name].prices = prices
         return engines.hosts[name].price
 
 

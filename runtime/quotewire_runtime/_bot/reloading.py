@@ -1,6 +1,6 @@
 """`reload`: new limits and params for a running bot. All of them take effect, or none does."""
 
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Container, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -58,21 +58,21 @@ class Change:
 
 
 class Reloader:
-    """`on_change` is given what `status` compares a file with, and the config that was read."""
+    """`on_change` is given what `status` compares a file with, the config, and changed venues."""
 
     def __init__(
         self,
         config: Config,
         engines: Engines,
         drivers: Mapping[str, Dispatcher],
-        on_change: Callable[[Fingerprints, Config], object],
+        on_change: Callable[[Fingerprints, Config, Container[str]], object],
         until_stored: Callable[[], Awaitable[None]],
     ) -> None:
         self._engines, self._drivers = engines, drivers
         self._on_change, self._until_stored = on_change, until_stored
         self._mailbox = Mailbox(config.ledger)
         self._in_force = fingerprints(config)
-        on_change(self._in_force, config)
+        on_change(self._in_force, config, ())
 
     def look_for_request(self, nursery: trio.Nursery) -> None:
         if request := self._mailbox.take():
@@ -108,7 +108,7 @@ class Reloader:
             self._drivers[name].call(change.reload, written)
         kept = {key: value for key, value in self._in_force.items() if key not in found.reload}
         self._in_force = kept | {key: in_file[key] for key in found.reload if key in in_file}
-        self._on_change(self._in_force, config)
+        self._on_change(self._in_force, config, prepared)
         log.info("reloaded %s", ", ".join(found.reload) or "nothing, as no limit or param differs")
         if found.restart:
             log.warning("only a restart applies %s", ", ".join(found.restart))

@@ -1,7 +1,7 @@
 """Tells the operator how a run is going: in the ledger, the log and notifications."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from contextlib import ExitStack
 from functools import partial
 
@@ -11,7 +11,7 @@ from quotewire import Maker, Now, events
 from quotewire_runtime._base.activity import Activity
 from quotewire_runtime._base.log import log, redact
 from quotewire_runtime._base.observers import only
-from quotewire_runtime._bot.plan import Plan
+from quotewire_runtime._bot.plan import Engines, Plan
 from quotewire_runtime._config.changes import Fingerprints
 from quotewire_runtime._config.file import Config, Notify
 from quotewire_runtime._ledger import in_force
@@ -23,6 +23,7 @@ from quotewire_runtime._observe.notify.courier import URL_VARIABLE, Courier
 from quotewire_runtime._observe.obstacles import Obstacles
 from quotewire_runtime._observe.tally import Tally
 
+SAVE_EVERY = 10.0
 SUMMARY_EVERY = WARN_EVERY = 60.0
 LOOK_EVERY = STORE_EVERY = 0.9  # at most, as an RFQ may be waiting meanwhile
 
@@ -35,7 +36,8 @@ class _Venue:
         self.unstored, self.minute, self.run = (tally.new_meter() for _ in range(3))
         self.obstacle: str | None = None
         self.warned_at: dict[str, float] = {}  # by the start of an obstacle's words
-        self.owes_all_clear = False
+        self.quotes_when_warned: int | None = None  # while a warning is the log's last word
+        self.cleared_at = -WARN_EVERY
         driver.on_latency = tally.observe_latency
         driver.observers[:0] = [tally, only((events.Skipped,), self.obstacles.on_skip)]
 
@@ -44,20 +46,21 @@ class Reporter:
     def __init__(
         self,
         plan: Plan,
-        makers: Mapping[str, Maker],
+        engines: Engines,
         drivers: Mapping[str, Driver],
         books: Bookkeeper,
         cleanup: ExitStack,
     ) -> None:
+        makers, self._estimates = engines.makers, engines.estimates
         self._books, self._is_live = books, plan.live
         self._venues = {name: _Venue(maker, drivers[name]) for name, maker in makers.items()}
         self.tallies = {name: venue.tally for name, venue in self._venues.items()}
         self._summary_at: float | None = None
-        self._look_at = self._store_at = 0.0
+        self._look_at = self._store_at = self._save_at = 0.0
         self._courier: Courier | None = None
         self._alerts: Alerts | None = None
         if plan.keys.has(URL_VARIABLE):
-            title = f"Quotewire ({plan.config.ledger.name})"
+            title = f"Quotewire ({'/'.join(plan.config.ledger.absolute().parts[-2:])})"
             self._courier = Courier(plan.keys.secret(URL_VARIABLE), title)
             cleanup.callback(self._courier.close)
             days = {name: tally.new_meter() for name, tally in self.tallies.items()}
@@ -76,13 +79,16 @@ class Reporter:
     def why_not_quoting(self, name: str) -> str | None:
         return self.hindrance(name) or (None if self._is_live else in_force.DRY_RUN)
 
-    def note_settings(self, settings: Fingerprints, config: Config) -> None:
+    def note_settings(
+        self, settings: Fingerprints, config: Config, changed: Container[str]
+    ) -> None:
         """At the start, and after each reload."""
         self._books.note(in_force.WHOLE_BOT, in_force.SETTINGS, json.dumps(settings))
         for name, venue in self._venues.items():
             self._books.note_limits(name, venue.maker)
-            venue.obstacles.start_afresh()
-            venue.obstacle = None
+            if name in changed:
+                venue.obstacles.start_afresh()
+                venue.obstacle = None
         if self._alerts:
             self._alerts.settings = config.notify
         self.note_states()
@@ -96,6 +102,8 @@ class Reporter:
         if now.monotonic >= self._store_at and self._books.failure is None:
             self._store_at = now.monotonic + STORE_EVERY
             self._store_activity(now)
+            if now.monotonic >= self._save_at:
+                self._save_estimates(now)
 
     def keep_up(self, now: Now) -> None:
         if now.monotonic < self._look_at:
@@ -124,6 +132,7 @@ class Reporter:
     def sum_up(self, now: Now) -> None:
         """Before the last commit."""
         self._store_activity(now)
+        self._save_estimates(now)
         for name, venue in self._venues.items():
             self._summarise(name, "this run", venue.run.read())
 
@@ -132,13 +141,24 @@ class Reporter:
             if activity := venue.unstored.read(reset=True):
                 self._books.count(name, now.wall_ms, activity)
 
+    def _save_estimates(self, now: Now) -> None:
+        self._save_at = now.monotonic + SAVE_EVERY
+        for name, estimates in self._estimates.items():
+            self._books.note(name, in_force.ESTIMATES, estimates())
+
     def _warn_of_obstacle(self, name: str, venue: _Venue, now: float) -> None:
         cause = (venue.obstacle or "").partition(":")[0]
-        if cause and now - venue.warned_at.get(cause, -WARN_EVERY) >= WARN_EVERY:
-            venue.warned_at[cause], venue.owes_all_clear = now, True
-            log.warning("%s is not quoting: %s", name, venue.obstacle)
-        elif not cause and venue.owes_all_clear:
-            venue.owes_all_clear = False
+        if cause:
+            is_due = now - venue.warned_at.get(cause, -WARN_EVERY) >= WARN_EVERY
+            if is_due or venue.quotes_when_warned is None:
+                venue.warned_at[cause] = now
+                log.warning("%s is not quoting: %s", name, venue.obstacle)
+            venue.quotes_when_warned = venue.obstacles.quotes
+        elif (
+            venue.quotes_when_warned not in (None, venue.obstacles.quotes)
+            and now - venue.cleared_at >= WARN_EVERY  # or a bot at its limit would fill the log
+        ):
+            venue.quotes_when_warned, venue.cleared_at = None, now
             log.info("%s can quote again", name)
 
     def _summarise(self, name: str, period: str, activity: Activity) -> None:

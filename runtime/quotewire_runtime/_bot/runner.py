@@ -1,5 +1,6 @@
 """One run of the maker bot: engines that quote, held to the ledger and the kill switch."""
 
+import dataclasses
 import math
 import threading
 from collections.abc import Callable
@@ -27,6 +28,7 @@ from quotewire_runtime._bot.signals import StopRequest
 from quotewire_runtime._bot.watchdog import watchdog
 from quotewire_runtime._ledger.bookkeeper import Bookkeeper
 from quotewire_runtime._ledger.controls import Controls
+from quotewire_runtime._ledger.in_force import ESTIMATES
 from quotewire_runtime._ledger.registry import announced
 from quotewire_runtime._net.dispatch import Guard
 from quotewire_runtime._net.network import own_resolver
@@ -55,7 +57,6 @@ class Runner(Crew):
         on_event: Callable[[Event], object] | None = None,
     ) -> None:
         config = plan.config
-        self._plan = plan
         self._stopping = False
         self._commit_due = trio.Event()
         self._supervised_at = math.inf
@@ -67,13 +68,16 @@ class Runner(Crew):
                 cleanup.enter_context(announced(config_file, config.ledger))
             database = self._books.database
             snapshots = {name: database.snapshot(name, now().wall_ms) for name in config.venues}
+            noted = {name: database.notes(name).get(ESTIMATES) for name in config.venues}
+            estimates = {name: text for name, text in noted.items() if isinstance(text, str)}
+            self._plan = dataclasses.replace(plan, estimates=estimates)
             self._assemble(snapshots, on_event, cleanup)
             self._books.store_first_notes()  # for `status`, as the first RFQ may hold the loop
             self._recorder = None
             if record is not None:
                 where = str(config.directory)
                 header = Header(
-                    FORMAT, VERSION, config.table, where, plan.live, plan.seed, snapshots
+                    FORMAT, VERSION, config.table, where, plan.live, plan.seed, snapshots, estimates
                 )
                 self._recorder = Recorder(record, header, self.drivers, record_limit_mb)
                 cleanup.callback(self._recorder.close)
@@ -97,7 +101,7 @@ class Runner(Crew):
             for name in engines.makers
         }
         super().__init__(self._plan.config, engines, guards)
-        self.reporter = Reporter(self._plan, self.makers, self.drivers, self._books, cleanup)
+        self.reporter = Reporter(self._plan, engines, self.drivers, self._books, cleanup)
         self._reloader = Reloader(
             self._plan.config,
             engines,

@@ -15,12 +15,12 @@ from quotewire._host import build
 from quotewire_runtime._base.errors import Exit, LedgerError, first_error
 from quotewire_runtime._base.log import redact
 from quotewire_runtime._base.text import printable
-from quotewire_runtime._cli import check, explore, make, operate, take
+from quotewire_runtime._cli import backtest, check, explore, make, operate, take
 from quotewire_runtime._cli.shared import warn
 
 _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
     "Try it": (explore.demo, explore.init, explore.sim, explore.decode),
-    "Make markets": (check.check, make.run, make.watch, make.replay),
+    "Make markets": (check.check, backtest.backtest, make.run, make.watch, make.replay),
     "Operate": (
         *(operate.status, operate.dashboard, operate.reload, operate.halt, operate.resume),
         *(operate.release, operate.rebind, operate.fills),

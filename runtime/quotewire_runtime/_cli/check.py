@@ -1,6 +1,5 @@
 import dataclasses
 import json
-import os
 from typing import IO, TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -8,7 +7,7 @@ import typer
 from quotewire import UsageError
 from quotewire_runtime._base.errors import Exit
 from quotewire_runtime._base.text import printable
-from quotewire_runtime._cli.shared import AsJson, ConfigPath
+from quotewire_runtime._cli.shared import AsJson, ConfigPath, keep_stdout_for_the_report
 from quotewire_runtime._observe import logs
 from quotewire_runtime._observe.stats import describe_latency, percentiles_us
 from quotewire_runtime._venues import CONFIG
@@ -38,8 +37,7 @@ def check(
     logs.configure("warning")
     shield_workers()
     settings, codes = CONFIG.load(config), list[int]()
-    out = os.fdopen(os.dup(1), "w", errors="backslashreplace")
-    os.dup2(2, 1)  # what the strategy prints must not end up in the report
+    out = keep_stdout_for_the_report()
     checker.check(settings, seconds, show)
     raise typer.Exit(codes[0])
 

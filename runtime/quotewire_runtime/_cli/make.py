@@ -102,7 +102,11 @@ def _show_replay(outcome: "Outcome", as_json: bool) -> None:
     differences, latency = outcome.differences, percentiles_us(outcome.latencies)
     counts = {"rfqs": len(outcome.recorded | outcome.replayed), "different": len(differences)}
     if as_json:
-        rest = {"decode_to_quote_us": latency, "cut_at_line": outcome.cut_at_line}
+        rest: dict[str, object] = {
+            "decode_to_quote_us": latency,
+            "cut_at_line": outcome.cut_at_line,
+        }
+        rest |= outcome.profit.figures()
         return print(json.dumps(counts | rest | {"differences": differences}))
     for item in differences[:SHOWN_DIFFERENCES]:
         print(printable(f"{item['request_id']}: {item['recorded']} -> {item['replayed']}"))
@@ -110,4 +114,6 @@ def _show_replay(outcome: "Outcome", as_json: bool) -> None:
         print("... --json lists them all")
     if outcome.cut_at_line:
         print(f"The recording is cut off at line {outcome.cut_at_line}; replayed up to there.")
-    return show_rows({**counts, "decode to quote": describe_latency(latency)})
+    return show_rows(
+        {**counts, "decode to quote": describe_latency(latency), **outcome.profit.rows()}
+    )

@@ -77,7 +77,7 @@ def halt(
 def resume(config: ConfigPath) -> None:
     """Lift a halt."""
     reasons = halting.resume(config)
-    print("Resumed.")
+    print("Resumed." if reasons else "Resumed. Nothing was halted.")
     for reason in reasons:
         print(printable(f"Lifted: {reason}"))
 

@@ -1,12 +1,13 @@
 import dataclasses
 import inspect
 import json
+import os
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+from typing import IO, TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
@@ -82,6 +83,13 @@ def show_rows(rows: dict[str, object] | dict[str, str]) -> None:
     for label, value in rows.items():
         shown = json.dumps(value) if isinstance(value, list | dict) else value
         print(printable(f"{label:<{width}}{shown}"))
+
+
+def keep_stdout_for_the_report() -> IO[str]:
+    """From now on, what a strategy prints goes to stderr."""
+    out = os.fdopen(os.dup(1), "w", errors="backslashreplace")
+    os.dup2(2, 1)
+    return out
 
 
 def warn(text: str) -> None:

@@ -8,6 +8,7 @@ from quotewire._host import from_micros, plain
 
 WHOLE_BOT = ""  # stands for the venue, in a note that is about them all
 LIMITS, SETTINGS, WHY_NOT_QUOTING = "limits", "settings", "why_not_quoting"
+ESTIMATES = "estimates"  # what a model has learnt, which outlives the run
 DRY_RUN = "dry run (no --live)"
 
 

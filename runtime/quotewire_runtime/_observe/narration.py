@@ -32,6 +32,12 @@ class Narrator:
                 return f"settled, {result}{' (estimated)' * estimated}: {self._take(key)}"
             case events.QuoteUnknown(quote):
                 return f"quote_unknown {quote.id}, {describe(self._venue, quote)}"
+            case events.Disconnected(reason, retry_in):
+                return f"disconnected: {reason}; trying again in {retry_in:.1f} s"
+            case events.Reconciled(problem) if problem:
+                return f"not reconciled: {problem}"
+            case events.Notice(kind, detail):
+                return f"notice, {kind}: {detail}"
         return None
 
     def _keep(self, fill: Commitment) -> str:

@@ -40,6 +40,11 @@ class Obstacles:
         self._dry_quotes = self._declines = 0
         self.start_afresh()
 
+    @property
+    def quotes(self) -> int:
+        """With those that a dry run would have sent."""
+        return self._quotes() + self._dry_quotes
+
     def start_afresh(self) -> None:
         self._run: dict[SkipReason, Counter[str]] = {}
         self._began = 0.0
@@ -78,14 +83,14 @@ class Obstacles:
         if now - self._began < LASTING or (reason := next(reasons, None)) is None:
             return None
         [(detail, _)] = self._run[reason].most_common(1)
-        if reason is SkipReason.EXPIRED and detail:
+        if reason is SkipReason.EXPIRED and any(self._run[reason]):  # the rest expired behind it
             return _TOO_SLOW
         return _WORDS[reason].format(redact(detail)[:MAX_DETAIL]).removesuffix(": ")
 
     def _is_the_cause(self, reason: SkipReason) -> bool:
         count, whole = self._run[reason].total(), sum(each.total() for each in self._run.values())
         if reason is SkipReason.DECLINED:
-            quotes = self._quotes() + self._dry_quotes
+            quotes = self.quotes
             usual = (self._declines - count + quotes) / quotes if quotes else 1
             return count >= DECLINES_IN_A_ROW * usual
         if reason is SkipReason.LIMIT and self._maker.liability_micros < self._liability_at_limit:

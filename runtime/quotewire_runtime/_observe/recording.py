@@ -34,6 +34,7 @@ class Header(msgspec.Struct):
     live: bool
     seed: int
     snapshots: dict[str, Snapshot]
+    estimates: dict[str, str] = {}
 
 
 class Line(msgspec.Struct, array_like=True):

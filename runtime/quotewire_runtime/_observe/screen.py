@@ -6,6 +6,7 @@ should. rich can do this too, but takes milliseconds for a frame, and a quote wo
 
 import io
 import os
+import re
 import sys
 import threading
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from quotewire_runtime._observe import logs
 
 STDOUT, STDERR = 1, 2
 _ERASE_BELOW, _CUT_LONG_LINES, _WRAP_LONG_LINES = "\x1b[J", "\x1b[?7l", "\x1b[?7h"
+_STYLE = re.compile(r"(\x1b\[[\d;]*m)")
 _STYLES = {"bold": "1", "dim": "2", "good": "1;32", "bad": "1;33"}
 
 
@@ -39,7 +41,9 @@ class Screen:
     def draw(self, lines: list[str]) -> None:
         frame, self._lines = "", lines
         if _is_in_the_foreground():
-            lines = lines[: max(_rows() - 2, 1)]
+            columns, rows = _size()
+            self._lines = [_cut(line, columns) for line in lines]
+            lines = self._lines[: max(rows - 2, 1)]
             body = "".join(f"\n{line}" for line in lines)
             frame = f"{_CUT_LONG_LINES}{body}{_WRAP_LONG_LINES}\r\x1b[{len(lines)}A"
         with self._lock:
@@ -96,10 +100,21 @@ class _Lines(io.TextIOBase):
         return getattr(self._stream, name)
 
 
-def _rows() -> int:
+def _size() -> tuple[int, int]:
     with suppress(OSError):
-        return os.get_terminal_size(STDOUT).lines or 24
-    return 24
+        columns, rows = os.get_terminal_size(STDOUT)
+        return columns or sys.maxsize, rows or 24
+    return sys.maxsize, 24
+
+
+def _cut(line: str, columns: int) -> str:
+    if len(line) <= columns or len(_STYLE.sub("", line)) <= columns:
+        return line
+    parts, room = _STYLE.split(line), max(columns - 3, 0)
+    for place in range(0, len(parts), 2):  # the others are styles, which take no room
+        parts[place] = parts[place][:room]
+        room -= len(parts[place])
+    return f"{''.join(parts)}..."
 
 
 def _is_in_the_foreground() -> bool:

@@ -8,4 +8,4 @@ def percentiles_us(seconds: Collection[float]) -> dict[str, float]:
 
 
 def describe_latency(points: dict[str, float]) -> str:
-    return ", ".join(f"{name} {value:g} us" for name, value in points.items()) or "no quotes yet"
+    return ", ".join(f"{name} {value:.12g} us" for name, value in points.items()) or "no quotes yet"

@@ -5,7 +5,7 @@ from decimal import Decimal
 from quotewire_runtime._base.amounts import counted, dollars
 from quotewire_runtime._base.text import printable
 from quotewire_runtime._observe.narration import describe_skips
-from quotewire_runtime._observe.status import Status
+from quotewire_runtime._observe.status import NOT_RUNNING, Status
 from quotewire_runtime._venues import VENUES
 
 
@@ -36,13 +36,19 @@ def describe_status(name: str, status: Status) -> str:
         "available": usd("available_micros"),
         "last reconcile": status["reconcile_problem"],
     }
-    why = status["why_not_quoting"]
+    why = why_not_quoting(status)
     lines = [f"{name}: {f'not quoting: {why}' if why else 'quoting'}"]
     lines += [
         f"  {label:<24}{value}".rstrip() for label, value in rows.items() if value is not None
     ]
     lines += [f"  {sentence}" for sentence in describe_differences(status)]
     return "\n".join(map(printable, lines))
+
+
+def why_not_quoting(status: Status) -> str | None:
+    why: str | None = status["why_not_quoting"]
+    why = why and why.replace("halted: halted by", "halted by", 1)
+    return f"{why}; and {NOT_RUNNING}" if status["halted"] and not status["running"] else why
 
 
 def amount_of(limit: str, written: str | None) -> str:
@@ -63,6 +69,6 @@ def describe_differences(status: Status) -> list[str]:
     if pending:
         how = "`quotewire reload`" if differs["needs_reload"] else "A restart"
         sentences.append(f"The config file differs: {', '.join(pending)}. {how} applies that.")
-    if keys := ", ".join(differs["needs_restart"]):
+    if keys := ", ".join(differs["needs_restart"]).replace(".strategy", ".strategy or its code"):
         sentences.append(f"The config file differs: {keys} changed, which needs a restart.")
     return sentences

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
-from quotewire import Commitment, Maker, Now
+from quotewire import Commitment, Maker, Now, UsageError
 from quotewire_runtime._base.log import logger_for
 from quotewire_runtime._strategy.params import Params
 
@@ -23,14 +23,16 @@ class Context:
         venue: str = "",
         clock: Callable[[], Now] | None = None,
         offline: bool = False,
+        prices: Any = None,
     ) -> None:
         self._params = Params()
         self._params.venue = venue
         self._params.become(params)
         self.venue = venue
-        self.offline = offline  # in `replay`, `check` or `simulate`, where the clock is virtual
+        self.offline = offline  # the clock is virtual, as in `replay`, `check` or `backtest`
         self.log: logging.Logger = logger_for(f"quotewire.strategy.{venue}".rstrip("."))
         self._maker = maker
+        self._prices = prices
         self._clock = clock or (lambda: maker.now)
 
     @cached_property
@@ -47,6 +49,13 @@ class Context:
     def fills(self) -> tuple[Commitment, ...]:
         """The open ones, with those from before a restart."""
         return self._maker.fills
+
+    @property
+    def prices(self) -> Any:
+        """The `quotewire.parlay.Prices` that the bot's feed fills, live and in a backtest."""
+        if self._prices is None:
+            raise UsageError("context.prices needs `price_feed = true` in the venue's section")
+        return self._prices
 
     @property
     def now_ms(self) -> int:

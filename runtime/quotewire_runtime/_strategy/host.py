@@ -59,6 +59,7 @@ class Host:
         check_shape(strategy, key)
         self.failures = Failures(f"{venue} strategy")
         self.calls_running = 0
+        self.prices: Any = None  # for the context
         self._venue, self._strategy, self._params, self._key = venue, strategy, params, key
         self._pid = os.getpid()
         self._on_exit: OnExit | None = None
@@ -68,7 +69,9 @@ class Host:
     ) -> Callable[[Event], None] | None:
         """Returns what tells the strategy of an event, if it wants to hear."""
         self._maker, self._caller = maker, caller
-        self._new_context = partial(Context, maker, venue=self._venue, clock=clock, offline=offline)
+        self._new_context = partial(
+            Context, maker, venue=self._venue, clock=clock, offline=offline, prices=self.prices
+        )
         self._adopt(Instance(self._strategy, self._new_context(self._params), self._key))
         if self._params and (unused := self._why_no_params()):
             log.warning("%s", unused)

@@ -21,6 +21,7 @@ from quotewire import (
     events,
 )
 from quotewire_runtime._observe.recording import Line, decision_of, route_of
+from quotewire_runtime._tools.replay_profit import Profit
 from quotewire_runtime._venues import VENUES
 from quotewire_runtime._venues.venue import Venue
 
@@ -35,6 +36,7 @@ class Outcome:
     replayed: Decisions = field(default_factory=lambda: defaultdict(list))
     latencies: list[float] = field(default_factory=list)
     cut_at_line: int | None = None
+    profit: Profit = field(default_factory=Profit)
 
     @property
     def differences(self) -> list[dict[str, str]]:
@@ -160,6 +162,8 @@ class Player:
 
     def _note(self, event: Event, taken_at: float) -> None:
         self._was_ready |= isinstance(event, events.Ready)
+        if self._name in VENUES and self._venue.tracks_profit:
+            self._outcome.profit.on_event(event)
         if decision := decision_of(self._name, event):
             self._outcome.replayed[self._name, decision[0]].append(decision[1])
             if isinstance(event, events.NewQuote):

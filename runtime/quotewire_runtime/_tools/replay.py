@@ -52,8 +52,15 @@ def replay(
         is_file = strategy.rpartition(":")[0].endswith(".py")
         table[venue]["strategy"] = str(Path(strategy).absolute()) if is_file else strategy
     config = CONFIG.from_table(table, Path(header.directory))
-    plan = Plan(config, throwaway_keys(), quoting=True, live=header.live, seed=header.seed)
-    inputs = _inputs(reader, None if strategy is None else venue)
+    plan = Plan(
+        config,
+        throwaway_keys(),
+        quoting=True,
+        live=header.live,
+        seed=header.seed,
+        estimates=header.estimates,
+    )
+    inputs = _at_their_answers(_inputs(reader, None if strategy is None else venue))
     first = list(itertools.islice(inputs, 1))
     start = Now(first[0][0].monotonic, first[0][0].wall_ms) if first else Now(0, 0)
     show = _Show(config, plan.build(header.snapshots), outcome, start)
@@ -82,6 +89,23 @@ def _inputs(reader: Reader, with_new_strategy: str | None) -> Iterator[_Input]:
             return
         if (line.engine, line.kind) != (with_new_strategy, "suspend"):  # that was the old one's
             yield line, args
+
+
+def _at_their_answers(inputs: Iterator[_Input]) -> Iterator[_Input]:
+    """A replayed strategy answers at once, so its RFQ is put off to when the slow original did.
+
+    The time goes into a resting quote's name, by which the venue's later messages know it.
+    """
+    held: _Input | None = None
+    for line, args in inputs:
+        if held is not None:
+            is_its_answer = line.kind == "decision" and line.engine == held[0].engine
+            if is_its_answer and line.engine in VENUES and VENUES[line.engine].quotes_rest:
+                held[0].monotonic, held[0].wall_ms = line.monotonic, line.wall_ms
+            yield held
+        held = line, args
+    if held is not None:
+        yield held
 
 
 class _Show:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from quotewire_runtime._strategy.virtual import LEAST_STEP, VirtualCaller, Virtu
 from quotewire_runtime._venues import CONFIG, VENUES, throwaway_keys
 
 ORIGIN = "ws://localhost"  # never dialled: a world tells its venues apart by path
+_HAS_TASKS = attrgetter("has_tasks")
 
 
 def simulate(
@@ -112,7 +114,7 @@ class Stage:
                 world.run(min(LEAST_STEP, end - world.time))
 
     def _has_tasks(self) -> bool:
-        return any(host.has_tasks for host in self.engines.hosts.values())
+        return any(map(_HAS_TASKS, self.engines.hosts.values()))
 
     def _has_a_task_ready(self) -> bool:
         return self._has_tasks() and not self._clock.seconds_to_next_task

@@ -1,6 +1,7 @@
-"""What `sim`, `demo`, `check` and `simulate` ask of a venue."""
+"""What `sim`, `demo`, `check`, `backtest` and `simulate` ask of a venue."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from random import Random
 from typing import Any, Generic, TypeVar
 
@@ -10,6 +11,7 @@ from quotewire_runtime._venues.flags import NoFlags
 
 R = TypeVar("R")
 Table = dict[str, Any]  # a venue's section, as it is written
+PriceRow = tuple[int, dict[str, float]]  # a whole second, in ms, and the prices that came in it
 
 
 class Showcase:
@@ -67,8 +69,53 @@ class Examiner(Generic[R]):
         raise NotImplementedError
 
 
+@dataclass(frozen=True)
+class Bet:
+    """One of our quotes in a backtest, once its outcome is known."""
+
+    taker: str  # the kind
+    placed_ms: int
+    ended_ms: int
+    odds: float
+    taker_wins: bool | None  # None if it was voided
+    stake_micros: int  # 0 if we lost the auction
+    profit_micros: int
+
+
+@dataclass(frozen=True)
+class Contest:
+    """What a backtest is played with."""
+
+    rows: Iterator[PriceRow]
+    assets: tuple[str, ...]  # that have prices
+    last_ms: int
+    seed: int
+    rfqs_per_second: float
+    rivals: int
+    on_bet: Callable[[Bet], object]
+
+
+class Backtester:
+    assets: tuple[str, ...]
+    takers: tuple[str, ...]  # their kinds
+    settles_within: float  # seconds after the last price
+
+    def invent_prices(self, seed: int, first_ms: int, last_ms: int) -> Iterator[PriceRow]:
+        raise NotImplementedError
+
+    def simulators(self, section: Any, contest: Contest) -> list[testing.Venue]:
+        raise NotImplementedError
+
+    def settings(self, section: Any, written: Table) -> Table:
+        """The user's section, with whatever a live bot would need and it lacks."""
+        raise NotImplementedError
+
+
 class Simulation:
     flags: type = NoFlags  # for `sim`
+
+    def backtester(self) -> Backtester | None:
+        return None
 
     def serve(self, seed: int, rate: float, flags: Any, keys: Keys) -> dict[str, testing.Venue]:
         """For `sim`, by the names under which it lists them."""

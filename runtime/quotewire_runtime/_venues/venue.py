@@ -4,7 +4,7 @@ import mmap
 from collections.abc import Callable
 from dataclasses import dataclass
 from random import Random
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
 from quotewire import Commitment, Machine, Maker, Snapshot
 from quotewire_runtime._base.amounts import cents
@@ -30,6 +30,12 @@ class Part:
     api_url: str | None = None
     is_feed: bool = False  # it serves a maker, and never polls busily
     is_urgent: bool = False  # its microseconds count
+    estimates: Callable[[], str] | None = None  # for the next run's `Setup`
+
+
+class StrategyMaker(Protocol):
+    def __call__(self, model: object, prices: object = None, /) -> AnyStrategy | None:
+        """What the engine is to call: the user's strategy, or the venue's model if it is given."""
 
 
 @dataclass(frozen=True)
@@ -43,8 +49,8 @@ class Setup:
     seed: int
     snapshot: Snapshot | None
     wants_model: bool
-    # Returns what the engine is to call: the user's strategy, or the venue's model if it is given.
-    strategy: Callable[[AnyStrategy | None], AnyStrategy | None]
+    estimates: str | None  # as an earlier run left them
+    strategy: StrategyMaker
 
     def arguments(self, section: Section) -> dict[str, Any]:
         """Those that every maker takes."""

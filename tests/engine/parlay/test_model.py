@@ -1,39 +1,25 @@
 import math
 from random import Random
-from uuid import UUID
 
 import numpy as np
 import pytest
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, norm, t
 
-from quotewire import Decline, UsageError, events
-from quotewire.longshot import Asset, Direction, Leg, MarketKind, OrderType, Quote, Rfq
-from quotewire.parlay import Model, PriceFeed, Prices, StrikeFetcher, _normal
-from quotewire.testing import FeedVenue, LongshotVenue, World
-from tests.support import EPOCH_MS, Hand, one, sent
-
-BTC, ETH, SOL = Asset.BTC, Asset.ETH, Asset.SOL
-YEAR_MS = 365 * 86_400_000
-NOW = EPOCH_MS + 20_000
-VOLATILITY = dict(zip(Asset, (0.5, 0.65, 0.8, 0.8, 1.1), strict=True))
+from quotewire import Commitment, Decline, UsageError, events
+from quotewire.longshot import Asset, Direction, Leg, MarketKind, Quote
+from quotewire.parlay import Inventory, Model, Prices, _normal, _tails
+from tests.engine.parlay.market import BTC, ETH, NOW, SOL, VOLATILITY, YEAR_MS, leg, market, rfq
+from tests.support import EPOCH_MS
 
 
-def leg(asset=BTC, up=True, seconds=300, ahead=1, now=NOW):
-    start = (now // (1000 * seconds) + ahead) * 1000 * seconds
-    market = hash((asset, start, seconds)) % 2**60
-    return Leg(market, start, MarketKind.PRICE, Direction(not up), 0, asset, seconds)
-
-
-def rfq(*legs):
-    return Rfq(UUID(int=1), 10**6, NOW + 500, None, OrderType.IOC, legs)
-
-
-def market(spot=100.0, now=NOW, **options):
+def opened(openings, now, **options):
+    """Spot is 100, and `openings` holds earlier prices by asset and time."""
     prices = Prices()
+    for (asset, at_ms), price in sorted(openings.items()):
+        prices.update(asset, price, at_ms)
     for asset in Asset:
-        prices.update(asset, 100, EPOCH_MS)
-        prices.update(asset, spot, now)
-    return Model(prices, lambda: now, **{"volatility": VOLATILITY} | options), prices
+        prices.update(asset, 100, now)
+    return Model(prices, lambda: now, **{"volatility": VOLATILITY} | options)
 
 
 def reference(legs, strikes, now, by_asset, seed):
@@ -44,7 +30,8 @@ def reference(legs, strikes, now, by_asset, seed):
     assets = [g.price_asset for g in legs]
     covariance = overlap / YEAR_MS * np.outer(sigma, sigma) * by_asset[np.ix_(assets, assets)]
     variance, sign = np.diag(covariance), np.array([1 if g.direction else -1 for g in legs])
-    bounds = sign * (np.log(np.array(strikes) / 100) + variance / 2) / np.sqrt(variance)
+    away = np.log(np.array(strikes) / 100) / np.sqrt(variance)
+    bounds = sign * (norm.ppf(t.cdf(away, 5, scale=math.sqrt(3 / 5))) + np.sqrt(variance) / 2)
     correlation = covariance / np.sqrt(np.outer(variance, variance)) * np.outer(sign, sign)
     normal = multivariate_normal(
         cov=correlation + 1e-9 * np.eye(len(legs)),
@@ -66,14 +53,11 @@ def test_probabilities_agree_with_scipy(count):
         table = loadings @ loadings.T + rng.choice((0.02, 0.3)) * np.eye(5)
         table /= np.sqrt(np.outer(np.diag(table), np.diag(table)))
         now = EPOCH_MS + rng.randrange(1, 3600) * 1000
-        model, prices = market(
-            now=now, correlation={(a, b): table[a, b] for a in Asset for b in Asset if a < b}
-        )
         lean, lengths = (
             rng.random() < 0.5,
             rng.sample((60, 300, 900, 3600, 14_400, 86_400), rng.randint(1, 3)),
         )
-        legs, strikes = {}, {}
+        legs, openings = {}, {}
         while len(legs) < count:
             g = leg(
                 rng.choice(list(Asset)),
@@ -82,16 +66,16 @@ def test_probabilities_agree_with_scipy(count):
                 rng.choice((0, 0, 1)),
                 now,
             )
-            legs[g.market_id], strikes[g.market_id] = g, 100
+            legs[g.market_id] = g
             if g.start_at_ms < now:
                 spread = VOLATILITY[g.price_asset] * math.sqrt((now - g.start_at_ms) / YEAR_MS)
-                strikes[g.market_id] = 100 * math.exp(rng.gauss(0, 0.5 * spread))
-                prices.set_strike(
-                    g.price_asset, g.start_at_ms, g.price_duration_secs, strikes[g.market_id]
-                )
+                openings[g.price_asset, g.start_at_ms] = 100 * math.exp(rng.gauss(0, 0.5 * spread))
+        strikes = [openings.get((g.price_asset, g.start_at_ms), 100) for g in legs.values()]
+        pairs = {(a, b): table[a, b] for a in Asset for b in Asset if a < b}
+        model = opened(openings, now, correlation=pairs)
         if isinstance(quote := model(rfq(*legs.values())), Quote):
             checked += 1
-            expected = reference(list(legs.values()), list(strikes.values()), now, table, checked)
+            expected = reference(list(legs.values()), strikes, now, table, checked)
             assert abs(model.probability(list(legs.values())) - expected) <= min(
                 0.002, 0.02 * expected
             )
@@ -100,10 +84,10 @@ def test_probabilities_agree_with_scipy(count):
 
 @pytest.mark.parametrize("others", [1, 2, 4])
 def test_a_bet_on_a_range_agrees_with_scipy(others):
-    model, prices = market(now=(now := EPOCH_MS + 250_000))
+    now, openings = EPOCH_MS + 250_000, {(asset, EPOCH_MS): 100 for asset in Asset}
     legs = [leg(seconds=60, ahead=0, now=now), leg(up=False, ahead=0, now=now)]
     legs += [leg(Asset(n), seconds=900, ahead=0, now=now) for n in range(1, others + 1)]
-    prices.set_strike(BTC, legs[0].start_at_ms, 60, 99.97)
+    model = opened(openings | {(BTC, legs[0].start_at_ms): 99.97}, now)
     table = 0.8 + 0.2 * np.eye(5)
     expected = reference(legs, [99.97] + [100] * (others + 1), now, table, 0)
     assert model.probability(legs) == pytest.approx(expected, rel=0.01)
@@ -124,7 +108,7 @@ def test_the_stated_error_bounds_hold():
 def test_the_textbook_case():
     model, _ = market()
     assert 1 / model.probability([leg(BTC), leg(ETH)]) == pytest.approx(2.515, abs=0.003)
-    assert model(rfq(leg(BTC), leg(ETH))) == Quote(pytest.approx(25_152 * 0.98, rel=0.001), 10**6)
+    assert model(rfq(leg(BTC), leg(ETH))) == Quote(pytest.approx(25_152 * 0.98, rel=0.004), 10**6)
 
 
 def test_independent_groups_multiply_and_repeats_collapse():
@@ -138,28 +122,88 @@ def test_perfectly_correlated_assets_are_one_bet():
     assert chance([leg(BTC), leg(ETH, up=False), leg(SOL)]) == Decline("odds_out_of_range")
 
 
+def test_the_tails_are_students():
+    points = [*np.linspace(-8, 8, 4001), -63.9, 20, 63.9]
+    expected = -np.sign(points) * norm.ppf(t.cdf(-np.abs(points), 5, scale=math.sqrt(3 / 5)))
+    assert list(map(_tails.as_normal, points)) == pytest.approx(expected, abs=1e-5)
+    assert _tails.as_normal(1e300) == -_tails.as_normal(-64) > 6
+
+
+def test_configured_volatility_is_the_standard_deviation_of_a_year():
+    deviation, steps = 0.5 * math.sqrt(280_000 / YEAR_MS), np.linspace(0.01, 25, 1250)
+    above = [
+        market(100 * math.exp(-step * deviation))[0]._move_of(leg(ahead=0), NOW, False).high
+        for step in steps
+    ]
+    assert np.sum(4 * steps * norm.cdf(above)) * 0.02 == pytest.approx(1, abs=0.02)
+
+
 def test_windows_that_end_together_bet_on_one_move():
-    model, prices = market(now=(now := EPOCH_MS + 280_000))
+    now = EPOCH_MS + 280_000
     short, long = leg(seconds=60, ahead=0, now=now), leg(up=False, ahead=0, now=now)
-    prices.set_strike(BTC, short.start_at_ms, 60, 99.98)
+    model = opened({(BTC, EPOCH_MS): 100, (BTC, short.start_at_ms): 99.98}, now)
     between = model.probability([short]) + model.probability([long]) - 1
     assert model.probability([short, long]) == pytest.approx(between)
-    prices.set_strike(BTC, short.start_at_ms, 60, 100.02)
+    model = opened({(BTC, EPOCH_MS): 100, (BTC, short.start_at_ms): 100.05}, now)
     assert model(rfq(short, long)) == Decline("contradictory_legs")
 
 
-def test_the_venues_strike_beats_the_feeds():
-    model, prices = market(100.1)
-    assert model.probability([leg(ahead=0)]) > 0.7
-    prices.set_strike(BTC, EPOCH_MS, 300, 100.2)
-    assert model.probability([leg(ahead=0)]) < 0.3
+def margin(model, *legs):
+    return 1 - model(rfq(*legs)).odds / 10_000 * model.probability(legs)
 
 
 def test_the_margin_widens_as_a_window_ends():
-    odds = [
-        market(now=EPOCH_MS + at)[0](rfq(leg(ahead=0))).odds for at in (200_000, 260_000, 285_000)
-    ]
-    assert odds[0] > 19_590 > odds[1] > odds[2] > 18_500
+    times = (200_000, 260_000, 285_000)
+    margins = [margin(market(now=EPOCH_MS + at)[0], leg(ahead=0)) for at in times]
+    assert 0.02 < margins[0] < margins[1] < margins[2]
+
+
+def test_the_margin_grows_with_the_odds():
+    model, run = market()[0], [leg(ahead=n) for n in range(1, 6)]
+    margins = [margin(model, *run[:count]) for count in (1, 3, 5)]
+    assert margins == pytest.approx([0.02, 0.0346, 0.049], abs=0.001)
+    assert margin(market(odds_margin_bps=0)[0], *run) == pytest.approx(0.02, abs=0.001)
+
+
+@pytest.mark.parametrize("up", [True, False])
+def test_an_old_price_costs_as_much_as_a_slow_feed_and_only_in_an_open_window(up):
+    def margins(age_ms, delay):
+        prices = market()[1]
+        model = Model(prices, lambda: NOW + age_ms, volatility=VOLATILITY, feed_delay_seconds=delay)
+        return margin(model, leg(up=up, ahead=0)), margin(model, leg(up=up))
+
+    current, old, slow = margins(0, 0), margins(3000, 0), margins(0, 3)
+    assert current == pytest.approx((0.02, 0.02), abs=0.001)
+    assert old == pytest.approx(slow, abs=0.002)
+    assert (old[0] > 0.1, old[1]) == (True, current[1])
+
+
+def fill(name, micros, *sides):
+    legs = tuple(f"{n}:{way}" for n, (_, way) in enumerate(sides, 5))
+    windows = tuple(asset and f"{asset} 300 {EPOCH_MS}" for asset, _ in sides)
+    return Commitment(id=name, at_ms=0, liability_micros=micros, legs=legs, windows=windows)
+
+
+def test_it_quotes_worse_on_what_adds_to_the_largest_exposure():
+    inventory = Inventory(1000, [fill("old", 300, ("BTC", "up"), ("BTC", "up"), ("ETH", "down"))])
+    plain, leaning = market()[0], market(inventory=inventory)[0]
+
+    def lean(*legs):
+        return round(1 - leaning(rfq(*legs)).odds / plain(rfq(*legs)).odds, 3)
+
+    assert [lean(leg()), lean(leg(up=False)), lean(leg(ETH)), lean(leg(SOL))] == [0.03, 0, 0, 0]
+    inventory.on_event(events.Filled(fill("new", 200, ("BTC", "down"))))
+    assert (lean(leg()), lean(leg(), leg(ETH, up=False, ahead=2))) == (0.01, 0.03)
+    inventory.on_event(events.FillAmended("new", fill("named", 5000, ("BTC", "down"))))
+    assert (lean(leg()), lean(leg(up=False))) == (0, 0.1)
+    inventory.on_event(events.Settled("named", "won", 1, 0))
+    inventory.on_event(events.FillReleased("old", "ended"))
+    assert (lean(leg()), inventory._net, inventory._fills) == (0, {}, {})
+
+
+def test_an_event_market_is_an_exposure_of_its_own():
+    inventory = Inventory(1000, [fill("1", 500, ("", "down")), fill("no legs", 500)])
+    assert (inventory.load([EVENT]), inventory.load([leg(up=False)])) == (0.5, 0)
 
 
 EVENT = Leg(5, 0, MarketKind.MENTION, Direction.DOWN, 0, BTC, 0)
@@ -217,66 +261,12 @@ def test_a_supplied_probability_prices_an_event():
         {"correlation": {(BTC, ETH): 0.9, (ETH, BTC): 0.8}},
         {"margin_bps": 9900},
         {"volatility": {BTC: 50}},
+        {"odds_margin_bps": -1},
+        {"lean_bps": 10_000},
+        {"feed_delay_seconds": math.nan},
         {"probabilities": {1: 1}},
     ],
 )
 def test_impossible_settings_are_refused(options):
     with pytest.raises(UsageError, match=next(iter(options))):
         market(**options)
-
-
-def test_the_feed_gives_volatility_and_opening_prices_for_hours():
-    venue, prices = LongshotVenue(rfqs_per_second=0), Prices()
-    world = World(venue, FeedVenue(venue))
-    world.latency = (0, 0)
-    client = world.add(PriceFeed("ws://sim/feed", prices))
-    model = Model(prices, lambda: world.now.wall_ms)
-    world.run(200)
-    assert model(rfq(leg(ahead=2))) == Decline("no_volatility: BTC")
-    world.run(9000)
-    assert prices._series[BTC].volatility == pytest.approx(0.5, rel=0.15)
-    window = venue.markets.window("BTC", 60, EPOCH_MS + 60_000)
-    strike = venue.markets.strike(window, world.now.wall_ms)
-    assert prices._series[BTC].price_at(window.start_ms, 5000) == pytest.approx(strike, rel=1e-8)
-    assert not client.of(events.Disconnected)
-
-
-def test_estimated_volatility_has_a_floor():
-    prices = Prices()
-    for seconds in range(-400, 21):
-        prices.update(BTC, 100 + (seconds > 0) / 100, EPOCH_MS + 1000 * seconds)
-    floored = Model(prices, lambda: NOW, volatility={BTC: 0.2}).probability([leg(ahead=0)])
-    assert Model(prices, lambda: NOW).probability([leg(ahead=0)]) == floored
-
-
-def test_the_feeds_frames():
-    hand = Hand(PriceFeed("ws://sim/feed", prices := Prices()))
-    hand.call("start")
-    assert sent(hand.call("connected")) == [
-        {"method": "subscribe", "subscription": {"type": "allMids"}}
-    ]
-    assert one(hand.feed("Websocket connection established."), events.Ignored)
-    assert one(
-        hand.feed({"channel": "allMids", "data": {"mids": {"BTC": "97000.5", "ETH": "?"}}}),
-        events.Ready,
-    )
-    assert (prices._series[BTC].price, prices._series[ETH].absurd) == (97000.5, True)
-    assert sent(hand.wait(15)) == [{"method": "ping"}]
-    assert hand.feed({"channel": "pong"}) == []
-    assert one(hand.feed({"channel": "error", "data": "no"}), events.VenueError)
-    with pytest.raises(UsageError):
-        hand.call("subscribe", ["trades"])
-
-
-@pytest.mark.parametrize(("version", "strikes"), [(1, 0), (2, 30 + 5 * 50 + 5 * 10 + 5 * 3)])
-def test_strikes_are_fetched_as_windows_open(version, strikes):
-    venue, prices, requests = LongshotVenue(version, rfqs_per_second=0), Prices(), []
-    world = World(venue)
-    world.add(StrikeFetcher("http://sim", prices), requests.append)
-    world.run(3005)
-    assert len(prices._strikes) == min(strikes, 256)
-    assert len(requests) < 2 * strikes + 20
-    if strikes:
-        window = venue.markets.window("BTC", 300, world.now.wall_ms)
-        expected = venue.markets.strike(window, world.now.wall_ms)
-        assert prices._strikes[BTC, window.start_ms, 300] == pytest.approx(expected)

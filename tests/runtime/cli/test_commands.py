@@ -214,4 +214,4 @@ def test_the_start_up_log_names_the_build(desk):
     desk.env["QUOTEWIRE_PURE"] = "1"
     desk.configure("longshot", url="ws://127.0.0.1:1")
     desk.bot()
-    desk.sees("the pure build, which is slower: QUOTEWIRE_PURE is set")
+    desk.sees("the pure build, which is slower: QUOTEWIRE_PURE asked for it")

@@ -100,7 +100,10 @@ def test_a_flood_of_fills_is_rate_limited_and_holds_up_no_halt():
             sent[second] = outbox.text()
             outbox.delivered(second)
     assert list(sent) == [0, 1, 2, 3, 60, 90, *range(120, 600, 60)]
-    assert sent[90] == "fill 87\nfill 88\nfill 89\nfill 90\nhalted\n(and 26 earlier on fills)"
+    assert sent[90].splitlines() == [
+        *("halted", "fill 87", "fill 88", "fill 89", "fill 90"),
+        "26 earlier messages about fills are left out.",
+    ]
 
 
 def test_a_failed_message_is_kept_and_tried_less_and_less_often():

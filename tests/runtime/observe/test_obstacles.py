@@ -107,3 +107,10 @@ def test_the_tally_follows_rfqs_to_profit():
     positions = watched.venue.exchange.positions.values()
     assert counted.profit_micros == sum(each.maker_profit for each in positions) != 0
     assert not watched.meter.read()
+
+
+def test_rfqs_that_expire_behind_a_slow_answer_are_blamed_on_the_strategy():
+    watched = Watched()
+    for detail in ("while the strategy priced it", *[""] * 9):
+        watched.obstacles.on_skip(events.Skipped("id", events.SkipReason.EXPIRED, detail))
+    assert "the strategy answers only after" in watched.obstacles.current(watched.world.time + 5)

@@ -1,5 +1,6 @@
 """What `run` and `status` show of a real bot."""
 
+import itertools
 import json
 import logging
 import os
@@ -12,6 +13,7 @@ import pytest
 
 from quotewire import Now
 from quotewire.testing import LongshotVenue
+from quotewire_runtime._observe import screen
 from quotewire_runtime._observe.screen import Screen
 from tests.runtime.bot.test_safety import Wired
 from tests.runtime.conftest import STRATEGY, eventually
@@ -87,6 +89,48 @@ def test_there_is_a_summary_each_minute(tmp_path, caplog):
         "2 RFQs, 2",
         "1 RFQ, 1",
     ]
+
+
+def test_the_logs_last_word_on_quoting_is_true(tmp_path, caplog):
+    wired, seconds = Wired(tmp_path), itertools.count()
+    venue = wired.bot.reporter._venues["longshot"]
+
+    def says(obstacle, *, quotes=False, wait=1):
+        caplog.clear()
+        venue.obstacles.current = lambda _: obstacle
+        if quotes:
+            wired.quotes()
+            wired.driver.flush()
+        for _ in range(wait):
+            wired.bot.reporter.keep_up(Now(next(seconds), 0))
+        return re.findall("is not quoting|can quote again", caplog.text)
+
+    with wired.bot._cleanup, caplog.at_level(logging.INFO, "quotewire"):
+        assert says("at its limit: total") == ["is not quoting"]
+        assert says(None) == []  # as after a reload: nothing has been quoted yet
+        assert says(None, quotes=True) == ["can quote again"]
+        assert says("at its limit: per_taker") == ["is not quoting"]
+        assert says(None, quotes=True) == []
+        assert says(None, wait=60) == ["can quote again"]
+
+
+@pytest.mark.parametrize(
+    ("line", "cut"),
+    [
+        ("0123456789", "0123456789"),
+        ("0123456789a", "0123456..."),
+        ("\x1b[1m01234\x1b[0m56789", "\x1b[1m01234\x1b[0m56789"),
+        ("01\x1b[1m23456789a\x1b[0mb", "01\x1b[1m23456\x1b[0m..."),
+    ],
+)
+def test_the_live_view_cuts_a_long_line_and_keeps_its_styles(line, cut):
+    assert screen._cut(line, 10) == cut
+
+
+def test_status_says_that_a_halted_bot_is_also_down(desk):
+    desk.configure("longshot", url="ws://127.0.0.1:9")
+    desk.run("halt", "bot.toml")
+    assert "halted by an operator; and the bot is not running" in desk.run("status", "bot.toml").stdout
 
 
 def test_on_a_terminal_run_shows_the_live_view_below_a_strategys_prints(desk):

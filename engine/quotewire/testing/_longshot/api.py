@@ -47,6 +47,8 @@ class Api:
             ):
                 at_ms = int(query.get("window_start_ms", now_ms))
                 window = markets.window(query["asset"], int(query["duration_secs"]), at_ms)
+                if (window.asset, window.duration_secs) == self._habits.unlisted:
+                    raise Refusal(404, "no such market")
                 return {"market": self._market(window)}
             case (1, "GET", ["mention-markets"]) | (2, "GET", ["markets"]):
                 rows = [self._market(markets.by_id(number, now_ms)) for number in EVENT_IDS]
@@ -204,7 +206,8 @@ class Api:
             return row | {"market_type": "mentions", "title": f"Simulated event {market.id}"}
         window = {"asset": market.asset, "duration_secs": market.duration_secs}
         row["market_type"] = "crypto"
-        published = round(strike * 1e6) if strike and self._version == 2 else None
+        is_stored = self._venue.now.wall_ms >= market.start_ms + 1000 * self._habits.strike_delay
+        published = round(strike * 1e6) if strike and is_stored and self._version == 2 else None
         return (
             row | window | {"betting_closes_at_ms": market.end_ms, "open_strike_micros": published}
         )

@@ -4,7 +4,8 @@ import base64
 from dataclasses import dataclass, field
 from typing import Any
 
-from quotewire.testing._longshot.markets import ASSETS, Leg
+from quotewire.testing._longshot.markets import Leg
+from quotewire.testing._longshot.path import ASSETS
 
 
 @dataclass

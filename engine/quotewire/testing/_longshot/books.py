@@ -25,7 +25,7 @@ class Books:
 
     def available(self, wallet: str) -> int:
         profit = sum(_profit_of(position, wallet) for position in self._positions(wallet))
-        return BALANCE_MICROS + profit - self.reserved(wallet)
+        return BALANCE_MICROS + self._exchange.banked[wallet] + profit - self.reserved(wallet)
 
     # Lists may lag.
 

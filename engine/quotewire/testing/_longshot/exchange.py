@@ -1,12 +1,14 @@
 """Longshot behind the gateway: takers, rival makers, auctions and settlement."""
 
+from collections import Counter
 from collections.abc import Callable
 from random import Random
 from typing import Any
 
 from quotewire.testing._longshot.auction import Auction, Bid, Position
 from quotewire.testing._longshot.habits import LongshotHabits
-from quotewire.testing._longshot.markets import ASSETS, EVENT_IDS, Leg, Markets
+from quotewire.testing._longshot.markets import EVENT_IDS, Leg, Markets
+from quotewire.testing._longshot.path import ASSETS
 from quotewire.testing._world.venue import Venue
 
 KEEP_AUCTIONS_FOR = 900.0
@@ -30,6 +32,7 @@ class Exchange:
         self.markets = markets
         self.auctions: dict[str, Auction] = {}
         self.positions: dict[str, Position] = {}  # oldest first; rivals' are not kept
+        self.banked: Counter[str] = Counter()  # makers' profit on positions that are forgotten
         self._venue = venue
         self._rivals = rivals
         self._broadcast = broadcast
@@ -182,6 +185,9 @@ class Exchange:
         for final_ms in {self.markets.fate(market)[0] for market, _ in position.legs}:
             wait = max(final_ms - self._venue.now.wall_ms, 0) / 1000 + self.habits.settlement_delay
             self._venue.after(wait, lambda: self._review(position))
+
+    def forget(self, position: Position) -> None:
+        self.banked[position.maker] += self.positions.pop(position.id).maker_profit
 
     def leg_outcomes(self, position: Position, at_ms: int) -> list[str]:
         """The taker's."""

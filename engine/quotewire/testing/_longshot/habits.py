@@ -30,3 +30,9 @@ class LongshotHabits(Habits):
     payout_caps: bool = answers(False, True)  # early v2 kept v1's route
     sports_closed: bool = answers(False, True)  # by a profit cap of 0
     ping_unit_ms: float | None = answers(1.0, 1000.0, 0.001, None)
+    strike_delay: float = answers(0.0, 3.0)  # seconds for which a new window's strike is null
+    unlisted: tuple[str, int] | None = answers(None, ("HYPE", 300))  # its look-up finds nothing
+    # The price feed is another exchange's. Its gap to the venue's prices wanders about this much.
+    feed_gap_bps: float = answers(0.0, -3.0, 8.0)
+    feed_lag: float = answers(0.0, 0.3, 1.0)
+    mids_every: int = answers(1, 2)  # seconds

@@ -1,4 +1,4 @@
-"""Longshot's simulated markets: one correlated price path, from which everything settles."""
+"""Longshot's simulated markets: one price path, from which everything settles."""
 
 import math
 from dataclasses import dataclass
@@ -6,17 +6,13 @@ from random import Random
 from statistics import NormalDist
 
 from quotewire.testing._longshot.habits import LongshotHabits
+from quotewire.testing._longshot.path import ASSETS, STEP_MS, InventedPath
 
-ASSETS = ("BTC", "ETH", "SOL", "XRP", "HYPE")
 DURATIONS = (60, 300, 900, 3600, 14_400, 86_400)
-VOLATILITY = dict(zip(ASSETS, (0.5, 0.65, 0.8, 0.8, 1.1), strict=True))
-CORRELATION = 0.8
 EVENT_IDS = range(900_001, 900_121)
-STEP_MS = 1000
 DISPUTE_MS = 1_300_000
 
 _FIRST_WINDOW_ID = 1_000_000
-_YEAR_MS = 365 * 86_400_000
 _NORMAL = NormalDist()
 _COMMON_FACTOR = [(z / 4, _NORMAL.pdf(z / 4) / 4) for z in range(-20, 21)]
 
@@ -38,10 +34,11 @@ Leg = tuple[Market, str]  # and "up" or "down"
 
 class Markets:
     def __init__(self, rng: Random, habits: LongshotHabits) -> None:
-        self._rng, self._habits = rng, habits
+        self._habits = habits
+        self._path = InventedPath(rng)
         self.traded: dict[int, Market] = {}  # those whose times do not follow from their ids
         self.fates: dict[int, tuple[int, bool]] = {}  # when it is final, and whether it is voided
-        self._spot = dict(zip(ASSETS, (100_000.0, 3000.0, 150.0, 2.0, 40.0), strict=True))
+        self._spot = self._path.spot
         self._first = self._spot
         self._at_ms: int | None = None
         self._started_ms = 0
@@ -53,17 +50,14 @@ class Markets:
             self._at_ms = self._started_ms = now_ms - now_ms % STEP_MS
         while self._at_ms + STEP_MS <= now_ms:
             self._at_ms += STEP_MS
-            common = self._rng.gauss() * math.sqrt(CORRELATION)
-            self._spot = {asset: self._step(asset, common) for asset in ASSETS}
+            self._spot = self._step(self._at_ms)
             if self._at_ms % 60_000 == 0:
                 self._by_minute[self._at_ms] = self._spot
                 self._by_minute.pop(self._at_ms - 2 * 86_400_000, None)
         return self._spot
 
-    def _step(self, asset: str, common: float) -> float:
-        deviation = VOLATILITY[asset] * math.sqrt(STEP_MS / _YEAR_MS)
-        shock = common + self._rng.gauss() * math.sqrt(1 - CORRELATION)
-        return self._spot[asset] * math.exp(deviation * shock - deviation**2 / 2)
+    def _step(self, at_ms: int) -> dict[str, float]:
+        return self._path.step()
 
     def window(self, asset: str, duration_secs: int, at_ms: int) -> Market:
         slot = at_ms // (1000 * duration_secs)
@@ -124,25 +118,24 @@ class Markets:
         return None if at_ms < final_ms else "voided" if voided else self.result(market, at_ms)
 
     def chance(self, legs: list[Leg], now_ms: int) -> float:
-        """The taker's true chance. Exact unless windows of different lengths overlap."""
+        """The taker's chance as rivals see it: they know the volatility, but not of jumps."""
         total = 1.0
-        windows: dict[tuple[int, int], list[tuple[float, int]]] = {}
+        windows: dict[tuple[int, int], list[tuple[float, float]]] = {}
         for market, direction in dict.fromkeys(legs):
             if market.asset is None or now_ms >= market.end_ms:
                 result = self.result(market, now_ms)
                 total *= 0.5 if result is None else result == direction
                 continue
-            left_ms = market.end_ms - max(now_ms - now_ms % STEP_MS, market.start_ms)
-            deviation = VOLATILITY[market.asset] * math.sqrt(left_ms / _YEAR_MS)
             strike = self.strike(market, now_ms)
+            left_ms = market.end_ms - max(now_ms - now_ms % STEP_MS, market.start_ms)
+            shared, own = self._path.deviations(market.asset, left_ms)
             lead = math.log(self._spot[market.asset] / strike) if strike else 0.0
+            way = 1 if direction == "up" else -1
             group = windows.setdefault((market.start_ms, market.end_ms), [])
-            group.append((lead / deviation - deviation / 2, 1 if direction == "up" else -1))
-        loading, rest = math.sqrt(CORRELATION), math.sqrt(1 - CORRELATION)
+            group.append((way * lead / own, way * shared / own))
         for group in windows.values():  # given the common factor, the legs are independent
             total *= sum(
-                weight
-                * math.prod(_NORMAL.cdf(sign * (d + loading * z) / rest) for d, sign in group)
+                weight * math.prod(_NORMAL.cdf(lead + loading * z) for lead, loading in group)
                 for z, weight in _COMMON_FACTOR
             )
         return total

@@ -15,7 +15,8 @@ from quotewire.testing._longshot.api import Api
 from quotewire.testing._longshot.auction import Bid
 from quotewire.testing._longshot.exchange import Exchange
 from quotewire.testing._longshot.habits import LongshotHabits
-from quotewire.testing._longshot.markets import ASSETS, Markets
+from quotewire.testing._longshot.markets import Markets
+from quotewire.testing._longshot.path import ASSETS
 from quotewire.testing._world.ethereum import checksummed, recover_personal
 from quotewire.testing._world.venue import BAD_INPUT, Venue
 
@@ -63,12 +64,15 @@ class LongshotVenue(Venue):
         self.quotes_per_second = quotes_per_second
         self.allowed = None if allowed is None else {wallet.lower() for wallet in allowed}
         self.habits = LongshotHabits()
-        self.markets = Markets(Random(self.rng.random()), self.habits)
-        self.exchange = Exchange(self, self.habits, self.markets, rivals, self._broadcast)
+        self.exchange = self._new_exchange(Random(self.rng.random()), rivals)
+        self.markets = self.exchange.markets
         self.counts: Counter[str] = Counter()  # of refusals, errors and accepted quotes
         self._api = Api(self, self.exchange, version)
         self._failed_logins = 0
         self._banned_until = 0.0
+
+    def _new_exchange(self, rng: Random, rivals: int) -> Exchange:
+        return Exchange(self, self.habits, Markets(rng, self.habits), rivals, self._broadcast)
 
     def send_error(self, socket: int, code: str) -> None:
         self.counts[code] += 1

@@ -17,6 +17,7 @@ from quotewire.testing._world.habits import Habits
 # What a handler raises when a client's JSON lacks a field, or holds the wrong kind of value.
 BAD_INPUT = (ValueError, KeyError, TypeError, AttributeError, ArithmeticError, RecursionError)
 MAX_INPUT = 16_384  # cut longer JSON, which makes it invalid, so that none can overflow the stack
+_compact_json = json.JSONEncoder(separators=(",", ":")).encode
 _GARBAGE: tuple[str | bytes, ...] = (
     "{not json",
     '{"type":"from_the_future","dt":999,"method":"news"}',
@@ -128,7 +129,7 @@ class Venue:
             return self.close(socket)
         if self._chance(self.faults.garbage):
             self.outbox.append((socket, self.rng.choice(_GARBAGE)))
-        text = frame if isinstance(frame, str) else json.dumps(frame, separators=(",", ":"))
+        text = frame if isinstance(frame, str) else _compact_json(frame)
         return self.outbox.append((socket, text))
 
     def send_unreliably(self, socket: int, frame: object) -> None:

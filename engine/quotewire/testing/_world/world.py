@@ -60,9 +60,13 @@ class World:
         end, steps = self.time + seconds, 0
         while not until():
             self._carry_outboxes()
-            timed: list[Venue | Machine] = [*self.venues, *(c.engine for c in self.clients)]
-            deadlines = [due for each in timed if (due := each.deadline) is not None]
-            due = min([end + 1, *deadlines, *(item[0] for item in self._queue[:1])])
+            due = self._queue[0][0] if self._queue else end + 1
+            for venue in self.venues:
+                if (deadline := venue.deadline) is not None and deadline < due:
+                    due = deadline
+            for client in self.clients:
+                if (deadline := client.engine.deadline) is not None and deadline < due:
+                    due = deadline
             steps = steps + 1 if due <= self.time else 0
             if steps > MAX_STEPS_AT_ONE_INSTANT:
                 raise RuntimeError(f"the world does not settle at {self.time:.3f} s")
@@ -84,6 +88,8 @@ class World:
 
     def _carry_outboxes(self) -> None:
         for venue in self.venues:
+            if not venue.outbox:
+                continue
             outbox, venue.outbox = venue.outbox, []
             for number, message in outbox:
                 if link := self._links.get(number):

@@ -127,6 +127,22 @@ def profit(steps: list[tuple[int, int]], now_ms: int) -> Chart | None:
     return Chart(paths, _time_ticks(start, end), y_ticks, tips)
 
 
+def calibration(series: dict[str, list[tuple[float, float, int]]]) -> Chart | None:
+    """Dots of an implied chance, a share won and a count, by style. Both axes go by the root."""
+    if not any(series.values()):
+        return None
+    along, up = _scale(0, 1), _scale(1, 0)
+    marks = (0.01, 0.05, 0.15, 0.3, 0.5, 0.75)
+    paths, tips = {"zero": "M0 100L100 0"}, []
+    for style, dots in series.items():
+        places = [(along(implied**0.5), up(won**0.5)) for implied, won, _ in dots]
+        paths[style] = "".join(f"M{x} {y}h0" for x, y in places)
+        for (x, _), (implied, won, bets) in zip(places, dots, strict=True):
+            tips.append((x - 1, 2.0, f"implied {implied:.1%}, won {won:.1%} of {bets:,}"))
+    x_ticks = [(along(mark**0.5), f"{mark:.0%}") for mark in marks]
+    return Chart(paths, x_ticks, [(up(mark**0.5), f"{mark:.0%}") for mark in (0, *marks, 1)], tips)
+
+
 def _scale(at_0: float, at_100: float) -> Scale:
     return lambda value: round(100 * (value - at_0) / (at_100 - at_0), 2)
 

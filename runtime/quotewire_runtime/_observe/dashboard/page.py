@@ -2,27 +2,23 @@
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
-from functools import partial
-
-import jinja2
-from markupsafe import Markup
 
 from quotewire import UsageError
 from quotewire._host import DAY_MS
 from quotewire_runtime._base.activity import Activity
-from quotewire_runtime._base.amounts import counted, dollars, duration, utc
+from quotewire_runtime._base.amounts import counted, dollars, percent
 from quotewire_runtime._base.clock import now
 from quotewire_runtime._base.errors import LedgerError
 from quotewire_runtime._base.log import redact
-from quotewire_runtime._base.text import printable
 from quotewire_runtime._ledger.database import MINUTES_KEPT, Database
 from quotewire_runtime._ledger.history import MINUTE_MS, FillRow, History
 from quotewire_runtime._ledger.in_force import DRY_RUN
 from quotewire_runtime._observe.dashboard import charts
+from quotewire_runtime._observe.dashboard.rendering import template
 from quotewire_runtime._observe.status import Status, StatusReader, Subject, left_out
-from quotewire_runtime._observe.status_text import amount_of, describe_differences
+from quotewire_runtime._observe.status_text import amount_of, describe_differences, why_not_quoting
 from quotewire_runtime._venues import VENUES
 
 FILLS_SHOWN, SKIPS_SHOWN, PROFIT_STEPS = 12, 6, 240
@@ -52,6 +48,7 @@ class VenueView:
         steps = history.profit_steps(since_ms, PROFIT_STEPS)
         self.profit_is_older = not steps
         self.profit = charts.profit(steps or history.profit_steps(0, PROFIT_STEPS), now_ms)
+        self.why = (why_not_quoting(status) or "").removeprefix("halted: ")
         self.fills: list[FillRow] = history.latest_fills(FILLS_SHOWN)
         self.is_unused = not (
             status["running"] or minutes or self.fills or status["liability_micros"]
@@ -80,7 +77,7 @@ class VenueView:
             )
         if amount := status["unexplained_micros"]:
             found.append(f"The venue has reserved {dollars(amount)} that no known fill explains.")
-        return found
+        return [sentence.replace("`", "") for sentence in found]
 
     @property
     def limits(self) -> list[Bar]:
@@ -100,49 +97,30 @@ class VenueView:
             "Accepted by the venue": activity.accepted,
             "Filled": activity.auctions_won,
         }
-        # An option RFQ is quoted on both sides, and again and again.
-        return _bars(stages, max(stages.values()))
+        bars = bars_of(stages, max(stages.values()))
+        # A resting quote is made for both sides, and again and again, so it is no share of RFQs.
+        return [replace(bar, remark="") for bar in bars] if self.venue.quotes_rest else bars
 
     @property
     def skips(self) -> list[Bar]:
         skips, whole = self.activity.main_skips(SKIPS_SHOWN), sum(self.activity.skips.values())
         if rest := whole - sum(skips.values()):
             skips["all other reasons"] = rest
-        return _bars(skips, whole)
+        return bars_of(skips, whole)
 
 
-def _bars(counts: dict[str, int], whole: int) -> list[Bar]:
+def bars_of(counts: dict[str, int], whole: int) -> list[Bar]:
     return [
         Bar(label, f"{count:,}", percent(count, whole), count / whole)
         for label, count in (counts.items() if whole else ())
     ]
 
 
-def percent(part: int, whole: int) -> str:
-    share = part / whole
-    return f"{share:.1%}" if 0 < share < 0.1 or 0.99 < share < 1 else f"{share:.0%}"
-
-
 class Page:
     def __init__(self, find: Callable[[], Subject]) -> None:
         self._find = find
         self._one_at_a_time = threading.Lock()  # however many tabs are open
-        environment = jinja2.Environment(
-            loader=jinja2.PackageLoader(str(__package__), ""),
-            autoescape=True,
-            finalize=_as_text,
-            undefined=jinja2.StrictUndefined,
-            trim_blocks=True,
-            lstrip_blocks=True,
-        )
-        environment.filters |= {
-            "dollars": dollars,
-            "duration": partial(duration, micro="\N{MICRO SIGN}s"),
-            "counted": counted,
-            "percent": percent,
-            "utc": lambda at_ms, form: utc(at_ms).strftime(form),
-        }
-        self._template = environment.get_template("page.html")
+        self._template = template("page.html")
 
     def render(self, period: str) -> str:
         period = period if period in PERIODS else DEFAULT_PERIOD
@@ -169,8 +147,3 @@ class Page:
             period=period,
             period_text=period_text,
         )
-
-
-def _as_text(value: object) -> object:
-    """Escaping leaves the characters that reorder or hide text, so those are spelt out."""
-    return printable(value) if isinstance(value, str) and not isinstance(value, Markup) else value

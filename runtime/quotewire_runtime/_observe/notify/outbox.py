@@ -5,6 +5,7 @@ from collections import deque
 
 BURST, ONE_MORE_EVERY = 4, 60.0  # messages on one topic, and then seconds
 LINES_PER_TOPIC = 4
+ROUTINE = ("fills", "summaries")
 FIRST_RETRY, LONGEST_RETRY = 5.0, 300.0
 
 
@@ -38,15 +39,20 @@ class Outbox:
         first = min((topic.due_at for topic in self._topics.values()), default=math.inf)
         return max(first, self._retry_at)
 
+    @property
+    def is_urgent(self) -> bool:
+        return any(topic.lines for name, topic in self._topics.items() if name not in ROUTINE)
+
     def text(self) -> str:
-        """All that is waiting, in order, whichever topic it is that has come due."""
-        lines = sorted(line for topic in self._topics.values() for line in topic.lines)
+        """All that is waiting, whichever topic has come due. A phone shows only its start."""
+        topics = self._topics.items()
+        lines = sorted((name in ROUTINE, *line) for name, topic in topics for line in topic.lines)
         left_out = [
-            f"(and {topic.count - len(topic.lines):,} earlier on {name})"
-            for name, topic in self._topics.items()
+            f"{topic.count - len(topic.lines):,} earlier messages about {name} are left out."
+            for name, topic in topics
             if topic.count > len(topic.lines)
         ]
-        return "\n".join([*(line for _, line in lines), *left_out])
+        return "\n".join([*(line for *_, line in lines), *left_out])
 
     def delivered(self, now: float) -> None:
         self._retry_in = FIRST_RETRY

@@ -82,16 +82,16 @@ def _serve(endpoint: Any, title: str, inbox: Inbox) -> None:
                 message = inbox.get_nowait()
             is_last = True
         if (is_last or outbox.due_at <= time.monotonic()) and (text := outbox.text()):
-            if _send(endpoint, title, text):
+            if _send(endpoint, title, text, "warning" if outbox.is_urgent else "info"):
                 outbox.delivered(time.monotonic())
             else:
                 outbox.failed(time.monotonic())
                 _report(FAILED)
 
 
-def _send(endpoint: Any, title: str, text: str) -> bool:
+def _send(endpoint: Any, title: str, text: str, kind: str) -> bool:
     try:
-        return bool(endpoint.notify(body=text, title=title, body_format="text"))
+        return bool(endpoint.notify(body=text, title=title, notify_type=kind, body_format="text"))
     except Exception:
         return False
 

@@ -2,11 +2,9 @@
 
 import dataclasses
 import re
-from collections.abc import Callable
-from random import Random
 from typing import Any
 
-from quotewire import Commitment, Decline, UsageError, longshot
+from quotewire import Commitment, UsageError, longshot
 from quotewire.longshot._host import describe_terms
 from quotewire.signing import Signer
 from quotewire_runtime._config.keys import Keys
@@ -17,9 +15,8 @@ from quotewire_runtime._venues.longshot.journal import RawRfqs
 from quotewire_runtime._venues.longshot.settings import TEMPLATE, Settings
 from quotewire_runtime._venues.longshot.simulation import LongshotSimulation
 from quotewire_runtime._venues.longshot.taker import MAKER_KEY, LongshotTaker
-from quotewire_runtime._venues.venue import AnyStrategy, Part, Setup, Venue
+from quotewire_runtime._venues.venue import Part, Setup, Venue
 
-MODEL_CLOCK_ERROR_MS = 2000
 # These name the quotes that the real key signed. Without them, acks match by RFQ.
 _QUOTE_TOKENS = re.compile(r'"(quote_fingerprint|client_quote_id)"\s*:\s*"[^"]*"')
 
@@ -42,13 +39,18 @@ class Longshot(Venue[Settings]):
         return account.address
 
     def parts(self, section: Settings, setup: Setup) -> dict[str, Part]:
-        arguments, feeds, model = setup.arguments(section), dict[str, Part](), None
+        arguments, feeds = setup.arguments(section), dict[str, Part]()
         limits = self.limits(section, live=setup.live)
-        if setup.wants_model:
-            model, feeds = _model(section, setup.seed, lambda: maker)
+        prices = model = None
+        if setup.wants_model or (setup.quoting and section.price_feed):
+            from quotewire_runtime._venues.longshot.model import ModelStrategy, price_feeds
+
+            prices, feeds = price_feeds(section, setup)
+            if setup.wants_model:
+                model = ModelStrategy(section, prices, setup.snapshot, lambda: maker)
         api_url = section.api if setup.quoting else None
         maker: longshot.Maker = longshot.Maker(
-            strategy=setup.strategy(model),
+            strategy=setup.strategy(model, prices),
             signer=self.account(section, setup.keys),
             limits=limits,
             subscribe=section.subscribe,
@@ -83,29 +85,3 @@ class Longshot(Venue[Settings]):
 
     def for_other_key(self, message: str) -> str:
         return _QUOTE_TOKENS.sub(r'"\1":null', message)
-
-
-def _model(
-    section: Settings, seed: int, maker: Callable[[], longshot.Maker]
-) -> tuple[AnyStrategy, dict[str, Part]]:
-    from quotewire import parlay  # NumPy is loaded only by those who use it
-
-    settings = {k: v for k, v in dataclasses.asdict(section.model).items() if v is not None}
-    url = required(settings.pop("feed_url", None), "longshot.model.feed_url", '"wss://..."')
-    prices = parlay.Prices()
-    feeds = {"feed": Part(parlay.PriceFeed(url, prices, rng=Random(seed)), is_feed=True)}
-    if section.api and section.version != 1:
-        feeds["strikes"] = Part(
-            parlay.StrikeFetcher(section.api, prices), section.api, is_feed=True
-        )
-    try:
-        model = parlay.Model(prices, lambda: maker().now.wall_ms, **settings)
-    except UsageError as error:
-        raise UsageError(f"longshot.model: {error}") from None
-
-    def priced_in_time(rfq: longshot.Rfq) -> object:
-        engine = maker()  # the model tells the time by our clock, as the prices are stamped by it
-        wrong = abs(engine.now.wall_ms - engine.venue_time_ms) > MODEL_CLOCK_ERROR_MS
-        return Decline("our clock is wrong; check NTP") if wrong else model(rfq)
-
-    return priced_in_time, feeds

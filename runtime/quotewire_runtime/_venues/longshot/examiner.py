@@ -52,7 +52,7 @@ class ParlayExaminer(Examiner[Rfq]):
             "quotes_per_second": UNLIMITED_RATE,
             "subscribe": None,
         }
-        if (section.strategy or "").lower() == "model":
+        if (section.strategy or "").lower() == "model" or section.price_feed:
             self.warm_up = (section.model.warm_up_seconds or 300) + 10
         self._version, self._max_legs = version, LAYOUTS[version].max_legs
         self._event_kind = MarketKind.MENTION if version == 1 else MarketKind.BINARY_EVENT

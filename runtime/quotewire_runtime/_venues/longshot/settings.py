@@ -32,11 +32,11 @@ per_quote = "100"
 
 # [longshot.params]             # your own settings; a strategy class gets them in its context
 
-[longshot.model]                # read only when strategy = "model"
+[longshot.model]                # read when strategy = "model", or with price_feed = true above
 feed_url = "ws://127.0.0.1:3001/feed"
-margin_bps = 200
-correlation = 0.8
-volatility = { BTC = 0.5, ETH = 0.65, SOL = 0.8, XRP = 0.8, HYPE = 1.1 }
+margin_bps = 200                # the least; doubt, long odds and our inventory add to it
+feed_delay_seconds = 1          # how much sooner than your feed the fastest taker sees a price
+# warm_up_seconds = 300         # the first run quotes once it has measured volatility for this long
 
 # [metrics]                     # /metrics and /health, on 127.0.0.1
 # port = 9464
@@ -95,6 +95,9 @@ class Model:
     feed_url: str | None = setting(read.url("wss", "ws"))
     margin_bps: int | None = setting(read.whole(0, 9000))
     late_margin_bps: int | None = setting(read.whole(0, 9000))
+    odds_margin_bps: int | None = setting(read.whole(0, 9000))
+    lean_bps: int | None = setting(read.whole(0, 9000))
+    feed_delay_seconds: float | None = setting(read.number(0, 3600))
     correlation: object = setting(_correlation)
     volatility: object = setting(read.table_of(_asset, read.number(0.001, 10)))
     volatility_floor: float | None = setting(read.number(0.001, 10))
@@ -114,6 +117,7 @@ class Settings(HttpSection):
     subscribe: tuple[str, ...] = setting(read.topics(topic), ("all",))
     signer: str = setting(read.signer, "presigned")
     login_domain: str = setting(read.text, "longshot.xyz")
+    price_feed: bool = setting(read.flag, False)
     limits: Limits = section(Limits)
     model: Model = section(Model)
 

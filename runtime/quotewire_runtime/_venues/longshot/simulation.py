@@ -5,12 +5,12 @@ from typing import Any
 
 from quotewire import Now, testing
 from quotewire.testing import FeedVenue, LongshotVenue
-from quotewire.testing._host import CORRELATION, VOLATILITY
+from quotewire.testing._host import VOLATILITY
 from quotewire_runtime._config.keys import Keys
 from quotewire_runtime._venues.flags import flag
 from quotewire_runtime._venues.longshot.examiner import ParlayExaminer
 from quotewire_runtime._venues.longshot.settings import Settings
-from quotewire_runtime._venues.simulated import Examiner, Showcase, Simulation, Table
+from quotewire_runtime._venues.simulated import Backtester, Examiner, Showcase, Simulation, Table
 
 SETTLED_WITHIN = 1500  # seconds; the simulator's longest parlay ends sooner
 
@@ -42,6 +42,11 @@ class LongshotSimulation(Simulation):
         urls = {"url": origin + LongshotVenue.socket_path, "api_url": None}
         return settings | urls | {"model": model}
 
+    def backtester(self) -> Backtester:
+        from quotewire_runtime._venues.longshot.backtest import ParlayBacktester  # loads NumPy
+
+        return ParlayBacktester()
+
     def showcase(self) -> Showcase:
         return _Showcase(LongshotVenue(seed=None, rfqs_per_second=12))
 
@@ -52,7 +57,7 @@ class LongshotSimulation(Simulation):
 
 class _Showcase(Showcase):
     def __init__(self, venue: LongshotVenue) -> None:
-        model = {"correlation": CORRELATION, "volatility": VOLATILITY}
+        model = {"volatility": VOLATILITY}  # there is no time to estimate it
         limits = {"total": 200_000, "per_quote": 300, "per_market": 25_000, "per_asset": 100_000}
         settings = {"strategy": "model", "model": model, "limits": limits}
         super().__init__([venue, FeedVenue(venue)], settings)

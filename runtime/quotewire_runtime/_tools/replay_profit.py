@@ -1,0 +1,71 @@
+"""What a replay's fills made, as far as the recording holds their outcomes."""
+
+from decimal import Decimal
+
+from quotewire import Commitment, Event, events
+from quotewire._host import to_micros
+from quotewire_runtime._base.amounts import counted, dollars
+
+MAX_QUOTES = 20_000  # that await their auction
+
+
+class Profit:
+    """The auctions stay as they were. Our quote takes a recorded fill if it is at least as good."""
+
+    def __init__(self) -> None:
+        self._quotes: dict[str, Commitment] = {}  # by RFQ
+        self._open: dict[str, tuple[Commitment, Commitment | None]] = {}  # a fill, and our quote
+        self._recorded = self._replayed = self._settled = self._unsettled = self._missed = 0
+
+    def on_event(self, event: Event) -> None:
+        if isinstance(event, events.NewQuote):
+            self._quotes[event.commitment.request_id] = event.commitment
+            if len(self._quotes) > MAX_QUOTES:
+                del self._quotes[next(iter(self._quotes))]
+        elif isinstance(event, events.Filled):
+            fill = event.fill  # one that names no RFQ was found at the venue, and is no one's doing
+            self._open[fill.id] = (
+                fill,
+                self._quotes.get(fill.request_id, None if fill.request_id else fill),
+            )
+        elif isinstance(event, events.FillAmended) and (known := self._open.pop(event.id, None)):
+            self._open[event.fill.id] = event.fill, event.fill if known[0] is known[1] else known[1]
+        elif isinstance(event, events.Settled) and event.estimated:
+            self._open.pop(event.id, None)
+            self._unsettled += 1
+        elif isinstance(event, events.Settled):
+            self._settled += 1
+            self._recorded += event.profit_micros
+            known = self._open.pop(event.id, None)
+            self._replayed += self._on_our_terms(event, *known) if known else event.profit_micros
+
+    def _on_our_terms(self, end: events.Settled, fill: Commitment, ours: Commitment | None) -> int:
+        if ours is None or ours.price < fill.price:
+            self._missed += 1
+            return 0
+        stake = min(ours.size, fill.size)
+        if (stake, ours.price) == (fill.size, fill.price):
+            return end.profit_micros
+        gain = {"won": stake, "lost": stake * (1 - ours.price)}.get(end.outcome, Decimal(0))
+        return to_micros(gain)
+
+    def figures(self) -> dict[str, int | None]:
+        return {
+            "profit_micros": self._replayed if self._settled else None,
+            "recorded_profit_micros": self._recorded if self._settled else None,
+            "settled_fills": self._settled,
+            "missed_fills": self._missed,
+            "unsettled_fills": self._unsettled + len(self._open),
+        }
+
+    def rows(self) -> dict[str, str]:
+        rows = {}
+        if self._settled:
+            fills = counted(self._settled - self._missed, "settled fill")
+            rows["profit"] = f"{dollars(self._replayed, signed=True)} on {fills}"
+        if self._missed or self._replayed != self._recorded:
+            fills = counted(self._settled, "settled fill")
+            rows["as recorded"] = f"{dollars(self._recorded, signed=True)} on {fills}"
+        if unsettled := self._unsettled + len(self._open):
+            rows["not counted"] = f"{counted(unsettled, 'fill')} with no outcome in the recording"
+        return rows
