@@ -23,7 +23,9 @@ def _one(directory: Path, days: float) -> dict[str, float]:
     (directory / "bot.toml").write_text(CONFIG)
     command = [sys.executable, "-m", "quotewire_runtime", "backtest", "bot.toml", "--prices"]
     began, quiet = time.monotonic(), subprocess.DEVNULL
-    with subprocess.Popen([*command, "prices.csv"], cwd=directory, stdout=quiet, stderr=quiet) as run:
+    with subprocess.Popen(
+        [*command, "prices.csv"], cwd=directory, stdout=quiet, stderr=quiet
+    ) as run:
         _, status, usage = os.wait4(run.pid, 0)
     if status:
         raise RuntimeError("the backtest failed")

@@ -21,7 +21,7 @@ def main() -> None:
     _flush_or_drop(sys.stderr)
     if command in ("run", "halt"):  # what these print matters less than their exit codes
         _flush_or_drop(sys.stdout)
-    if command in ("run", "replay", "check"):  # a strategy may have left threads or workers
+    if command in ("run", "replay", "check", "backtest"):  # a strategy may have left threads
         from quotewire_runtime._bot.signals import leave_soon
 
         with suppress(OSError, ValueError):

@@ -1,7 +1,7 @@
 """From one price leg to the move that wins it."""
 
-from collections.abc import Mapping
 import math
+from collections.abc import Mapping
 from math import inf
 
 from quotewire.longshot import Asset, Direction, Leg

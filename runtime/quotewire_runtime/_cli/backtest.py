@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -77,6 +78,7 @@ def backtest(
         else:
             market = test.invented_market(INVENTED_FROM_MS, round(3600 * (hours or INVENTED_HOURS)))
         out = keep_stdout_for_the_report()
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # the bar has a cursor to restore
         try:
             test.run(market, cleanup.enter_context(_progress()), show)
         except BaseExceptionGroup as group:

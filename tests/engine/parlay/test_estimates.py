@@ -66,7 +66,7 @@ def test_estimated_correlations_are_always_possible_together():
     prices, rng = Prices(), Random(0)
     estimate = prices._correlation
     for minute in range(300):
-        for (a, b), pair in estimate.pairs.items():
+        for (_, b), pair in estimate.pairs.items():
             if minute > 100 or b < 3:
                 pair.mean, pair.weight = rng.choice((-1, 1, rng.uniform(-1, 1))), 500
         estimate.add(0, 1, 0, 0, 60_000 * (minute + 1))
@@ -109,7 +109,7 @@ def test_a_restart_keeps_the_estimates_and_the_open_windows_but_not_the_price():
 
 
 def test_a_window_that_opened_while_we_were_down_is_declined():
-    walk = restarted(Walk().run(590), 20).run(1)
+    walk = restarted(Walk().run(1190), 20).run(1)
     assert walk.model()(rfq(walk.leg(ahead=0))) == Decline("no_strike: BTC")
     assert isinstance(walk.model()(rfq(walk.leg(ahead=0, seconds=900))), Quote)
 

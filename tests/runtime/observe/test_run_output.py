@@ -130,7 +130,9 @@ def test_the_live_view_cuts_a_long_line_and_keeps_its_styles(line, cut):
 def test_status_says_that_a_halted_bot_is_also_down(desk):
     desk.configure("longshot", url="ws://127.0.0.1:9")
     desk.run("halt", "bot.toml")
-    assert "halted by an operator; and the bot is not running" in desk.run("status", "bot.toml").stdout
+    assert (
+        "halted by an operator; and the bot is not running" in desk.run("status", "bot.toml").stdout
+    )
 
 
 def test_on_a_terminal_run_shows_the_live_view_below_a_strategys_prints(desk):

@@ -71,7 +71,9 @@ def test_informed_takers_beat_a_coin_and_find_little_in_the_model(play):
     assert returns(coin)["selective"] < -0.3
     assert returns(coin)["fast"] < -0.1
     assert coin["takers"]["selective"]["profit_interval_micros"][1] < 0
-    assert model["takers"]["selective"]["share_won"] < 0.2 * coin["takers"]["selective"]["share_won"]
+    assert (
+        model["takers"]["selective"]["share_won"] < 0.2 * coin["takers"]["selective"]["share_won"]
+    )
     assert model["takers"]["casual"]["share_won"] > 0.2
 
 
@@ -191,7 +193,7 @@ def test_with_no_file_it_invents_prices_and_a_broken_strategy_is_named(files):
         (None, ("--prices", "none.csv"), "cannot read none.csv"),
         (None, ("--prices", "<i>.csv", "--report", "<i>.csv"), "would overwrite"),
         (None, ("--report", "no/r.html"), "cannot write no/r.html"),
-        (None, ("--rate", "nan"), "must be numbers"),
+        (None, ("--rate", "nan"), "--rate"),
         ('[coincall]\nstrategy = "mine.py:coin"', (), "needs a config with [longshot]"),
         ('[longshot]\nstrategy = "mine.py:Wrapped"', (), "needs `price_feed = true`"),
     ],

@@ -48,7 +48,9 @@ SPELLINGS = {
     "two gzip members": gzip.compress(CLEAN[:30].encode()) + gzip.compress(CLEAN[30:].encode()),
     "gzip of utf-16": gzip.compress(CLEAN.encode("utf-16")),
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
-    "windows": ("Données de marché\n" + table(number=grouped("\xa0", ","), **SEMICOLONS)).encode("cp1252"),
+    "windows": ("Données de marché\n" + table(number=grouped("\xa0", ","), **SEMICOLONS)).encode(
+        "cp1252"
+    ),
     **{f"line ends {end!r}": CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\r\r\n", "\n\n")},
     **{f"separator {sep!r}": CLEAN.replace(",", sep) for sep in (";", "\t", "|", " , ")},
     "titles": "sep=,\nBTC, XRP and time\n\nExported 2026-03-12,,\n,,\n" + CLEAN + ",,\n \n",
@@ -99,9 +101,12 @@ def test_a_second_has_the_last_price_that_came_up_to_it(read):
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        *((f"{START + 99},{bad},1.4", "is not a price") for bad in ("abc", "-5", "0", "NaN", "inf")),
+        *(
+            (f"{START + 99},{bad},1.4", "is not a price")
+            for bad in ("abc", "-5", "0", "NaN", "inf")
+        ),
         (f"{START + 99},1e99,1.4", "is not a price"),
-        (f"{START + 99},٧٠١٠٠,1.4", "is not a price"),
+        (f"{START + 99},\u0667\u0660\u0661\u0660\u0660,1.4", "is not a price"),
         (f"{START + 99},701005,1.4", "BTC jumps from 70100.5 to 701005"),
         (f'{START + 99},"70100,5",1.4', "decimal mark"),
         (f"{START + 99},70,100.5,1.4", "4 cells, but line 1 names 3"),

@@ -24,7 +24,13 @@ class Quoted(events.NewQuote, frozen=True):
 
 @pytest.mark.parametrize(
     ("ours", "won", "lost"),
-    [((10, "2"), 10, -10), ((4, "2.5"), 4, -6), ((99, "3"), 10, -20), ((10, "1.9"), 0, 0), (None, 0, 0)],
+    [
+        ((10, "2"), 10, -10),
+        ((4, "2.5"), 4, -6),
+        ((99, "3"), 10, -20),
+        ((10, "1.9"), 0, 0),
+        (None, 0, 0),
+    ],
 )
 def test_our_quote_takes_a_recorded_fill_on_its_own_terms_if_it_is_as_good(ours, won, lost):
     for outcome, recorded, replayed in (("won", 10, won), ("lost", -10, lost), ("voided", 0, 0)):
@@ -71,7 +77,9 @@ def test_the_models_estimates_outlive_a_kill_and_go_into_the_recording(desk):
     def has_saved_a_volatility():
         with Database(desk.path / "quotewire.db") as ledger:
             saved = ledger.notes("longshot").get("estimates", "")
-        return re.search(r'"observed_ms":([4-9]\d{3}|\d{5})', saved) and '"weights":[0.' not in saved
+        return (
+            re.search(r'"observed_ms":([4-9]\d{3}|\d{5})', saved) and '"weights":[0.' not in saved
+        )
 
     configure("127.0.0.1")
     bot = desk.bot()
