@@ -139,7 +139,7 @@ def test_a_bad_row_is_named_with_its_cause(read, line, cause):
         ("time,btc,BTCUSDT\n1773273600,1,1", "line 1: 'btc' and 'BTCUSDT' are both BTC"),
         ("time;XRP\n1773273600;1,385", "line 2: XRP '1,385' could be 1.385 or 1385"),
         ("open time,close time,BTC\n1773273600,1773273601,1", "line 2: .* give different times"),
-        (gzip.compress(CLEAN.encode())[:-9], "damaged or cut off"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged or cut off"),
         (b"PK\x03\x04....", "save it as CSV"),
     ],
 )
