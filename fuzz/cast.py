@@ -15,6 +15,7 @@ MAKER, TAKER = Signer(MAKER_KEY), Signer(TAKER_KEY)
 API = "http://sim"
 VENUES = ("longshot-v1", "longshot-v2", "coincall", "derive")
 DERIVE_MAKER = derive.Account("0x" + "Ab" * 20, 1001, "testnet")
+DERIVE_OWNER = (DERIVE_MAKER.wallet.lower(), DERIVE_MAKER.subaccount_id)
 DERIVE_TAKER = derive.Account("0x" + "22" * 20, 2002, "testnet")
 ROOMY = OptionLimits(
     size_per_quote=Decimal(10),
@@ -30,8 +31,10 @@ def coin_flips(rfq: longshot.Rfq) -> longshot.Quote:
 
 def around_marks(venue: OptionVenue) -> Callable[[OptionRfq], list[Price]]:
     def price(rfq: OptionRfq) -> list[Price]:
-        marks = [venue.marks.get(leg.instrument, Decimal(100)) for leg in rfq.legs]
-        return [Price(mark * Decimal("0.98"), mark * Decimal("1.02")) for mark in marks]
+        names = [leg.instrument for leg in rfq.legs]
+        marks = [venue.mark_of(n) if n in venue.listings else Decimal(100) for n in names]
+        edges = [Decimal("0.02" if leg.strike else "0.001") for leg in rfq.legs]
+        return [Price(m * (1 - edge), m * (1 + edge)) for m, edge in zip(marks, edges, strict=True)]
 
     return price
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from fuzz import cast, naive
+from fuzz.option_judge import true_premium
 from fuzz.source import require
 from quotewire import Action, Connect, HttpReply, HttpRequest, Now, Send, events
 from quotewire.testing import LongshotVenue, OptionVenue, Venue
@@ -130,9 +131,7 @@ class Checker:
 
 def true_liability(venue: Venue) -> int:
     if isinstance(venue, OptionVenue):
-        return int(
-            sum(quote.gross_premium for quote in (*venue.open_quotes(), *venue.trades)) * 10**6
-        )
+        return int(true_premium(venue) * 10**6)
     return (
         venue.exchange.liability_of(cast.MAKER.address) if isinstance(venue, LongshotVenue) else 0
     )

@@ -34,12 +34,15 @@ class Day:
         self.name = kind.partition("-")[0]
         self.venue: Any = self._new_venue(kind, seed)
         self.venue.habits.draw(rng)
-        before_midnight = rng.choice((20, 100, 400, 7200, 43_200)) + rng.randrange(60)
-        self.world = World(self.venue, seed=seed, wall_ms=EPOCH_MS - 1000 * before_midnight)
+        self.world = World(self.venue, seed=seed, wall_ms=self._start_ms())
         self.ledger, self.halted, self.storming = ledger, False, False
         self.skew_ms = rng.choice(SKEWS_MS)
         self.settings: dict[str, Any] = {"strategy": self._strategy} | self._choose_settings()
         self._start()
+
+    def _start_ms(self) -> int:
+        before_midnight = self.rng.choice((20, 100, 400, 7200, 43_200)) + self.rng.randrange(60)
+        return EPOCH_MS - 1000 * before_midnight
 
     def _start(self) -> None:
         self.books = Bookkeeper(self.ledger)
@@ -169,6 +172,7 @@ class Day:
         require(self._is_subscribed(), "the subscriptions are not as wanted")
 
         venue.rfqs_per_second, deadline = 0, world.time + self.agrees_within
+        self._wind_up()
         while True:
             self.books.commit_here()
             if not (problem := self._disagreement()):
@@ -201,6 +205,9 @@ class Day:
     def _check_money(self) -> None:
         """Runs after every step."""
         raise NotImplementedError
+
+    def _wind_up(self) -> None:
+        """No more takers come, and any that would wait for long leave."""
 
     def _is_subscribed(self) -> bool:
         raise NotImplementedError

@@ -109,9 +109,34 @@ MUTANTS = {
         "journal.clear(slot)",
     ),
     "option fills are not read back": (
-        _E + "coincall/_maker.py",
-        "yield from self._read_trades()",
+        _E + "options/_treasurer.py",
+        "self._cursor = yield from self._read_fills(self._cursor, is_all_we_have=rows is None)",
         "pass",
+    ),
+    "resting option quotes do not count": (
+        _E + "options/_treasurer.py",
+        "self._worst.keep_to(self._book.quotes)",
+        "self._worst.keep_to({})",
+    ),
+    "a short position has no net size": (
+        _E + "options/_worst_case.py",
+        "if amount > 0 else -(self.low + amount)",
+        "if amount > 0 else self.low + amount",
+    ),
+    "the shocks go only up": (
+        _E + "options/_greeks.py",
+        "(1 + up * spot, wider * volatility)",
+        "(1 + abs(up) * spot, wider * volatility)",
+    ),
+    "an expired put pays as a call": (
+        _E + "options/_treasurer.py",
+        "gain if contract.is_call else gain.copy_negate()",
+        "gain",
+    ),
+    "fees are no loss": (
+        _E + "options/_holdings.py",
+        "_micros(EXACT.subtract(gain, fee))",
+        "_micros(gain)",
     ),
     "Derive signs the taker's side": (
         _E + "derive/_maker.py",

@@ -5,6 +5,7 @@ from typing import Any
 
 from quotewire._core.actions import Event
 from quotewire._core.commitment import Commitment
+from quotewire._core.portfolio import Portfolio
 
 __all__ = [
     "ClockSkew",
@@ -17,11 +18,13 @@ __all__ = [
     "NewQuote",
     "Notice",
     "OrderUnknown",
+    "PortfolioUpdated",
     "QuoteAccepted",
     "QuoteClosed",
     "QuoteRejected",
     "QuoteUnknown",
     "Ready",
+    "Realised",
     "Reconciled",
     "Resumed",
     "Settled",
@@ -161,6 +164,25 @@ class Settled(Event, frozen=True):
     profit_micros: int
     at_ms: int
     estimated: bool = False
+
+
+class Realised(Event, frozen=True):
+    """Profit on a position, after fees. `cause` is `traded`, `fee`, `expired` or `adopted`.
+
+    For `traded`, `id` is the fill's. If `estimated`, a mark stood in for the real price.
+    """
+
+    id: str
+    cause: str
+    profit_micros: int
+    at_ms: int
+    estimated: bool = False
+
+
+class PortfolioUpdated(Event, frozen=True):
+    """Store it together with the events before it, and pass the latest back in a `Snapshot`."""
+
+    portfolio: Portfolio
 
 
 class Reconciled(Event, frozen=True):

@@ -4,6 +4,8 @@ from decimal import Decimal
 
 from msgspec import Struct
 
+from quotewire._core.portfolio import Portfolio
+
 # Stored amounts and times must fit a signed 64-bit column, with room to add them up.
 MAX_STORED = 2**60
 MAX_ID_LENGTH = 128
@@ -15,7 +17,7 @@ class Commitment(Struct, frozen=True, kw_only=True, gc=False):
 
     For a parlay, `size` is the taker's stake in USDC, `price` the decimal odds and the liability
     what we lose if the taker wins. For options, `size` is contracts over all legs, `price` the
-    premium we receive (negative if we pay) and the liability the legs' gross premium.
+    premium we receive (negative if we pay) and the liability the options' gross premium.
     """
 
     id: str
@@ -50,3 +52,4 @@ class Snapshot(Struct, frozen=True, kw_only=True):
     profit_by_day: dict[int, int] = {}  # micros, by `Settled.at_ms // 86_400_000`
     halted: str | None = None  # the reason for a halt that has not been lifted
     available_micros: int | None = None  # shows a loss that an empty history leaves out
+    portfolio: Portfolio | None = None

@@ -60,6 +60,18 @@ def read(data: str | bytes, kind: type[T]) -> T:
     return convert(load(data), kind)
 
 
+def number_in(value: object) -> Decimal | None:
+    """A field of parsed JSON that may be a number or text, if it is a usable number."""
+    if type(value) is int or (type(value) is str and len(value) < 100):
+        try:
+            value = Decimal(value)
+        except ArithmeticError:
+            return None
+    if not isinstance(value, Decimal):
+        return None
+    return Decimal(0) if value.is_zero() else value if is_sane(value) else None
+
+
 def dump(value: object) -> str:
     return _encoder.encode(value).decode()
 

@@ -48,6 +48,11 @@ class Scheduler:
             self._timers[key] = (self.now.monotonic + seconds, callback)
             self._earliest = None
 
+    def no_later_than(self, key: Hashable, seconds: float, callback: Callable[[], object]) -> None:
+        """As `after`, but an earlier setting that comes sooner stands."""
+        if key not in self._timers or self.now.monotonic + seconds < self._timers[key][0]:
+            self.after(key, seconds, callback)
+
     def cancel(self, *keys: Hashable) -> None:
         for key in keys:
             self._timers.pop(key, None)

@@ -165,8 +165,11 @@ class Book:
         self._covering.discard(any_id)
         self.close(any_id, "operator")
         self.drop_shadow(any_id)
-        if self._take_fill(any_id):
-            self._emit(FillReleased(any_id, "operator"))
+        self.release_fill(any_id, "operator")
+
+    def release_fill(self, fill_id: str, reason: str) -> None:
+        if self._take_fill(fill_id):
+            self._emit(FillReleased(fill_id, reason))
 
     def release_ended(self, certain_ms: int, *, assume_filled: bool) -> None:
         """Stop counting whatever must have settled by now. For when the venue cannot be asked."""

@@ -1,12 +1,20 @@
 """The daily loss limit: when it halts, when it only pauses, and what `resume` forgives."""
 
+from typing import Protocol
+
 from quotewire._core.clock import DAY_MS
 from quotewire._core.money import from_micros
-from quotewire._risk.book import Book
+
+
+class Accounts(Protocol):
+    def loss_today(self, now_ms: int) -> int: ...
 
 
 class DailyLoss:
-    def __init__(self, limit: int, book: Book) -> None:
+    """After a `resume`, the loss may grow by the share `slack` of the limit before it halts."""
+
+    def __init__(self, limit: int, book: Accounts, slack: float = 0.0) -> None:
+        self._slack = slack
         self.obstacle: str | None = None  # why quoting must wait for outcomes to be read
         self.limit = limit
         self._book = book
@@ -22,7 +30,7 @@ class DailyLoss:
             self._day, self._forgiven, self._reported = now_ms // DAY_MS, 0, False
         loss = self._loss = self._book.loss_today(now_ms)
         self._forgiven = max(min(self._forgiven, loss), 0)
-        threshold = max(self.limit, self._forgiven + 1)
+        threshold = max(self.limit, self._forgiven + 1 + int(self._slack * self.limit))
         self.obstacle = None
         if loss - unread_wins < threshold <= loss + unread_losses:
             self.obstacle = "daily_loss may have been reached; waiting to read how fills ended"

@@ -4,6 +4,7 @@ from typing import Any
 
 from quotewire._core.actions import Action, Now
 from quotewire._core.commitment import Commitment, Snapshot
+from quotewire._core.portfolio import Portfolio
 from quotewire._core.session import Session, State
 from quotewire._risk.book import Book
 from quotewire._risk.exposure import Limits
@@ -69,6 +70,11 @@ class Maker(Session):
         return ()
 
     @property
+    def portfolio(self) -> Portfolio | None:
+        """Positions, greeks and profit, where trades net off and the positions have been read."""
+        return None
+
+    @property
     def limits(self) -> Any:
         """Those in force, as the engine was given them."""
         raise NotImplementedError
@@ -99,6 +105,14 @@ class Maker(Session):
     ) -> list[Action]:
         """Answer an RFQ that the strategy deferred. Every check is made afresh."""
         raise NotImplementedError
+
+    def market(self, instrument: str) -> Any:
+        """The latest believable data of an instrument that we hold or were asked for, or None."""
+        return None
+
+    def reprice(self, request_id: str | None, now: Now) -> list[Action]:
+        """Ask the strategy again about one open RFQ, or with None about all. Quotes must rest."""
+        return []
 
     def set_limits(self, limits: Any, now: Now) -> list[Action]:
         """Hold every later quote to these limits. What is already at risk counts against them."""

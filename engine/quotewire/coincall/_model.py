@@ -2,19 +2,24 @@
 
 import re
 from decimal import Decimal
-from typing import Any
+from functools import lru_cache
+from typing import Any, TypeVar
 
 from msgspec import structs
 
 from quotewire._core.actions import Event
-from quotewire._core.json import Checked
+from quotewire._core.json import Checked, convert
 from quotewire.options._model import OptionLeg, Side
-from quotewire.options._terms import expiry_ms
+from quotewire.options._terms import Contract, expiry_ms
 
 _MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
+_BASE = re.compile(r"([A-Z0-9]{1,16})USD(-|$)")
 _OPTION = re.compile(
     rf"([A-Z0-9]+)USD-([0-9]{{1,2}})({'|'.join(_MONTHS)})([0-9]{{2}})-([0-9]+(?:\.[0-9]+)?)-([CP])"
 )
+
+
+T = TypeVar("T")
 
 
 class Record(Checked, frozen=True, rename="camel", kw_only=True):
@@ -104,7 +109,7 @@ class PublicTradePushed(Event, frozen=True):
     trade: PublicTrade
 
 
-def with_text_ids(record: Any) -> Any:
+def _with_text_ids(record: Any) -> Any:
     """Ids come as text or as 19-digit integers, in a record and in its legs."""
 
     def one(fields: Any) -> Any:
@@ -118,6 +123,10 @@ def with_text_ids(record: Any) -> Any:
     return record
 
 
+def record(body: object, kind: type[T]) -> T:
+    return convert(_with_text_ids(body), kind)
+
+
 def option_leg(leg: Leg) -> OptionLeg | None:
     """None if we do not know the leg's side."""
     if leg.side not in ("BUY", "SELL"):
@@ -128,3 +137,10 @@ def option_leg(leg: Leg) -> OptionLeg | None:
     base, day, month, year, strike, kind = match.groups()
     expiry = expiry_ms(2000 + int(year), _MONTHS.index(month) + 1, int(day))
     return OptionLeg(name, side, leg.quantity, base, expiry, Decimal(strike), kind == "C")
+
+
+@lru_cache(8192)
+def contract_named(name: str) -> Contract:
+    leg = option_leg(Leg(instrument_name=name, quantity=Decimal(1), side="BUY"))
+    base = _BASE.match(name)
+    return Contract.of(leg or OptionLeg(name, Side.BUY, Decimal(1)), base[1] if base else "")

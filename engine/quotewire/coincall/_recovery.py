@@ -4,6 +4,8 @@ QUOTE_EXISTS = 50012
 TOO_FREQUENT = 10605
 TRY_AGAIN = 10000
 OUTCOME_UNKNOWN = (500, 10103, 10553, 10565, 10582, 10596)
+NOT_OPEN = (10540, 11101, 11102)  # for a cancel: it has lapsed, was cancelled, or has filled
+NO_SUCH_ROUTE = (404, 10004)
 BAD_TIMESTAMP = (10557, 10561)
 # The docs and the live venue disagree on how a cancel's body is encoded.
 MAYBE_WRONG_ENCODING = (TRY_AGAIN, 10004, 10567)

@@ -12,6 +12,7 @@ from quotewire.derive._model import (
     RfqPushed,
     RpcError,
 )
+from quotewire.derive._protection import Protection
 from quotewire.derive._taker import Order, Taker
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "Leg",
     "Maker",
     "Order",
+    "Protection",
     "Quote",
     "QuotePushed",
     "Rfq",

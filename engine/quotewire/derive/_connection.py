@@ -1,8 +1,7 @@
 """JSON-RPC over the WebSocket: what Derive's maker and taker have in common."""
 
-import math
 import re
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any, TypeVar
@@ -24,6 +23,7 @@ from quotewire.derive._signing import (
     word,
 )
 from quotewire.events import Notice, VenueError
+from quotewire.options._budget import Budget, Need
 from quotewire.options._model import OptionLeg, Side
 from quotewire.options._terms import Instrument
 from quotewire.signing import Signer
@@ -37,6 +37,7 @@ SIGNATURE_LIFETIME = 3600
 LONGEST_SIGNATURE = 86_000
 
 T = TypeVar("T")
+_TICKER = "ticker_slim."
 _RETRY_AFTER = re.compile(r"Retry after ([0-9]{1,6}) ms")
 
 
@@ -69,9 +70,16 @@ class Connection(Session):
             for topic in TOPICS
         }
         self._topics = {channel.lower(): topic for topic, channel in self._channels.items()}
-        self._budget = requests_per_window
-        self._sent_at: deque[float] = deque()
-        self._paused_until = -math.inf
+        favoured, cancels = round(0.28 * requests_per_window), requests_per_window // 10
+        common = requests_per_window - favoured - cancels - Budget.URGENT_ONLY
+        self._budget = Budget(
+            self._scheduler,
+            WINDOW,
+            common=common,
+            favoured=favoured,
+            cancels=cancels,
+            headroom=common * 2 // 5,
+        )
         self._calls_made: Counter[str] = Counter()
         self._clock_read_on: int | None = None  # which connection
         self._pending: dict[str, None] = {}
@@ -86,33 +94,20 @@ class Connection(Session):
 
     # Calls.
 
-    def _spare_requests(self) -> int:
-        """A sliding window, which is within the venue's fixed one however they line up."""
-        now = self.now.monotonic
-        while self._sent_at and self._sent_at[0] <= now - WINDOW:
-            self._sent_at.popleft()
-        return 0 if now < self._paused_until else self._budget - len(self._sent_at)
-
-    def _await_budget(self, spare: int) -> Flow[None]:
-        connection = self._connection
-        while self._open and connection == self._connection and self._spare_requests() < spare:
-            frees_at = self._sent_at[0] + WINDOW if self._sent_at else 0.0
-            wait = max(frees_at, self._paused_until) - self.now.monotonic
-            yield from self._scheduler.sleep(max(wait, 0.01))
-
     def _call(
-        self, method: str, params: dict[str, Any], kind: type[T], *, urgent: bool = False
+        self, method: str, params: dict[str, Any], kind: type[T], need: Need = Need.READ
     ) -> Flow[T]:
-        """Only urgent calls, such as cancels, may use the last few requests of the budget."""
-        yield from self._await_budget(1 if urgent else 3)
-        if not self._open or (not self._logged_in and method != "public/login"):
+        connection = self._connection
+        yield from self._budget.wait_for(need)
+        is_up = self._open and connection == self._connection
+        if not is_up or (not self._logged_in and method != "public/login"):
             raise CallFailed(method, RpcError(None, "not connected"))
         # Counted by method, so that a replay with other quotes still lines up with the replies.
         self._calls_made[method] += 1
         call_id = f"{method.rpartition('/')[2]}-{self._calls_made[method]}"
         if method.startswith("private/") and "wallet" not in params:
             params = {"subaccount_id": self._account.subaccount_id, **params}
-        self._sent_at.append(self.now.monotonic)
+        self._budget.spend(need)
         self._emit(Send(dump({"id": call_id, "method": method, "params": params})))
         self._pending[call_id] = None
         reply: dict[str, Any] | None = yield ("call", call_id), CALL_TIMEOUT
@@ -131,7 +126,7 @@ class Connection(Session):
     def _on_error(self, error: RpcError, method: str) -> None:
         if error.code == codes.RATE_LIMITED:
             asked = _RETRY_AFTER.search(str(error))
-            self._paused_until = self.now.monotonic + (int(asked[1]) / 1000 if asked else WINDOW)
+            self._budget.pause(int(asked[1]) / 1000 if asked else WINDOW)
         elif error.code == codes.TOO_MANY_SOCKETS:
             self._reconnect("too many sockets from this IP; close some", 30)
         elif method == "subscribe":
@@ -145,9 +140,9 @@ class Connection(Session):
         if code is not None and code in codes.FATAL:
             self._give_up(f"Derive says {self._quote_text(text)}: {codes.FATAL[code]}")
 
-    def _read_instrument(self, name: str) -> Flow[Instrument]:
+    def _read_instrument(self, name: str, need: Need = Need.READ) -> Flow[Instrument]:
         method = "public/get_instrument"
-        listing = yield from self._call(method, {"instrument_name": name}, model.Listing)
+        listing = yield from self._call(method, {"instrument_name": name}, model.Listing, need)
         try:
             sub_id = int(listing.base_asset_sub_id)
             if sub_id < 0 or listing.tick_size <= 0:
@@ -155,7 +150,15 @@ class Connection(Session):
             words = address_word(listing.base_asset_address) + word(sub_id)
         except (ValueError, OverflowError) as error:
             raise CallFailed(method, RpcError(None, f"unreadable reply: {error}")) from None
-        return Instrument(listing.tick_size, listing.is_active, listing.minimum_amount, words)
+        fees = {
+            "fee_rate": listing.taker_fee_rate,  # on an RFQ both sides pay it
+            "fee_cap": listing.mark_price_fee_rate_cap,
+            "base_fee": listing.base_fee,
+        }
+        given = {key: float(fee) for key, fee in fees.items() if fee is not None and fee >= 0}
+        return Instrument(
+            listing.tick_size, listing.is_active, listing.minimum_amount, words, **given
+        )
 
     def _signature_expiry(self, valid_until_ms: int) -> int:
         now = self.venue_time_ms // 1000
@@ -185,7 +188,7 @@ class Connection(Session):
         self._scheduler.spawn(self._log_in(self._connection))
 
     def _log_in(self, connection: int) -> Flow[None]:
-        yield from self._await_budget(1)
+        yield from self._budget.wait_for(Need.URGENT)
         if connection != self._connection:
             return
         stamp = str(self.venue_time_ms)
@@ -193,7 +196,7 @@ class Connection(Session):
         self._keep_secret(signature)
         params = {"wallet": self._account.wallet, "timestamp": stamp, "signature": f"0x{signature}"}
         try:
-            usable = yield from self._call("public/login", params, list[int], urgent=True)
+            usable = yield from self._call("public/login", params, list[int], Need.URGENT)
         except CallFailed as failure:
             if connection == self._connection:
                 self._reconnect(self._quote_text(failure))
@@ -210,7 +213,7 @@ class Connection(Session):
         params = {"channels": [self._channels[topic] for topic in topics]}
         connection = self._connection
         try:
-            reply = yield from self._call("subscribe", params, dict[str, Any], urgent=True)
+            reply = yield from self._call("subscribe", params, dict[str, Any], Need.URGENT)
             current = convert(reply.get("current_subscriptions"), list[str])
             active = {self._topics.get(channel.lower(), "") for channel in current}
             problem = None if active >= set(topics) else f"subscribe: {reply.get('status')}"
@@ -229,9 +232,10 @@ class Connection(Session):
         self._scheduler.spawn(self._read_clock())
 
     def _read_clock(self) -> Flow[None]:
+        yield from self._budget.wait_for(Need.READ)
         asked_at = self.now.monotonic
         try:
-            venue_ms = yield from self._call("public/get_time", {}, int, urgent=True)
+            venue_ms = yield from self._call("public/get_time", {}, int)
             self._note_reported_time(venue_ms, asked_at)
             self._clock_read_on = self._connection
         except CallFailed:
@@ -264,6 +268,8 @@ class Connection(Session):
 
     def _on_push(self, params: dict[str, Any]) -> None:
         channel = convert(params.get("channel"), str)
+        if channel.startswith(_TICKER):
+            return self._on_ticker(channel[len(_TICKER) :].rpartition(".")[0], params.get("data"))
         topic = self._topics.get(channel.lower())
         if topic is None:
             return self._ignore("unknown", f"a push on {channel}")
@@ -293,6 +299,9 @@ class Connection(Session):
 
     def _on_rfq(self, rfq: model.Rfq) -> None:
         """An RFQ was pushed or listed."""
+
+    def _on_ticker(self, name: str, data: Any) -> None:
+        """An instrument's market data was pushed."""
 
     def _on_quote(self, quote: model.Quote) -> None:
         """One of our own quotes was pushed or listed."""

@@ -2,6 +2,7 @@
 
 import re
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any
 
 from msgspec import Struct
@@ -11,7 +12,7 @@ from quotewire._core.errors import UsageError
 from quotewire._core.json import Checked
 from quotewire.derive._signing import CHAIN_IDS, address_word
 from quotewire.options._model import OptionLeg, Side
-from quotewire.options._terms import expiry_ms
+from quotewire.options._terms import Contract, expiry_ms
 
 _OPTION = re.compile(r"([A-Z0-9]+)-([0-9]{4})([0-9]{2})([0-9]{2})-([0-9]+(?:[._][0-9]+)?)-([CP])")
 
@@ -113,6 +114,9 @@ class Listing(Checked, frozen=True):
     tick_size: Decimal
     is_active: bool = True
     minimum_amount: Decimal = Decimal(0)
+    taker_fee_rate: Decimal | None = None
+    mark_price_fee_rate_cap: Decimal | None = None
+    base_fee: Decimal | None = None
 
 
 class BestQuotePushed(Event, frozen=True):
@@ -143,3 +147,9 @@ def option_leg(leg: Leg) -> OptionLeg | None:
     return OptionLeg(
         name, side, leg.amount, base, expiry, Decimal(strike.replace("_", ".")), kind == "C"
     )
+
+
+@lru_cache(8192)
+def contract_named(name: str) -> Contract:
+    leg = option_leg(Leg(name, Side.BUY, Decimal(1))) or OptionLeg(name, Side.BUY, Decimal(1))
+    return Contract.of(leg, (leg.underlying or "") if "-" in name else "")

@@ -20,6 +20,7 @@ from quotewire.derive import _recovery as codes
 from quotewire.derive._connection import DEFAULT_BUDGET, CallFailed, Connection, wire_leg
 from quotewire.derive._signing import SignedLeg, execute_data, legs_hash, scaled
 from quotewire.events import OrderUnknown
+from quotewire.options._budget import Need
 from quotewire.options._model import OptionLeg, Side
 from quotewire.signing import Signer
 
@@ -155,7 +156,7 @@ class Taker(Connection):
             self._on_best_quote(model.BestQuotePushed(rfq_id, result))
 
     def _execute(self, rfq_id: str) -> Flow[JobResult]:
-        yield from self._await_budget(1)
+        yield from self._budget.wait_for(Need.URGENT)
         sent = self._sent.get(rfq_id)
         if sent is None or sent.executing:
             raise JobFailed(f"RFQ {rfq_id} is not open, or is being executed")
@@ -180,7 +181,7 @@ class Taker(Connection):
             "", rfq_id, self._account.wallet, nonce, expires_at_ms
         )
         try:
-            fill = yield from self._call("private/execute_quote", params, model.Quote, urgent=True)
+            fill = yield from self._call("private/execute_quote", params, model.Quote, Need.URGENT)
         except CallFailed as failure:
             if failure.outcome_unknown:  # never sign again: find out instead
                 return (

@@ -1,6 +1,8 @@
 """The option RFQ model that Coincall and Derive share, so that one pricer serves both."""
 
 from quotewire.options._model import (
+    Market,
+    MarketData,
     OptionLeg,
     OptionLimits,
     OptionQuoted,
@@ -9,5 +11,17 @@ from quotewire.options._model import (
     Side,
     Strategy,
 )
+from quotewire.options._pricer import Model
 
-__all__ = ["OptionLeg", "OptionLimits", "OptionQuoted", "OptionRfq", "Price", "Side", "Strategy"]
+__all__ = [
+    "Market",
+    "MarketData",
+    "Model",
+    "OptionLeg",
+    "OptionLimits",
+    "OptionQuoted",
+    "OptionRfq",
+    "Price",
+    "Side",
+    "Strategy",
+]

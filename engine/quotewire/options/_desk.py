@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from decimal import Decimal
 from enum import Enum, auto
 
 from msgspec import Struct, structs
@@ -16,6 +17,7 @@ from quotewire.options._model import OptionQuoted
 from quotewire.options._terms import Term, commitment_of, shape_of, stored_shape
 
 REMEMBERED_FINAL_IDS = 20_000
+READ_LAG = 120  # seconds by which reads may trail writes, so absence proves nothing for this long
 
 
 class Status(Enum):
@@ -34,6 +36,7 @@ class Report(Struct, frozen=True):
     our_id: str | None = None  # where the venue echoes it
     reason: str = ""
     at_ms: int | None = None
+    fee: Decimal | None = None
 
 
 class Resting(Struct):
@@ -43,8 +46,19 @@ class Resting(Struct):
     placed_at: float
     heard_at: float
     quote_id: str = ""
-    busy: bool = False  # a request about it is under way
+    underlying: str | None = None  # None unless this process made it
+    good_until: float = -math.inf  # after this, its price is not to be trusted
+    is_placing: bool = False  # these two: such a request is under way
+    is_cancelling: bool = False
+    failed_cancels: int = 0
     retry_at: float = -math.inf
+    is_moot: bool = False  # the venue has ended its RFQ
+    down_at: float | None = None  # since when it cannot stand; it may have filled before that
+    was_looked_up: bool = False
+
+    @property
+    def may_fill(self) -> bool:
+        return self.down_at is None and not self.is_moot
 
 
 class Desk:
@@ -57,63 +71,76 @@ class Desk:
         self._clean = clean
         self.finished = RecentIds(REMEMBERED_FINAL_IDS)
         self._by_quote_id: dict[str, Resting] = {}
+        self._by_rfq: dict[str, list[Resting]] = {}
         self.resting: dict[str, Resting] = {}
-        for quote in book.quotes.values():  # from an earlier run, so long past their lifetime
-            shape = stored_shape(quote)
-            self._track(
-                Resting(quote.id, quote.request_id, shape, -math.inf, math.inf, quote.quote_id)
-            )
+        self.on_gone: Callable[[Resting], object] = lambda _: None
+        for quote in book.quotes.values():  # from an earlier run
+            self._track(quote, -math.inf, math.inf)
         book.on_quote_gone = self._forget
 
     def of_rfq(self, request_id: str) -> list[Resting]:
-        return [quote for quote in self.resting.values() if quote.request_id == request_id]
+        return list(self._by_rfq.get(request_id, ()))
+
+    def named(self, quote_id: str) -> Resting | None:
+        return self._by_quote_id.get(quote_id)
 
     def add(self, quote: Commitment) -> Resting:
         now = self._scheduler.now.monotonic
         self._book.put_quote(quote)
         self._scheduler.emit(OptionQuoted(quote))
-        return self._track(
-            Resting(quote.id, quote.request_id, stored_shape(quote), now, now, quote.quote_id)
-        )
+        return self._track(quote, now, now)
 
-    def apply(self, report: Report, ours: Resting | None = None) -> None:
-        """Reports may repeat and come in any order. A final status stays final."""
+    def apply(self, report: Report, ours: Resting | None = None) -> tuple[Commitment, bool] | None:
+        """Reports may repeat and come in any order. A final status stays final.
+
+        Returns a fill that is new, and whether this process quoted it.
+        """
         quote_id = report.quote_id
         ours = self._by_quote_id.get(quote_id) or (ours or self._match(report))
         if ours is not None and ours.id not in self.resting:
             ours = None
-        now_ms = self._clock.now_ms(self._scheduler.now)
-        at_ms = report.at_ms if report.at_ms and 0 < report.at_ms < now_ms else now_ms
-        record = commitment_of(quote_id, report.request_id, quote_id, report.terms, at_ms)
-        record = structs.replace(record, legs=tuple(map(self._clean, record.legs)))
-        if ours is not None and not report.terms:
-            record = structs.replace(self._book.quotes[ours.id], id=quote_id, quote_id=quote_id)
-
+        if ours is None and self._is_final(quote_id) and report.status is not Status.FILLED:
+            return None
         if report.status is Status.FILLED:
             self.finished.add(quote_id)
-            self._book.fill(record, ours.id if ours else None)
+            fill = self._record(report, ours)
+            if self._book.fill(fill, ours.id if ours else None):
+                return fill, ours is not None and ours.underlying is not None
         elif report.status is Status.CLOSED or self._is_final(quote_id):
             self.finished.add(quote_id)
             if ours is not None:
                 self._book.close(ours.id, self._clean(report.reason or "cancelled"))
         elif ours is None:
-            self.add(record)  # not one that we know of, but it is our money: adopt it
+            self.add(self._record(report, None))  # not one that we know of, but it is our money
         else:
-            self._confirm(ours, record)
+            self._confirm(ours, report)
+        return None
 
     def cancelled(self, quote_id: str) -> None:
         self.apply(Report(quote_id, "", Status.CLOSED, ()))
 
+    def _record(self, report: Report, ours: Resting | None) -> Commitment:
+        key, now_ms = report.quote_id, self._clock.now_ms(self._scheduler.now)
+        at_ms = report.at_ms if report.at_ms and 0 < report.at_ms < now_ms else now_ms
+        if ours is not None and not report.terms:
+            return structs.replace(self._book.quotes[ours.id], id=key, quote_id=key, at_ms=at_ms)
+        record = commitment_of(key, report.request_id, key, report.terms, at_ms)
+        return structs.replace(record, legs=tuple(map(self._clean, record.legs)))
+
     def _is_final(self, quote_id: str) -> bool:
         return quote_id in self.finished or self._book.is_booked(quote_id)
 
-    def _confirm(self, ours: Resting, record: Commitment) -> None:
-        ours.heard_at = self._scheduler.now.monotonic
+    def _confirm(self, ours: Resting, report: Report) -> None:
+        now = self._scheduler.now.monotonic
+        if ours.quote_id and ours.down_at is not None and now - ours.down_at <= READ_LAG:
+            return  # a list that lags
+        ours.heard_at, ours.down_at = now, None
         self._book.unknown.pop(ours.id, None)
         if not ours.quote_id:
-            ours.quote_id = record.quote_id
-            self._track(ours)
-            self._book.put_quote(structs.replace(record, id=ours.id))  # at the venue's prices
+            ours.quote_id = report.quote_id
+            self._by_quote_id[report.quote_id] = ours
+            at_its_prices = self._record(report, ours)
+            self._book.put_quote(structs.replace(at_its_prices, id=ours.id))
             self._scheduler.emit(QuoteAccepted(ours.id, ours.quote_id))
 
     def _match(self, report: Report) -> Resting | None:
@@ -126,11 +153,18 @@ class Desk:
         candidates = self.of_rfq(report.request_id)
         return next((q for q in candidates if not q.quote_id and q.shape == shape), None)
 
-    def _track(self, quote: Resting) -> Resting:
+    def _track(self, item: Commitment, placed_at: float, heard_at: float) -> Resting:
+        shape = stored_shape(item)
+        quote = Resting(item.id, item.request_id, shape, placed_at, heard_at, item.quote_id)
         self.resting[quote.id] = quote
+        self._by_rfq.setdefault(quote.request_id, []).append(quote)
         if quote.quote_id:
             self._by_quote_id[quote.quote_id] = quote
         return quote
 
     def _forget(self, our_id: str) -> None:
-        self._by_quote_id.pop(self.resting.pop(our_id).quote_id, None)
+        quote = self.resting.pop(our_id)
+        self._by_quote_id.pop(quote.quote_id, None)
+        if others := [each for each in self._by_rfq.pop(quote.request_id) if each is not quote]:
+            self._by_rfq[quote.request_id] = others
+        self.on_gone(quote)

@@ -1,52 +1,38 @@
-"""Making markets in option RFQs: when to price, place and renew. Venues say how."""
+"""Making markets in option RFQs: which to price next, and on what data. Venues say how."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from decimal import Decimal
+from collections.abc import Iterable, Sequence
 from random import Random
-from typing import Any
 
-from msgspec import Struct, structs
+from msgspec import structs
 
 from quotewire._core.actions import Action, Now
-from quotewire._core.answers import DEFER, Decline, unpriced
-from quotewire._core.commitment import MAX_ID_LENGTH, MAX_STORED, Commitment, Snapshot
-from quotewire._core.errors import DecodeError, UsageError
-from quotewire._core.money import EXACT, from_micros, plain, to_micros
-from quotewire._core.nonce import Nonces
+from quotewire._core.answers import DEFER, Decline
+from quotewire._core.commitment import Snapshot
 from quotewire._core.recent import RecentIds
 from quotewire._core.scheduler import Flow
-from quotewire._risk.exposure import Limits
-from quotewire.events import Skipped, SkipReason
-from quotewire.options._desk import REMEMBERED_FINAL_IDS, Report, Resting, Status
-from quotewire.options._keeper import RETRY_AFTER, Auction, Keeper, ReadFailed
-from quotewire.options._model import OptionLimits, OptionRfq, Price, Side, Strategy
-from quotewire.options._terms import (
-    Instrument,
-    Term,
-    check_prices,
-    commitment_of,
-    shape_of,
-    terms_for,
-)
+from quotewire.events import SkipReason
+from quotewire.options._auctions import Auction
+from quotewire.options._budget import Need
+from quotewire.options._desk import REMEMBERED_FINAL_IDS
+from quotewire.options._gate import Gate
+from quotewire.options._keeper import RETRY_AFTER, ReadFailed
+from quotewire.options._markets import AWAITED, FIRST_DATA_WITHIN
+from quotewire.options._model import Market, MarketData, OptionLimits, OptionRfq, Price, Strategy
+from quotewire.options._treasurer import UNLISTED
 
 DEFAULT_LIFETIME = 30.0
 MAX_OPEN_RFQS = 2000
 MAX_INSTRUMENTS = 50_000
+ANSWER_WITHIN = 0.2  # of a move in the market, or the quotes are pulled meanwhile
+FAVOUR_EVERY = 1.5
+CALLS_AT_A_TIME = 25  # of the strategy, before the engine takes other inputs
+LIST_AGAIN_AFTER, INACTIVE_FOR = 10.0, 30.0
+MAX_NAMES_AT_ONCE = 100
 
 
-class Offer(Struct, frozen=True):
-    """A quote that has passed the gate, and the one that it is to replace."""
-
-    quote: Resting
-    rfq: OptionRfq
-    side: Side
-    terms: tuple[Term, ...]
-    old: Resting | None
-
-
-class OptionMaker(Keeper):
-    _can_replace = False
+class OptionMaker(Gate):
+    _listing_lasts = math.inf  # seconds, then an instrument is read again
 
     def __init__(
         self,
@@ -58,61 +44,40 @@ class OptionMaker(Keeper):
         quote_lifetime: float,
         snapshot: Snapshot | None,
         rng: Random | None,
+        market_data: MarketData,
     ) -> None:
-        live = live and strategy is not None
-        premium = _premium_limits(limits, live=live)
-        if not quote_lifetime >= 2:
-            raise UsageError("quote_lifetime must be at least 2 seconds")
         super().__init__(
-            url,
-            subscriptions,
-            rng,
-            premium,
-            snapshot,
-            live=live,
+            *(url, subscriptions, rng, limits, market_data, snapshot),
+            live=live and strategy is not None,
             watching=strategy is None,
             lifetime=quote_lifetime,
         )
         self._strategy = strategy
-        self._limits = limits
-        self._nonces = Nonces(self._rng)
         self._ended_rfqs = RecentIds(REMEMBERED_FINAL_IDS)
-        self._instruments: dict[str, Instrument] = {}
+        self._listings: dict[str, tuple[float, str | None]] = {}  # when read, and any error
+        self._favoured_at = -math.inf
 
-    @property
-    def limits(self) -> OptionLimits:
-        return self._limits
+    def market(self, instrument: str) -> Market | None:
+        if (tick := self._markets.last_good.get(instrument)) is None:
+            return None
+        return Market(
+            index=tick.index,
+            forward=tick.forward,
+            mark=tick.mark,
+            volatility=tick.volatility,
+            age=self._markets.age(tick),
+            discount=tick.discount,
+            fee=self._fee_on(instrument, tick.index, float(tick.mark)),
+            tick=self._instruments.get(instrument, UNLISTED).tick,
+        )
 
-    def set_limits(self, limits: OptionLimits, now: Now) -> list[Action]:
-        """Resting quotes that no longer fit are withdrawn, the newest first."""
-        self._book.set_limits(_premium_limits(limits, live=self.live))
-        self._scheduler.now, self._limits = now, limits
-        for quote in [self._desk.resting[each.id] for each in self.resting_over_limits]:
-            quote.placed_at = -math.inf  # its lifetime is over
-            self._review_quote(quote)
+    def reprice(self, request_id: str | None, now: Now) -> list[Action]:
+        self._scheduler.now = now
+        for key, auction in self._auctions.open.items():
+            if request_id in (None, key):
+                self._note_move(auction)
+        self._advance()
         return self._scheduler.take_actions()
-
-    @property
-    def resting_over_limits(self) -> tuple[Commitment, ...]:
-        limits, exposure, over = self._limits, self._book.exposure, []
-        size, premium = exposure.size, exposure.total
-        for quote in reversed(self._book.quotes.values()):
-            pairs = (
-                (quote.size, limits.size_per_quote),
-                (size, limits.size_total),
-                (from_micros(quote.liability_micros), limits.premium_per_quote),
-                (from_micros(premium), limits.premium_total),
-            )
-            if any(limit is not None and used > limit for used, limit in pairs):
-                over.append(quote)
-                size, premium = EXACT.subtract(size, quote.size), premium - quote.liability_micros
-        return tuple(over)
-
-    def room_for(self, rfq: OptionRfq) -> int:
-        size = sum((leg.quantity for leg in rfq.legs), Decimal(0))
-        if self._binding_limit(Commitment(id="", at_ms=0, liability_micros=0, size=size)):
-            return 0
-        return self._book.exposure.room((), (), "")[0]
 
     def answer(
         self,
@@ -128,32 +93,32 @@ class OptionMaker(Keeper):
         Without it, answers are taken to come one for each call, in the order of the calls.
         """
         self._scheduler.now = now
-        auction = self._auctions.get(request_id)
+        auction = self._auctions.open.get(request_id)
         if auction is None:
             pass
         elif auction.abandoned and asked is None:
             auction.abandoned -= 1
             self._skip(request_id, SkipReason.EXPIRED, "it answers an earlier call")
             if auction.asked is not None:  # in case the earlier one is never answered, ask again
-                auction.dropped_one, auction.due_at = True, self.now.monotonic + RETRY_AFTER
+                auction.dropped_one, auction.due_at = True, now.monotonic + RETRY_AFTER
         elif auction.asked is not None and asked in (None, auction.asked):
             if auction.dropped_one:
                 auction.due_at = self._next_pricing()
             auction.asked, auction.dropped_one = None, False
-            self._offer(auction, prices)
+            self._may_place = self._withdraw()
+            if not self._is_hindered(auction):
+                self._offer(auction, prices, Need.FAVOURED if auction.is_favoured else Need.QUOTE)
+            self._advance()
         return self._scheduler.take_actions()
 
-    def _skip(self, request_id: str, reason: SkipReason, detail: object = "") -> None:
-        self._emit(Skipped(request_id, reason, self._quote_text(detail)))
-
-    # What the venue tells us about RFQs.
+    # What the venue tells us.
 
     def _rfq_opened(self, rfq: OptionRfq) -> None:
-        known = rfq.request_id in self._auctions or rfq.request_id in self._ended_rfqs
+        known = rfq.request_id in self._auctions.open or rfq.request_id in self._ended_rfqs
         if known or self._strategy is None:
             return
         self.rfqs_seen += 1
-        if len(self._auctions) >= MAX_OPEN_RFQS:
+        if len(self._auctions.open) >= MAX_OPEN_RFQS:
             self._skip(rfq.request_id, SkipReason.LIMIT, "open_rfqs")
         elif not rfq.legs or any(leg.quantity <= 0 for leg in rfq.legs):
             self._rfq_unreadable(rfq.request_id, "it has no legs, or a leg has no size")
@@ -161,201 +126,316 @@ class OptionMaker(Keeper):
             self._skip(rfq.request_id, SkipReason.EXPIRED)
             self._rfq_ended(rfq.request_id)
         else:
-            auction = self._auctions[rfq.request_id] = Auction(rfq)
+            underlying = self._contract_named(rfq.legs[0].instrument).underlying
+            self._auctions.add(Auction(rfq, underlying, self.now.monotonic))
             if self._blocked:
                 self._skip(rfq.request_id, self._blocked, self.why_not_quoting)
-            self._review_auction(auction)
+            self._advance()
 
     def _rfq_unreadable(self, request_id: str, detail: str) -> None:
         if self._strategy is not None and request_id not in self._ended_rfqs:
             self._skip(request_id, SkipReason.UNREADABLE, detail)
             self._rfq_ended(request_id)
 
-    def _rfq_ended(self, request_id: str) -> None:
+    def _rfq_ended(self, request_id: str, *, at_the_venue: bool = False) -> None:
         self._ended_rfqs.add(request_id)
-        self._auctions.pop(request_id, None)
+        self._drop_rfq(request_id)
+        for quote in self._desk.of_rfq(request_id) if at_the_venue else ():
+            if not quote.is_moot:  # it needs no cancel, and word of its end should follow
+                quote.is_moot, quote.was_looked_up, quote.heard_at = True, False, self.now.monotonic
+        self._advance()
+
+    def _drop_rfq(self, request_id: str) -> None:
+        self._auctions.drop(request_id)
         for quote in self._desk.of_rfq(request_id):
-            self._review_quote(quote)
+            quote.good_until = -math.inf
 
-    def _note(self, report: Report, ours: Resting | None = None) -> None:
-        if not 0 < len(report.quote_id) <= MAX_ID_LENGTH:
-            raise DecodeError("a quote's id is empty or absurdly long")
-        if self._strategy is not None:
-            self._desk.apply(report, ours)
-        elif report.status is not Status.OPEN:
-            self._desk.finished.add(report.quote_id)
+    def _read_rfqs(self) -> Flow[None]:
+        known = set(self._auctions.open)
+        listed = yield from self._list_rfqs()
+        for request_id in sorted(known - listed):  # not ended: the next read may list it again
+            self._drop_rfq(request_id)
 
-    def _each(
-        self, rows: list[Any], take: Callable[[Any], None], *, must_be_whole: bool = True
-    ) -> None:
-        """One bad row loses no other, but it may make the read as a whole a failure."""
-        whole = True
-        for row in rows:
-            try:
-                take(row)
-            except DecodeError as error:
-                self._ignore("malformed", error)
-                whole = False
-        if must_be_whole and not whole:
-            raise ReadFailed("a listing held a row that we cannot read")
+    def _on_market(self, name: str, stamp_ms: object, **fields: object) -> None:
+        markets = self._markets
+        problem_before = markets.problem(name)
+        if not markets.note(self._contract_named(name), stamp_ms, **fields):
+            return
+        tick, has_flipped = markets.latest[name], markets.problem(name) != problem_before
+        if tick.can_value and name in self._holdings.held:
+            self._start_the_day()
+            self._holdings.revalue(name, tick.mark)
+        moved = [
+            auction
+            for auction in self._auctions.naming(name)
+            if auction.basis
+            and not (auction.has_moved and auction.asked is None)
+            and (has_flipped or markets.has_moved(name, auction.basis[auction.names.index(name)]))
+        ]
+        for auction in moved:
+            self._note_move(auction)
+        if moved or has_flipped:
+            self._risk_has_changed()
+            if has_flipped and name in self._holdings.held:
+                self._review_risk()
+            self._advance()
 
-    # Pricing and placing.
+    def _note_move(self, auction: Auction) -> None:
+        auction.has_moved = True
+        auction.abandon_call()
+        self._auctions.make_due(auction)
+        for quote in self._standing(auction):
+            quote.good_until = min(quote.good_until, self.now.monotonic + ANSWER_WITHIN)
 
-    def _review_auction(self, auction: Auction) -> None:
-        if self.venue_time_ms >= auction.rfq.expires_at_ms:
-            self._rfq_ended(auction.rfq.request_id)
-        elif (
-            not (self._blocked or auction.busy)
-            and self.now.monotonic >= auction.due_at
-            and (self._can_replace or not self._desk.of_rfq(auction.rfq.request_id))
-        ):
-            self._scheduler.spawn(self._price(auction))
+    def _on_halt(self) -> None:
+        self._price_all_afresh()
+        super()._on_halt()
 
-    def _price(self, auction: Auction) -> Flow[None]:
-        rfq = auction.rfq
-        auction.busy = True
-        try:
-            if len(self._instruments) > MAX_INSTRUMENTS:
-                self._instruments.clear()
-            for leg in rfq.legs:
-                if leg.instrument not in self._instruments:
-                    yield from self._load_instrument(leg.instrument)
-        except ReadFailed as error:
-            auction.due_at = self.now.monotonic + 5 * RETRY_AFTER
-            return self._skip(rfq.request_id, SkipReason.NOT_READY, error)
-        finally:
-            auction.busy = False
-        if self._blocked:  # it happened while the instruments were read
+    def _on_lost(self) -> None:
+        self._price_all_afresh()
+        super()._on_lost()
+
+    def _price_all_afresh(self) -> None:
+        for auction in self._auctions.open.values():
+            auction.abandon_call()
+            auction.said.clear()
+            self._auctions.make_due(auction)
+
+    def _use_limits(self, limits: OptionLimits) -> None:
+        super()._use_limits(limits)
+        if self._started:
+            self._auctions.room_was_freed()
+
+    def _on_housekeeping(self) -> None:
+        now, now_ms = self.now.monotonic, self.venue_time_ms
+        for key, auction in list(self._auctions.open.items()):
+            if now_ms >= auction.rfq.expires_at_ms:
+                self._ended_rfqs.add(key)
+                self._drop_rfq(key)
+            elif now >= auction.due_at:
+                auction.due_at = math.inf
+                auction.abandon_call()
+                auction.said.clear()
+                self._auctions.make_due(auction)
+        self._watch_data()
+        super()._on_housekeeping()
+        if self._logged_in and self._rules.enabled:
+            self._keep_subscribed()
+
+    def _watch_data(self) -> None:
+        """Withdraw at the moment when data goes stale, and not up to a second later."""
+        soonest, held = math.inf, set(self._held_names() if self._needs_data else ())
+        for name in [*self._quoted_names(), *held] if self._desk.resting else ():
+            if (left := self._markets.fresh_for(name)) > 0:
+                soonest = min(soonest, left)
+                continue
+            for auction in self._auctions.naming(name):
+                if self._standing(auction):
+                    self._note_move(auction)
+        if soonest < 1:
+            self._scheduler.after("data", soonest + 0.001, self._on_housekeeping)
+
+    # Whose turn it is: cancels, then new RFQs, then refreshes, and last the backlog.
+
+    def _take_turn(self) -> None:
+        if self._must_publish:
+            self._review_risk()
+            self._publish()
+        self._may_place = self._withdraw()
+        if self._blocked or not self._auctions.due:
+            return
+        now, calls = self.now.monotonic, 0
+        for need, auction in self._queue():
+            if auction.rfq.request_id not in self._auctions.due or self._blocked:
+                continue
+            if calls == CALLS_AT_A_TIME:
+                self._wake_in(0)
+                break
+            if charge := Need.QUOTE if need is Need.CANCEL else self._room_for(auction, need):
+                calls += self._price(auction, charge)
+                if need is Need.BACKLOG and auction.asked is not None:
+                    break  # its answer will need the room that we counted on
+        self._may_place = self._withdraw()
+        if self._auctions.due:
+            next_favour = self._favoured_at + FAVOUR_EVERY - now
+            self._wake_in(min(self._budget.next_change(), next_favour if next_favour > 0 else 1.0))
+
+    def _queue(self) -> list[tuple[Need, Auction]]:
+        """Newest first within each kind. A refresh, marked CANCEL, is priced whatever the room."""
+        now, new, refreshes, backlog = self.now.monotonic, [], [], []
+        has_room = self._may_place and self._budget.room(Need.BACKLOG) >= 2
+        for auction in self._auctions.due.values():
+            standing = self._desk.of_rfq(auction.rfq.request_id)
+            is_quoted = any(quote.may_fill and quote.good_until > now for quote in standing)
+            if is_quoted and (auction.has_moved or auction.due_at == math.inf):
+                refreshes.append((Need.CANCEL, auction))
+            elif now < max(auction.waits_until, auction.refused_until):
+                continue
+            elif auction.is_new(now) or auction.is_favoured:
+                new.append((Need.QUOTE, auction))
+            elif has_room:
+                backlog.append((Need.BACKLOG, auction))
+        for kind in (new, refreshes, backlog):
+            kind.reverse()
+            kind.sort(key=lambda entry: -entry[1].opened_at)
+        return [*new, *refreshes, *backlog]
+
+    def _room_for(self, auction: Auction, need: Need) -> Need | None:
+        """What its requests are to be charged to, if there is room for a bid and an offer."""
+        now, budget = self.now.monotonic, self._budget
+        if not self._may_place:
             return None
-        auction.due_at = self._next_pricing()
+        if budget.room(need) >= 2 and not auction.is_favoured:
+            return need
+        if need is Need.BACKLOG or budget.room(Need.FAVOURED) < 2:
+            return None
+        if not auction.is_favoured and now - self._favoured_at >= FAVOUR_EVERY:
+            auction.is_favoured, self._favoured_at = True, now
+        return Need.FAVOURED if auction.is_favoured else None
+
+    def _price(self, auction: Auction, need: Need) -> bool:
+        """False if the strategy could not be asked yet."""
+        rfq, names = auction.rfq, auction.names
+        if not self._is_listed(auction, need) or not self._is_subscribed(auction, need):
+            return False
+        if self._is_hindered(auction):
+            return False
+        del self._auctions.due[rfq.request_id]
+        self._auctions.cramped.pop(rfq.request_id, None)
+        if auction.due_at == math.inf or auction.has_moved:
+            auction.due_at = self._next_pricing()
+        auction.abandon_call()
+        auction.basis = tuple(map(self._markets.latest.get, names))
+        rfq = structs.replace(
+            rfq,
+            now_ms=self.venue_time_ms,
+            markets=self._markets_of(auction),
+            positions=tuple(map(self._holdings.quantity, names)),
+            greeks=self._worst_case().greeks(auction.underlying),
+        )
         answer: object
-        rfq = structs.replace(rfq, now_ms=self.venue_time_ms)
         try:
             answer = self._strategy(rfq) if self._strategy else None
         except KeyboardInterrupt:
             raise  # the user's Ctrl-C, and not the strategy's doing
         except BaseException as error:
             answer = error
-        auction.abandoned += auction.asked is not None and not auction.dropped_one
         auction.asked, auction.dropped_one = rfq if answer is DEFER else None, False
-        return None if answer is DEFER else self._offer(auction, answer)
+        if answer is not DEFER:
+            self._offer(auction, answer, need)
+        return True
 
     def _next_pricing(self) -> float:
-        """Where quotes can be replaced, do it just before their lifetime ends."""
-        return self.now.monotonic + self._lifetime - self._can_replace
+        """Housekeeping comes once a second, and this must come before the lifetime ends."""
+        return self.now.monotonic + max(self._lifetime - 1.5, 0.5)
 
-    def _offer(self, auction: Auction, answer: object) -> None:
-        """The gate between every strategy and the venue."""
-        rfq = auction.rfq
-        if not isinstance(answer, list | tuple):
-            return self._skip(rfq.request_id, *unpriced(answer, "a list of Price"))
+    def _markets_of(self, auction: Auction) -> tuple[Market | None, ...]:
+        return tuple(map(self.market, auction.names))
+
+    def _is_hindered(self, auction: Auction) -> bool:
+        """If so its quotes are withdrawn, and it is tried again as things change."""
+        names, markets = auction.names, self._markets
+        underlyings = dict.fromkeys(self._contract_named(name).underlying for name in names)
+        found = [(SkipReason.NOT_READY, self._problem_with(each)) for each in underlyings]
+        for name in names if self._rules.enabled else ():
+            problem = markets.problem(name)
+            if not self._contract_named(name).is_known:
+                problem = f"{name} is neither an option nor a perpetual"
+            if self._needs_data or name in markets.latest or problem is AWAITED:
+                found.append((SkipReason.DECLINED, problem))
+        problems = [(reason, why) for reason, why in found if why]
+        if not problems:
+            return False
+        self._auctions.make_due(auction)
+        for quote in self._standing(auction):
+            quote.good_until = -math.inf
+        if known := [problem for problem in problems if problem[1] is not AWAITED]:
+            auction.is_favoured = False
+            self._decline(auction, *known[0])
+        else:
+            self._wake_in(FIRST_DATA_WITHIN / 4)
+        return True
+
+    # Instruments and their data.
+
+    def _is_listed(self, auction: Auction, need: Need) -> bool:
+        now, is_listed = self.now.monotonic, True
+        for name in auction.names:
+            listing, key = self._instruments.get(name), self._listing_of(name)
+            read_at, error = self._listings.get(key, (-math.inf, None))
+            lasts = self._listing_lasts if listing and listing.active else INACTIVE_FOR
+            is_due = now - read_at >= (lasts if listing else LIST_AGAIN_AFTER)
+            if is_due and self._budget.room(need):
+                self._scheduler.spawn(self._list(name, key, need))
+            elif listing is None and not is_due and read_at <= now:
+                auction.is_favoured, auction.waits_until = False, read_at + LIST_AGAIN_AFTER
+                why = error or f"the venue does not list {name}"
+                self._decline(auction, SkipReason.NOT_READY, why)
+            is_listed &= listing is not None
+        return is_listed
+
+    def _list(self, name: str, key: str, need: Need) -> Flow[None]:
+        if max(len(self._instruments), len(self._listings)) > MAX_INSTRUMENTS:
+            self._instruments.clear()
+            self._listings.clear()
+        self._listings[key], error = (math.inf, None), None  # so that nothing else asks meanwhile
         try:
-            for leg in rfq.legs:
-                instrument = self._instruments.get(leg.instrument)
-                if not (instrument and instrument.active) or leg.quantity < instrument.min_quantity:
-                    raise UsageError(f"{leg.instrument} is not tradable in this size")
-            prices = check_prices(rfq, answer)
-        except UsageError as error:
-            return self._skip(rfq.request_id, SkipReason.INVALID_QUOTE, error)
-        except BaseException as error:  # reading a subclass of list or of Price runs its code
-            return self._skip(rfq.request_id, *unpriced(error, ""))
-        priced = False
-        for side in (Side.SELL, Side.BUY):
-            try:
-                if terms := terms_for(rfq, side, prices, self._instruments):
-                    priced = True
-                    self._offer_side(auction, side, terms)
-            except UsageError as error:
-                priced = True
-                self._skip(rfq.request_id, SkipReason.INVALID_QUOTE, error)
-        return None if priced else self._skip(rfq.request_id, SkipReason.DECLINED, "no side priced")
+            yield from self._load_instrument(name, need)
+        except ReadFailed as failure:
+            error = str(failure)
+        self._listings[key] = self.now.monotonic, error
+        self._advance()
 
-    def _offer_side(self, auction: Auction, side: Side, terms: tuple[Term, ...]) -> None:
-        rfq, now, now_ms = auction.rfq, self.now, self.venue_time_ms
-        if self._blocked:
-            return self._skip(rfq.request_id, self._blocked, self.why_not_quoting)
-        if now_ms >= rfq.expires_at_ms or rfq.request_id not in self._auctions:
-            return self._skip(rfq.request_id, SkipReason.EXPIRED)
-        self._check_terms(rfq, terms)
-        shape = shape_of(terms)
-        old = next((q for q in self._desk.of_rfq(rfq.request_id) if q.shape == shape), None)
-        if old is not None and (old.busy or not old.quote_id or not self._can_replace):
-            return self._skip(rfq.request_id, SkipReason.REPEATED, "an earlier quote may be open")
-        key = str(self._nonces.next(now_ms))
-        quote = commitment_of(key, rfq.request_id, "", terms, now_ms)
-        quote = structs.replace(
-            quote, side=side.value, expires_at_ms=min(rfq.expires_at_ms, MAX_STORED)
-        )
-        if limit := self._binding_limit(quote):
-            if old is not None:  # it may fit once the old one is gone
-                auction.due_at = now.monotonic + RETRY_AFTER
-            return self._skip(rfq.request_id, SkipReason.LIMIT, limit)
-        if not self.live:
-            detail = f"would {side} for a premium of {plain(quote.price.copy_abs())}"
-            return self._skip(rfq.request_id, SkipReason.DRY_RUN, detail)
-        if not self._take_request_slot():
-            auction.due_at = now.monotonic + 1
-            return self._skip(rfq.request_id, SkipReason.RATE_LIMITED)
-        offer = Offer(self._desk.add(quote), rfq, side, terms, old)
-        return self._scheduler.spawn(self._place(offer))
+    def _forget_listings(self, auction: Auction) -> None:
+        for name in auction.names:
+            self._instruments.pop(name, None)
+            self._listings.pop(self._listing_of(name), None)
 
-    def _binding_limit(self, quote: Commitment) -> str | None:
-        limits, exposure = self._limits, self._book.exposure
-        if limits.size_per_quote is not None and quote.size > limits.size_per_quote:
-            return "size_per_quote"
-        size = EXACT.add(exposure.size, quote.size)
-        if limits.size_total is not None and size > limits.size_total:
-            return "size_total"
-        room, limit = exposure.room(quote.legs, quote.assets, quote.taker)
-        if quote.liability_micros <= room:
-            return None
-        return limit if limit == "open_quotes" else f"premium_{limit}"
+    def _wanted_names(self) -> list[str]:
+        """A name that the venue does not know could spoil a whole subscription."""
+        listed = (name for name in self._auctions.instruments() if name in self._instruments)
+        names = dict.fromkeys((*self._held_names(), *self._quoted_names(), *listed))
+        now_ms = self._certain_time_ms()
+        contracts = map(self._contract_named, names)
+        return [each.name for each in contracts if each.is_known and not each.has_expired(now_ms)]
 
-    def _place(self, offer: Offer) -> Flow[None]:
-        quote = offer.quote
-        involved = [quote, offer.old] if offer.old else [quote]
-        for each in involved:
-            each.busy = True
-        try:
-            yield from self._create(offer)
-        except (DecodeError, ReadFailed) as error:
-            self._ignore("malformed", error)
-        if not quote.quote_id:
-            self._book.doubt(quote.id)
-            if self._is_stood_down and quote.id in self._desk.resting:
-                self._want_all_cancelled()  # it may have arrived after the halt's own cancel
-        for each in involved:
-            each.busy = False
-            self._review_quote(each)
+    def _is_subscribed(self, auction: Auction, need: Need) -> bool:
+        markets = self._markets
+        names = [name for name in auction.names if self._contract_named(name).is_known]
+        if not self._rules.enabled or all(map(markets.is_asked_for, names)):
+            return True
+        if self._budget.room(need):
+            self._subscribe_to(
+                markets.to_ask_for(dict.fromkeys(names + self._wanted_names())), need
+            )
+        return all(map(markets.is_asked_for, names))
 
-    def _retry_rfq_soon(self, request_id: str) -> None:
-        if auction := self._auctions.get(request_id):
-            auction.due_at = self.now.monotonic + RETRY_AFTER
+    def _keep_subscribed(self) -> None:
+        markets, wanted = self._markets, self._wanted_names()
+        if (names := markets.to_ask_for(wanted)) and self._budget.room(Need.READ):
+            self._subscribe_to(names, Need.READ)
+        unwanted = markets.unwanted(wanted)[:MAX_NAMES_AT_ONCE]
+        if unwanted and self._budget.room(Need.BACKLOG):
+            markets.forget(unwanted)
+            self._ask_for_data(unwanted, Need.BACKLOG, wanted=False)
 
-    # Hooks. Each passes what it learns to the desk.
+    def _subscribe_to(self, names: list[str], need: Need) -> None:
+        self._markets.asked_for(names := names[:MAX_NAMES_AT_ONCE])
+        self._ask_for_data(names, need, wanted=True)
 
-    def _take_request_slot(self) -> bool:
+    # Hooks.
+
+    def _listing_of(self, name: str) -> str:
+        """The same for all instruments that one request reads."""
+        return name
+
+    def _load_instrument(self, name: str, need: Need) -> Flow[None]:
         raise NotImplementedError
 
-    def _check_terms(self, rfq: OptionRfq, terms: tuple[Term, ...]) -> None:
-        """Raise UsageError if the venue would refuse them."""
-
-    def _load_instrument(self, name: str) -> Flow[None]:
+    def _ask_for_data(self, names: list[str], need: Need, *, wanted: bool) -> None:
+        """Subscribe, or unsubscribe. The data goes to `_on_market`."""
         raise NotImplementedError
 
-    def _create(self, offer: Offer) -> Flow[None]:
-        """A quote that is neither confirmed nor rejected by the end of this is unknown."""
+    def _list_rfqs(self) -> Flow[set[str]]:
+        """Read the open ones. Returns their ids."""
         raise NotImplementedError
-
-
-def _premium_limits(limits: OptionLimits, *, live: bool) -> Limits:
-    """The two that the book holds quotes to."""
-    if not isinstance(limits, OptionLimits):
-        raise UsageError(f"limits must be an OptionLimits, not a {type(limits).__name__}")
-    if live and None in structs.astuple(limits):
-        raise UsageError(f"live quoting needs all of {', '.join(limits.__struct_fields__)}")
-    total, per_quote = limits.premium_total, limits.premium_per_quote
-    return Limits(
-        total=None if total is None else to_micros(total),
-        per_quote=None if per_quote is None else to_micros(per_quote),
-    )

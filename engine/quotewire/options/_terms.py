@@ -1,8 +1,10 @@
 """From a strategy's prices to the terms of a quote, and from terms to what they risk."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal, localcontext
+from functools import lru_cache
 
 from msgspec import Struct, structs
 
@@ -12,6 +14,7 @@ from quotewire._core.money import EXACT, is_sane, plain, to_micros
 from quotewire.options._model import OptionLeg, OptionRfq, Price, Side
 
 EXPIRY_HOUR_UTC = 8
+PERPETUAL = "-PERP"
 
 
 class Instrument(Struct, frozen=True):
@@ -19,6 +22,44 @@ class Instrument(Struct, frozen=True):
     active: bool
     min_quantity: Decimal = Decimal(0)
     signing_words: bytes = b""
+    fee_rate: float = 0.0003  # of the index
+    fee_cap: float = 0.125  # of an option's mark
+    base_fee: float = 0.0
+
+
+class Contract(Struct, frozen=True):
+    """What an instrument's name says. One that is no option has no expiry."""
+
+    name: str
+    underlying: str
+    expiry_ms: int | None = None
+    strike: float = 0.0
+    is_call: bool = False
+
+    @classmethod
+    def of(cls, leg: OptionLeg, underlying: str) -> "Contract":
+        if not (leg.expiry_ms and leg.strike and is_sane(leg.strike)):
+            return cls(leg.instrument, underlying)
+        return cls(leg.instrument, underlying, leg.expiry_ms, float(leg.strike), bool(leg.is_call))
+
+    @property
+    def is_perpetual(self) -> bool:
+        return self.name.endswith(PERPETUAL)
+
+    @property
+    def is_known(self) -> bool:
+        return self.expiry_ms is not None or self.is_perpetual
+
+    def has_expired(self, now_ms: int) -> bool:
+        return self.expiry_ms is not None and self.expiry_ms <= now_ms
+
+
+class Trade(Struct, frozen=True, gc=False):
+    """`quantity` is negative if we sell."""
+
+    instrument: str
+    quantity: Decimal
+    price: Decimal
 
 
 class Term(Struct, frozen=True):
@@ -80,7 +121,8 @@ def commitment_of(
 ) -> Commitment:
     with localcontext(EXACT):
         premiums = [(term.leg.side, abs(term.price * term.leg.quantity)) for term in terms]
-        gross = sum((premium for _, premium in premiums), Decimal(0))
+        options = (t for t in terms if not t.leg.instrument.endswith(PERPETUAL))
+        gross = sum((abs(term.price * term.leg.quantity) for term in options), Decimal(0))
         net = sum((p if side is Side.SELL else -p for side, p in premiums), Decimal(0))
         size = sum((abs(term.leg.quantity) for term in terms), Decimal(0))
     expiries = [term.leg.expiry_ms for term in terms]
@@ -104,3 +146,22 @@ def commitment_of(
 def stored_shape(quote: Commitment) -> frozenset[str]:
     """`shape_of` the terms that `commitment_of` was given."""
     return frozenset(leg.rsplit(" ", 3)[0] for leg in quote.legs)
+
+
+def trades_of(item: Commitment) -> tuple[Trade, ...]:
+    """The terms that `commitment_of` was given, less any that a venue's text has garbled."""
+    return _trades_in(item.legs)
+
+
+@lru_cache(4096)
+def _trades_in(legs: tuple[str, ...]) -> tuple[Trade, ...]:
+    trades = []
+    for leg in legs:
+        with suppress(ValueError, ArithmeticError):
+            shape, size, _, price = leg.rsplit(" ", 3)
+            side, name = shape.split(" ", 1)
+            quantity = Decimal(size).copy_abs()
+            if is_sane(quantity) and quantity and is_sane(Decimal(price)):
+                signed = quantity if side == Side.BUY else quantity.copy_negate()
+                trades.append(Trade(name, signed, Decimal(price)))
+    return tuple(trades)

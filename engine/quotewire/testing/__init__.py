@@ -11,7 +11,8 @@ from quotewire.testing._longshot.feed import FeedVenue
 from quotewire.testing._longshot.habits import LongshotHabits
 from quotewire.testing._longshot.venue import LongshotVenue
 from quotewire.testing._options.habits import OptionHabits
-from quotewire.testing._options.venue import OptionVenue, SimQuote, SimRfq
+from quotewire.testing._options.records import SimQuote, SimRfq
+from quotewire.testing._options.venue import OptionVenue
 from quotewire.testing._world.habits import Habits
 from quotewire.testing._world.venue import Faults, Venue
 from quotewire.testing._world.world import Client, World

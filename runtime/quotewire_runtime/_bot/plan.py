@@ -40,6 +40,7 @@ class Plan:
     seed: int = field(default_factory=lambda: Random().getrandbits(63))
     strategies: Mapping[str, object] = field(default_factory=dict)  # in place of the config's
     estimates: Mapping[str, str] = field(default_factory=dict)  # by venue, from an earlier run
+    has_market_data: bool = True
 
     def owners(self) -> dict[str, Owner]:
         """Whose money each venue's will be."""
@@ -63,6 +64,7 @@ class Plan:
                 wants_model=self.quoting and isinstance(given, str) and given.lower() == "model",
                 estimates=self.estimates.get(name),
                 strategy=partial(self._host, name, given, host, engines),
+                has_market_data=self.has_market_data,
             )
             for label, part in VENUES[name].parts(section, setup).items():
                 engines.parts[label], engines.sections[label] = part, section

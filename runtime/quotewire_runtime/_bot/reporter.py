@@ -165,5 +165,5 @@ class Reporter:
         liability = self._venues[name].maker.liability_micros
         fields = {"venue": name, "event": "summary", "period": period} | structs.asdict(activity)
         fields |= {"liability_micros": liability, "latencies": activity.percentiles_us()}
-        line = f"{name} summary of {period}: {summarise(name, activity, liability)}"
+        line = f"{name} summary of {period}: {summarise(activity, liability)}"
         log.info("%s summary", name, extra={"fields": fields, "line": line})

@@ -76,9 +76,8 @@ class Runner(Crew):
             self._recorder = None
             if record is not None:
                 where = str(config.directory)
-                header = Header(
-                    FORMAT, VERSION, config.table, where, plan.live, plan.seed, snapshots, estimates
-                )
+                start = (config.table, where, plan.live, plan.seed, snapshots, estimates)
+                header = Header(FORMAT, VERSION, *start, has_market_data=True)
                 self._recorder = Recorder(record, header, self.drivers, record_limit_mb)
                 cleanup.callback(self._recorder.close)
             for warning in left_out(config, database):

@@ -20,7 +20,7 @@ from quotewire_runtime._base.errors import LedgerError
 from quotewire_runtime._base.log import log
 from quotewire_runtime._base.observers import Observer
 from quotewire_runtime._ledger import in_force
-from quotewire_runtime._ledger.database import Counted, Database, Note
+from quotewire_runtime._ledger.database import PORTFOLIO, Counted, Database, Note
 from quotewire_runtime._ledger.journal import (
     FORMATS,
     UNTIL_COMMITTED,
@@ -37,6 +37,7 @@ MIN_FREE_BYTES = 1 << 20
 _ABOUT_MONEY = (
     *(events.NewQuote, events.QuoteAccepted, events.QuoteClosed, events.QuoteRejected),
     *(events.QuoteUnknown, events.Filled, events.FillAmended, events.FillReleased, events.Settled),
+    *(events.Realised, events.PortfolioUpdated),
 )
 
 
@@ -74,6 +75,8 @@ class Bookkeeper:
         for venue, owner in () if self._dry_run else new_owners.items():
             if self.database.holds_money(venue):
                 log.warning("the ledger's %s money now belongs to %s", venue, owner)
+            else:  # another account's, with its place in that account's trades
+                self.database.commit([(venue, Note(PORTFOLIO, None))])
             self.database.set_owner(venue, owner)
         self.database.commit((venue, events.QuoteUnknown(quote)) for venue, quote in recovered)
         self.database.forget_notes(in_force.SETTINGS, in_force.LIMITS, in_force.WHY_NOT_QUOTING)

@@ -13,7 +13,7 @@ from typing import Any, Self
 import msgspec
 from msgspec import structs
 
-from quotewire import Commitment, Event, Snapshot, events
+from quotewire import Commitment, Event, Portfolio, Snapshot, events
 from quotewire._host import DAY_MS, MAX_LAPSED, REMEMBERED_FILL_IDS
 from quotewire_runtime._base.activity import Activity
 from quotewire_runtime._base.errors import LedgerError
@@ -25,6 +25,7 @@ from quotewire_runtime._venues import quotes_rest_at
 
 DAYS_IN_A_SNAPSHOT = 30
 MINUTES_KEPT = 7 * 24 * 60  # for each venue
+PORTFOLIO = "portfolio"  # the name of its note
 
 _FIELDS = Commitment.__struct_fields__
 _FIELDS_OF_FORMAT_1 = _FIELDS[: _FIELDS.index("possible_takers")]
@@ -119,7 +120,14 @@ class Database:
     def explaining(self, verb: str) -> Iterator[None]:
         try:
             yield
-        except (sqlite3.Error, OSError, ValueError, TypeError, ArithmeticError) as error:
+        except (
+            sqlite3.Error,
+            OSError,
+            ValueError,
+            TypeError,
+            ArithmeticError,
+            msgspec.DecodeError,
+        ) as error:
             raise LedgerError(f"cannot {verb} the ledger {self.path}: {error}") from None
 
     # Writing.
@@ -160,6 +168,11 @@ class Database:
                 run(
                     "UPDATE fills SET released = 'settled' WHERE venue = ? AND id = ?", (venue, key)
                 )
+            case events.Realised():
+                row = (venue, *structs.astuple(event))
+                run("INSERT OR IGNORE INTO settlements VALUES (?, ?, ?, ?, ?, ?)", row)
+            case events.PortfolioUpdated(portfolio):
+                self._apply(venue, Note(PORTFOLIO, msgspec.json.encode(portfolio).decode()))
             case events.Halted(reason) if reason not in self.halt_reasons():
                 run("INSERT INTO halts VALUES (?, ?, NULL)", (reason, now_ms))
             case events.Resumed():
@@ -269,7 +282,14 @@ class Database:
                 profit_by_day=profit_by_day,
                 unexplained_micros=notes.get("unexplained_micros") or 0,
                 available_micros=None if available is None else int(available),
+                portfolio=self.portfolio(venue),
             )
+
+    def portfolio(self, venue: str) -> Portfolio | None:
+        query = "SELECT value FROM notes WHERE venue = ? AND name = ? AND value IS NOT NULL"
+        with self.explaining("read"):
+            found = self._db.execute(query, (venue, PORTFOLIO)).fetchone()
+            return msgspec.json.decode(found[0], type=Portfolio) if found else None
 
     def owner(self, venue: str) -> Owner | None:
         query = "SELECT origin, account FROM owners WHERE venue = ?"
@@ -284,6 +304,8 @@ class Database:
         )
         with self.explaining("read"):
             stored = self._db.execute(query, {"v": venue}).fetchone()
+        held = self.portfolio(venue) or Portfolio(at_ms=0)
+        stored = stored or held.positions or held.realised_micros
         return bool(stored or self.journalled(venue) or self.notes(venue).get("unexplained_micros"))
 
     def notes(self, venue: str) -> dict[str, Any]:

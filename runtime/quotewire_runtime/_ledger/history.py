@@ -62,6 +62,7 @@ class History:
             fills=ledger.commitments(self._fills, venue, "AND released IS NULL"),
             lapsed_fills=ledger.lapsed_fills(venue) if with_lapsed else (),
             unexplained_micros=ledger.notes(venue).get("unexplained_micros") or 0,
+            portfolio=ledger.portfolio(venue),
         )
 
     def latest_fills(self, count: int) -> list[FillRow]:

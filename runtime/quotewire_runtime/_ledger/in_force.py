@@ -12,13 +12,17 @@ ESTIMATES = "estimates"  # what a model has learnt, which outlives the run
 DRY_RUN = "dry run (no --live)"
 
 
-def limits_as_written(limits: Mapping[str, int | Decimal | None]) -> dict[str, str]:
-    """Those that are set, in the config's units."""
-    written = {}
+def limits_as_written(
+    limits: Mapping[str, int | Decimal | Mapping[str, Decimal] | None],
+) -> dict[str, str]:
+    """Those that are set, in the config's units. A table's are named like `net_delta.BTC`."""
+    written: dict[str, str] = {}
     for name, value in limits.items():
         if isinstance(value, int):
             value = from_micros(100 * value if name.endswith("_odds") else value)
-        if value is not None:
+        if isinstance(value, Mapping):
+            written |= {f"{name}.{key}": plain(each) for key, each in value.items()}
+        elif value is not None:
             written[name] = plain(value)
     return written
 

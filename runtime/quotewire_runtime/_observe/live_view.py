@@ -13,13 +13,13 @@ from quotewire_runtime._base.log import redact
 from quotewire_runtime._base.observers import Selective, only
 from quotewire_runtime._base.text import printable
 from quotewire_runtime._observe.narration import describe, describe_skips
+from quotewire_runtime._observe.portfolio_text import greek_rows, portfolio_figures, position_rows
 from quotewire_runtime._observe.screen import Screen, styled
 from quotewire_runtime._observe.stats import describe_latency
 from quotewire_runtime._observe.tally import Tally
-from quotewire_runtime._venues import VENUES
 
 DRAW_EVERY = 0.5
-RECENT_LINES = 10
+RECENT_LINES, POSITIONS_SHOWN = 10, 3
 DECISIONS = (events.NewQuote, events.Skipped, events.Filled)
 _STYLES = {"FILLED": "good", "skip": "dim"}
 
@@ -91,11 +91,19 @@ class LiveView:
             "won": f"{activity.auctions_won:,}",
             "at risk": dollars(self._tallies[name].maker.liability_micros),
         }
-        if VENUES[name].tracks_profit:
+        if portfolio := self._tallies[name].maker.portfolio:
+            figures["realised"] = dollars(portfolio.realised_micros, signed=True)
+            figures["unrealised"] = dollars(portfolio.unrealised_micros, signed=True)
+        else:
             figures["settled profit"] = dollars(activity.profit_micros, signed=True)
         widths = [max(len(label), len(value), 7) + 3 for label, value in figures.items()]
         rows = {"decode to quote": describe_latency(activity.percentiles_us())} | self._more_rows()
         rows["skipped"] = describe_skips(activity.main_skips()) or "none"
+        if portfolio:
+            held = portfolio_figures(portfolio, portfolio.at_ms)
+            rows |= greek_rows(held) | position_rows(held, POSITIONS_SHOWN)
+        rows = {printable(label): text for label, text in rows.items()}
+        width = max(16, *map(len, rows)) + 2
         state = (
             styled(printable(f"not quoting: {why}"), "bad") if why else styled("quoting", "good")
         )
@@ -104,7 +112,7 @@ class LiveView:
             "  " + styled("".join(map(str.ljust, figures, widths)), "dim"),
             "  " + styled("".join(map(str.ljust, figures.values(), widths)), "bold"),
             *(
-                f"  {styled(f'{label:<18}', 'dim')}{printable(text)}"
+                f"  {styled(label.ljust(width), 'dim')}{printable(text)}"
                 for label, text in rows.items()
             ),
         ]

@@ -22,6 +22,7 @@ LINES_PER_PERIOD, PERIOD = 5, 10.0  # for each kind of event that a peer could f
 _LEVELS: dict[type, int] = {
     **dict.fromkeys((events.Ready, events.Filled, events.Settled, events.Resumed), logging.INFO),
     **dict.fromkeys((events.FillAmended, events.FillReleased, events.Stopped), logging.INFO),
+    events.Realised: logging.INFO,
     **dict.fromkeys((events.Disconnected, events.Ignored, events.VenueError), logging.WARNING),
     **dict.fromkeys((events.Notice, events.Halted), logging.WARNING),
     **dict.fromkeys((events.QuoteRejected, events.QuoteUnknown), logging.WARNING),
@@ -34,7 +35,7 @@ _SKIP_LEVELS = {
     events.SkipReason.DRY_RUN: logging.INFO,
     events.SkipReason.EXPIRED: logging.INFO,
 }
-_NEVER_THROTTLED = (events.Filled, events.Settled, events.Halted, events.Resumed)
+_NEVER_THROTTLED = (events.Filled, events.Settled, events.Realised, events.Halted, events.Resumed)
 
 
 class _Handler(logging.Handler):
@@ -159,6 +160,8 @@ class EventLog(Selective):
             level = logging.WARNING
         elif isinstance(event, events.Stopped) and event.error:
             level = logging.ERROR
+        elif isinstance(event, events.FillReleased) and event.reason == "closed":
+            level = logging.DEBUG  # its trades have netted off, which `Realised` has told
         if not log.isEnabledFor(level):
             return
         extra, line = {}, None if self._as_json else self._narrator.line_for(event)

@@ -58,6 +58,12 @@ class Endpoint(Collector):
             add(GaugeMetricFamily, "quoting", self._hindrance(venue) is None, venue=venue)
             add(GaugeMetricFamily, "liability_usd", maker.liability_micros / 1e6, venue=venue)
             add(GaugeMetricFamily, "pool_depth", maker.pool_depth, venue=venue)
+            if held := maker.portfolio:
+                add(GaugeMetricFamily, "realised_usd", held.realised_micros / 1e6, venue=venue)
+                add(GaugeMetricFamily, "unrealised_usd", held.unrealised_micros / 1e6, venue=venue)
+                for key, greeks in held.greeks.items():
+                    add(GaugeMetricFamily, "delta", greeks.delta, venue=venue, underlying=key)
+                    add(GaugeMetricFamily, "vega_usd", greeks.vega, venue=venue, underlying=key)
             if tally.skew_ms is not None:
                 add(GaugeMetricFamily, "clock_skew_seconds", tally.skew_ms / 1000, venue=venue)
             bounds = [*map(str, LATENCY_BOUNDS), "+Inf"]

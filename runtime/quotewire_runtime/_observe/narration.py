@@ -30,6 +30,10 @@ class Narrator:
             case events.Settled(key, outcome, profit, _, estimated):
                 result = f"{outcome} {cents(abs(profit))}" if profit else outcome
                 return f"settled, {result}{' (estimated)' * estimated}: {self._take(key)}"
+            case events.Realised(key, cause, profit, _, estimated):
+                what = key.split(":")[1] if cause in ("expired", "adopted") else self._legs(key)
+                amount = cents(profit, signed=True) + " (estimated)" * estimated
+                return f"realised {amount}, {cause}: {what}"
             case events.QuoteUnknown(quote):
                 return f"quote_unknown {quote.id}, {describe(self._venue, quote)}"
             case events.Disconnected(reason, retry_in):
@@ -47,7 +51,12 @@ class Narrator:
         return describe(self._venue, fill)
 
     def _take(self, key: str) -> str:
-        fill = self._open.pop(key, None)
+        legs = self._legs(key)
+        self._open.pop(key, None)
+        return legs
+
+    def _legs(self, key: str) -> str:
+        fill = self._open.get(key.removeprefix("fee:"))
         return (fill and describer_of(self._venue).legs_text(fill)) or key
 
 
@@ -70,8 +79,7 @@ def describe_skips(skips: dict[str, int]) -> str:
     return "; ".join(shown + [f"{others:,} other"] * bool(others))
 
 
-def summarise(venue: str, activity: Activity, liability_micros: int) -> str:
+def summarise(activity: Activity, liability_micros: int) -> str:
     line = f"{describe_counts(activity)}, {cents(liability_micros)} at risk"
-    if describer_of(venue).tracks_profit:
-        line += f", profit {cents(activity.profit_micros, signed=True)}"
+    line += f", profit {cents(activity.profit_micros, signed=True)}"
     return f"{line}; skipped {describe_skips(activity.main_skips())}" if activity.skips else line

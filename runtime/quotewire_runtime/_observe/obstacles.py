@@ -75,6 +75,8 @@ class Obstacles:
         """Call it often. The words stay the same for as long as the cause does."""
         if self._quotes() != self._quotes_before:
             self.start_afresh()
+        if self._maker.resting_quotes:  # one that keeps its price is not sent again
+            self.start_afresh()
         if full := self._full_limit(now):
             return _WORDS[SkipReason.LIMIT].format(full)
         reasons = (
@@ -99,6 +101,8 @@ class Obstacles:
 
     def _full_limit(self, now: float) -> str | None:
         """A total that is used up needs no RFQ to show it."""
+        if self._maker.portfolio and self._maker.portfolio.positions:
+            return None  # a trade that reduces them needs no room
         limits = structs.asdict(self._maker.limits)
         name = "total" if "total" in limits else "premium_total"
         cap = limits.get(name)

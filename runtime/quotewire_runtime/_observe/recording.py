@@ -35,6 +35,7 @@ class Header(msgspec.Struct):
     seed: int
     snapshots: dict[str, Snapshot]
     estimates: dict[str, str] = {}
+    has_market_data: bool = False
 
 
 class Line(msgspec.Struct, array_like=True):
@@ -89,7 +90,7 @@ class Recorder:
         lines = [
             Line(self._names[driver], kind, at.monotonic, at.wall_ms, _safe(driver, kind, args))
             for driver, kind, at, *args in self._entries
-            if kind != "answer" and not self._cut  # a replay asks its own strategy
+            if kind not in ("answer", "reprice") and not self._cut  # a replay asks its own strategy
         ]
         self._entries.clear()
         data = msgspec.json.Encoder().encode_lines(lines)

@@ -4,12 +4,13 @@ import dataclasses
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
 from msgspec import structs
 
-from quotewire import Commitment, UsageError
+from quotewire import Commitment, Portfolio, Snapshot, UsageError
 from quotewire._host import DAY_MS, SHADOW, Book, Limits, from_micros, plain, to_micros
 from quotewire_runtime._base.activity import Activity
 from quotewire_runtime._base.clock import now
@@ -23,6 +24,7 @@ from quotewire_runtime._ledger.history import History
 from quotewire_runtime._ledger.journal import beside
 from quotewire_runtime._ledger.registry import ledger_of_running_bot
 from quotewire_runtime._ledger.switch import KillSwitch
+from quotewire_runtime._observe.portfolio_text import portfolio_figures
 from quotewire_runtime._venues import CONFIG, VENUES
 
 SILENT_AFTER = 5.0  # a bot touches its lock every second, for as long as its loop turns
@@ -108,7 +110,8 @@ class StatusReader:
             in_file = self._limits_in_file(name)
             noted = in_force.read_note(notes, in_force.LIMITS) if self._running else None
             limits = in_file if noted is None else noted
-            book = self._book(name, history, limits, in_flight, totals.profit_today_micros)
+            stored = history.at_risk(with_lapsed="daily_loss" in limits)
+            book = self._book(name, stored, limits, in_flight, totals.profit_today_micros)
             fills = history.count_fills()
             activity = Activity.sum(each for _, each in history.minutes(self._now_ms - DAY_MS))
         resting = VENUES[name].quotes_rest and self._running  # a confirmed one is simply open
@@ -116,12 +119,20 @@ class StatusReader:
         available, decided = notes.get("available_micros"), totals.won + totals.lost
         is_comparable = name in self._sections and not self._subject.config_problem
         in_file = in_file if is_comparable else limits
+        held = portfolio_figures(stored.portfolio, self._now_ms) if stored.portfolio else {}
+        used = _used(book, self._now_ms)
+        if stored.portfolio:
+            used = _used_with(stored.portfolio, held["profit_today_micros"], book, used)
         return {
             "running": self._running,
             "halted": self._halt is not None,
             "why_not_quoting": self._why_not_quoting(name, notes),
-            "liability_micros": book.exposure.total,
-            "limits": _limits_in_use(book, limits, self._now_ms),
+            "liability_micros": to_micros(used["total"]),
+            "limits": {
+                key: {"used": plain(used.get(key, Decimal(0))), "limit": limit}
+                for key, limit in limits.items()
+                if key in used or key.startswith(("net_", "shock_loss"))
+            },
             "odds_limits": {key: limit for key, limit in limits.items() if key.endswith("_odds")},
             "open_quotes": len(book.quotes) - len(unknown),
             "unknown_quotes": len(unknown),
@@ -150,7 +161,7 @@ class StatusReader:
                 "needs_restart": _concerning(name, self._changes.restart),
                 "problem": self._subject.config_problem,
             },
-        }
+        } | held
 
     def _limits_in_file(self, name: str) -> dict[str, str]:
         section = self._sections.get(name)
@@ -177,12 +188,11 @@ class StatusReader:
     def _book(
         self,
         name: str,
-        history: History,
+        stored: Snapshot,
         limits: dict[str, str],
         in_flight: list[Commitment],
         profit_today_micros: int,
     ) -> Book:
-        stored = history.at_risk(with_lapsed="daily_loss" in limits)
         # A running bot has taken shadows off its total.
         quotes = (q for q in stored.quotes if not (self._running and q.id.startswith(SHADOW)))
         snapshot = structs.replace(
@@ -213,8 +223,8 @@ def _read_journal(ledger: Database, venue: str) -> list[Commitment]:
         return ledger.journalled(venue)
 
 
-def _limits_in_use(book: Book, limits: dict[str, str], now_ms: int) -> dict[str, dict[str, str]]:
-    """Each limit that is set, and the worst case against it, in the config's units."""
+def _used(book: Book, now_ms: int) -> dict[str, Decimal]:
+    """The worst case against each limit, in the config's units."""
     exposure, quotes = book.exposure, book.quotes.values()
     largest = max((quote.liability_micros for quote in quotes), default=0)
     used = {
@@ -228,8 +238,18 @@ def _limits_in_use(book: Book, limits: dict[str, str], now_ms: int) -> dict[str,
     }
     for sums in exposure.sums:
         used[sums.limit] = sums.highest + exposure.unplaced
-    return {
-        name: {"used": plain(from_micros(used[name])), "limit": limit}
-        for name, limit in limits.items()
-        if name in used
+    return {name: from_micros(amount) for name, amount in used.items()}
+
+
+def _used_with(
+    portfolio: Portfolio, profit_today_micros: int, book: Book, used: dict[str, Decimal]
+) -> dict[str, Decimal]:
+    """Positions count in place of the fills that made them."""
+    quotes = book.quotes.values()
+    premium = from_micros(portfolio.liability_micros + sum(q.liability_micros for q in quotes))
+    totals = {
+        **dict.fromkeys(("total", "premium_total"), premium),
+        "size_total": sum((quote.size for quote in quotes), portfolio.size),
+        "daily_loss": from_micros(max(-profit_today_micros, 0)),
     }
+    return used | portfolio.used | totals

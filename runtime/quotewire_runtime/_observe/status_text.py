@@ -5,8 +5,8 @@ from decimal import Decimal
 from quotewire_runtime._base.amounts import counted, dollars
 from quotewire_runtime._base.text import printable
 from quotewire_runtime._observe.narration import describe_skips
+from quotewire_runtime._observe.portfolio_text import greek_rows, position_rows, profit_rows
 from quotewire_runtime._observe.status import NOT_RUNNING, Status
-from quotewire_runtime._venues import VENUES
 
 
 def describe_status(name: str, status: Status) -> str:
@@ -14,6 +14,8 @@ def describe_status(name: str, status: Status) -> str:
         return None if status[key] is None else dollars(status[key])
 
     unknown, estimates = status["unknown_quote_ids"], status["estimated_settlements"]
+    is_netted = "positions" in status
+    guess = "at the last marks" if is_netted else "the worst case"
     rows = {
         "liability": usd("liability_micros"),
         **{
@@ -25,10 +27,11 @@ def describe_status(name: str, status: Status) -> str:
         "unknown quotes": " ".join([str(len(unknown)), *unknown[:3], "..." * (len(unknown) > 3)]),
         "unexplained": usd("unexplained_micros") if status["unexplained_micros"] else None,
         "fills": f"{status['fills']:,} ({status['open_fills']:,} open)",
-        "realised profit": usd("realised_profit_micros") if VENUES[name].tracks_profit else None,
-        "of which estimated": f"{usd('estimated_profit_micros')}, the worst case of {estimates}"
+        "realised profit": usd("realised_profit_micros"),
+        "of which estimated": f"{usd('estimated_profit_micros')}, {guess} of {estimates}"
         if estimates
         else None,
+        **(profit_rows(status) | greek_rows(status) | position_rows(status) if is_netted else {}),
         "win rate": None if status["win_rate"] is None else f"{status['win_rate']:.0%} of bets",
         "in the last 24 hours": f"{counted(status['rfqs'], 'RFQ')}, "
         f"{counted(status['quotes'], 'quote')}, {counted(status['auctions_won'], 'auction')} won",
@@ -38,9 +41,9 @@ def describe_status(name: str, status: Status) -> str:
     }
     why = why_not_quoting(status)
     lines = [f"{name}: {f'not quoting: {why}' if why else 'quoting'}"]
-    lines += [
-        f"  {label:<24}{value}".rstrip() for label, value in rows.items() if value is not None
-    ]
+    shown = {label: value for label, value in rows.items() if value is not None}
+    width = max(22, *map(len, shown)) + 2
+    lines += [f"  {label:<{width}}{value}".rstrip() for label, value in shown.items()]
     lines += [f"  {sentence}" for sentence in describe_differences(status)]
     return "\n".join(map(printable, lines))
 
@@ -57,7 +60,8 @@ def amount_of(limit: str, written: str | None) -> str:
         return "none"
     if limit.endswith("_odds"):
         return f"{written}x"
-    return f"{Decimal(written):,f}" if limit.startswith("size_") else dollars(Decimal(written))
+    is_money = not limit.startswith(("size_", "net_size", "net_delta", "shock_spot", "shock_vol"))
+    return dollars(Decimal(written)) if is_money else f"{Decimal(written):,f}"
 
 
 def describe_differences(status: Status) -> list[str]:

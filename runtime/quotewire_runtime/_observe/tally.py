@@ -64,7 +64,7 @@ class Tally(Selective):
         for counted, name in _COUNTED.items():
             if issubclass(kind, counted):
                 return partial(self._count, name)
-        noted = (events.Skipped, events.Filled, events.Settled, events.ClockSkew)
+        noted = (events.Skipped, events.Filled, events.Settled, events.Realised, events.ClockSkew)
         return self._note if kind in noted else None
 
     def update(self) -> None:
@@ -98,7 +98,7 @@ class Tally(Selective):
             self.counts["fills"] += 1
             # Reconciliation also books positions from before this ledger, and worst cases.
             self._new.auctions_won += bool(event.closes) and not event.fill.id.startswith(ASSUMED)
-        elif type(event) is events.Settled:
+        elif isinstance(event, events.Settled | events.Realised):
             self._new.profit_micros += event.profit_micros
         elif type(event) is events.ClockSkew:
             self.skew_ms = event.skew_ms

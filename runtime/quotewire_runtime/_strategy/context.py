@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
-from quotewire import Commitment, Maker, Now, UsageError
+from quotewire import Commitment, Maker, Now, Portfolio, UsageError
 from quotewire_runtime._base.log import logger_for
 from quotewire_runtime._strategy.params import Params
 
@@ -24,6 +24,7 @@ class Context:
         clock: Callable[[], Now] | None = None,
         offline: bool = False,
         prices: Any = None,
+        reprice: Callable[[str | None], object] | None = None,
     ) -> None:
         self._params = Params()
         self._params.venue = venue
@@ -32,7 +33,7 @@ class Context:
         self.offline = offline  # the clock is virtual, as in `replay`, `check` or `backtest`
         self.log: logging.Logger = logger_for(f"quotewire.strategy.{venue}".rstrip("."))
         self._maker = maker
-        self._prices = prices
+        self._prices, self._reprice = prices, reprice
         self._clock = clock or (lambda: maker.now)
 
     @cached_property
@@ -49,6 +50,21 @@ class Context:
     def fills(self) -> tuple[Commitment, ...]:
         """The open ones, with those from before a restart."""
         return self._maker.fills
+
+    @property
+    def portfolio(self) -> Portfolio | None:
+        """At an option venue: positions, greeks and profit, once the venue has been read."""
+        return self._maker.portfolio
+
+    def market(self, instrument: str) -> Any:
+        """The `quotewire.options.Market` of an instrument that is held or asked for, or None."""
+        return self._maker.market(instrument)
+
+    def reprice(self, request_id: str | None = None) -> None:
+        """Have `price` called again for one open option RFQ, or for all of them."""
+        if self._reprice is None:
+            raise UsageError("give this Context a `reprice` that calls the engine's own")
+        self._reprice(request_id)
 
     @property
     def prices(self) -> Any:

@@ -5,6 +5,7 @@ import signal
 import sys
 import threading
 from collections.abc import Awaitable, Callable, Coroutine, Mapping
+from contextlib import suppress
 from contextvars import ContextVar
 from functools import partial
 from pathlib import Path
@@ -26,6 +27,7 @@ from quotewire_runtime._strategy.shape import check_shape, is_async
 
 SLOW = 0.002  # an answer that took longer is checked again, against the clock and the kill switch
 MAX_RUNNING = 4096
+REPRICE_EVERY = 0.05  # at most, as a strategy may ask again from within `price`
 
 OnExit = Callable[[BaseException], object]
 
@@ -63,6 +65,9 @@ class Host:
         self._venue, self._strategy, self._params, self._key = venue, strategy, params, key
         self._pid = os.getpid()
         self._on_exit: OnExit | None = None
+        self._to_reprice: dict[str | None, None] = {}
+        self._is_repricing = False
+        self._thread: int | None = None  # the loop's, once it runs
 
     def attach(
         self, maker: Maker, caller: Caller, clock: Callable[[], Now], *, offline: bool
@@ -70,7 +75,13 @@ class Host:
         """Returns what tells the strategy of an event, if it wants to hear."""
         self._maker, self._caller = maker, caller
         self._new_context = partial(
-            Context, maker, venue=self._venue, clock=clock, offline=offline, prices=self.prices
+            Context,
+            maker,
+            venue=self._venue,
+            clock=clock,
+            offline=offline,
+            prices=self.prices,
+            reprice=self._ask_to_reprice,
         )
         self._adopt(Instance(self._strategy, self._new_context(self._params), self._key))
         if self._params and (unused := self._why_no_params()):
@@ -83,6 +94,7 @@ class Host:
         There, `on_exit` gets any SystemExit or KeyboardInterrupt, which are otherwise just errors.
         """
         self._nursery, self._on_exit = nursery, on_exit
+        self._thread, self._token = threading.get_ident(), trio.lowlevel.current_trio_token()
         self._start_run()
 
     def prepare_params(
@@ -125,7 +137,7 @@ class Host:
 
     @property
     def has_tasks(self) -> bool:
-        return self._hooks.run is not None or self.calls_running > 0
+        return self._hooks.run is not None or self.calls_running > 0 or self._is_repricing
 
     def price(self, rfq: Any) -> Any:
         price = self._price
@@ -162,6 +174,30 @@ class Host:
     def _on_event(self, event: Event) -> None:
         if (listener := self._hooks.on_event) is not None:
             self.tell(listener, event)
+
+    def _ask_to_reprice(self, request_id: str | None) -> None:
+        """Never at once, as the engine may be calling the strategy."""
+        if self._thread is None:
+            return  # nothing has been priced
+        if threading.get_ident() != self._thread:
+            with suppress(trio.RunFinishedError):
+                self._token.run_sync_soon(self._ask_to_reprice, request_id, idempotent=True)
+            return
+        self._to_reprice[request_id and str(request_id)] = None
+        if not self._is_repricing:
+            with suppress(RuntimeError):  # the nursery has closed
+                self._nursery.start_soon(self._reprice)
+                self._is_repricing = True
+
+    @trio.lowlevel.enable_ki_protection
+    async def _reprice(self) -> None:
+        _in_its_task.set(False)
+        while self._to_reprice:
+            asked, self._to_reprice = self._to_reprice, {}
+            for request_id in [None] if None in asked else asked:
+                self._caller.call(self._maker.reprice, request_id)
+            await trio.sleep(REPRICE_EVERY)
+        self._is_repricing = False
 
     async def _price_later(self, rfq: Any) -> object:
         return await self._hooks.price(rfq)

@@ -19,6 +19,12 @@ from quotewire_runtime._bot.runner import Runner
 from quotewire_runtime._bot.signals import StopRequest
 from quotewire_runtime._config.file import Config
 from quotewire_runtime._observe.live_view import DECISIONS, LiveView, Rows, decision_line
+from quotewire_runtime._observe.portfolio_text import (
+    greek_rows,
+    portfolio_figures,
+    position_rows,
+    profit_rows,
+)
 from quotewire_runtime._observe.screen import has_screen
 from quotewire_runtime._observe.stats import describe_latency
 from quotewire_runtime._observe.status import Subject
@@ -113,13 +119,17 @@ class Demo:
             "liability_micros": tally.maker.liability_micros,
             "build": build.build_name(),
         }
+        if portfolio := tally.maker.portfolio:
+            figures |= portfolio_figures(portfolio, portfolio.at_ms)
         return figures | self._stopwatch.figures() | self._showcase.figures()
 
 
 def summary_rows(figures: dict[str, Any]) -> dict[str, str]:
     rows = {key: str(figures[key]) for key in ("rfqs", "quotes", "accepted", "rejected", "filled")}
     for key, value in figures.items():
-        if key.endswith("_micros"):
+        if key.endswith("_micros") and key != "fees_micros":
             rows[key.removesuffix("_micros").replace("_", " ")] = dollars(value)
+    if "positions" in figures:
+        rows |= profit_rows(figures) | greek_rows(figures) | position_rows(figures)
     rows["build"] = figures["build"]
     return rows | {name: describe_latency(figures[key]) for name, key in _TIMES.items()}

@@ -162,7 +162,7 @@ class Player:
 
     def _note(self, event: Event, taken_at: float) -> None:
         self._was_ready |= isinstance(event, events.Ready)
-        if self._name in VENUES and self._venue.tracks_profit:
+        if self._name in VENUES and not self._venue.quotes_rest:
             self._outcome.profit.on_event(event)
         if decision := decision_of(self._name, event):
             self._outcome.replayed[self._name, decision[0]].append(decision[1])

@@ -59,6 +59,7 @@ def replay(
         live=header.live,
         seed=header.seed,
         estimates=header.estimates,
+        has_market_data=header.has_market_data,
     )
     inputs = _at_their_answers(_inputs(reader, None if strategy is None else venue))
     first = list(itertools.islice(inputs, 1))

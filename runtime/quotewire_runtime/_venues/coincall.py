@@ -10,8 +10,9 @@ from quotewire_runtime._config import reader as read
 from quotewire_runtime._config.keys import Keys
 from quotewire_runtime._config.reader import setting
 from quotewire_runtime._config.section import HttpSection
-from quotewire_runtime._venues.options import OptionSection, OptionVenue
-from quotewire_runtime._venues.options.simulation import OptionSimulation
+from quotewire_runtime._venues.options import LIMITS_TEMPLATE, OptionVenue
+from quotewire_runtime._venues.options.settings import OptionSection
+from quotewire_runtime._venues.options.simulation import OptionSimulation, as_in_life
 from quotewire_runtime._venues.simulated import Table
 from quotewire_runtime._venues.venue import Part, Setup
 
@@ -23,17 +24,14 @@ ledger = "quotewire.db"
 [coincall]
 url = "ws://127.0.0.1:3001/options"  # `quotewire sim`; a real venue needs wss://
 api_url = "http://127.0.0.1:3001"    # the real venue's REST API is on a host of its own
-strategy = "strategy.py:price"
-quote_lifetime = 30                  # seconds, then a quote is cancelled and priced afresh
+strategy = "strategy.py:price"       # or "model", the built-in one
+quote_lifetime = 30                  # seconds, then the strategy is asked again
 
-[coincall.limits]                    # all four are required by --live
-size_per_quote = "5"                 # contracts, summed over legs
-size_total = "100"
-premium_per_quote = "50000"          # USD, summed over legs
-premium_total = "500000"
+[coincall.limits]
 """
 KEY, SECRET = "COINCALL_API_KEY", "COINCALL_API_SECRET"
 _PUSHES = {
+    3: "bsInfo",
     28: "rfqMaker",
     **dict.fromkeys((130, 20, 30), "rfqQuote"),
     22: "blockTradeDetail",
@@ -52,7 +50,8 @@ class Simulation(OptionSimulation):
 
     def serve(self, seed: int, rate: float, flags: Any, keys: Keys) -> dict[str, testing.Venue]:
         credentials = [keys.secret(KEY), keys.secret(SECRET)] if keys.has(KEY) else []
-        return {self.name: testing.CoincallVenue(*credentials, seed=seed, rfqs_per_second=rate)}
+        venue = testing.CoincallVenue(*credentials, seed=seed, rfqs_per_second=rate)
+        return {self.name: as_in_life(venue)}
 
     def point_at(self, origin: str, settings: Table) -> Table:
         return settings | {"url": origin + testing.CoincallVenue.socket_path, "api_url": None}
@@ -63,7 +62,7 @@ class Simulation(OptionSimulation):
 
 class Coincall(OptionVenue[Settings]):
     name, section, maker = "coincall", Settings, coincall.Maker
-    config_template = TEMPLATE
+    config_template = TEMPLATE + LIMITS_TEMPLATE
     simulation = Simulation()
     simulator_secrets = ((KEY, testing.CoincallVenue.KEY), (SECRET, testing.CoincallVenue.SECRET))
     is_known_by_its_key = True

@@ -15,8 +15,9 @@ from quotewire_runtime._config.keys import Keys
 from quotewire_runtime._config.reader import setting
 from quotewire_runtime._config.section import required
 from quotewire_runtime._venues.flags import flag, parsed
-from quotewire_runtime._venues.options import OptionSection, OptionVenue
-from quotewire_runtime._venues.options.simulation import OptionSimulation
+from quotewire_runtime._venues.options import LIMITS_TEMPLATE, OptionVenue
+from quotewire_runtime._venues.options.settings import OptionSection, underlying
+from quotewire_runtime._venues.options.simulation import OptionSimulation, as_in_life
 from quotewire_runtime._venues.simulated import Table
 from quotewire_runtime._venues.taker import NOT_SENT, Errand, Result, Taker
 from quotewire_runtime._venues.venue import Part, Setup
@@ -30,15 +31,10 @@ url = "ws://127.0.0.1:3001/v3/ws"  # `quotewire sim`; a real venue needs wss://
 environment = "testnet"            # or "mainnet"
 wallet = "0x1111111111111111111111111111111111111111"  # the owner, not the session key
 subaccount_id = 1001
-strategy = "strategy.py:price"
-quote_lifetime = 30                # seconds, then a quote is replaced at fresh prices
-max_fee = "10"                     # USD for a whole trade
+strategy = "strategy.py:price"     # or "model", the built-in one
+quote_lifetime = 30                # seconds, then the strategy is asked again
 
-[derive.limits]                    # all four are required by --live
-size_per_quote = "5"               # contracts, summed over legs
-size_total = "100"
-premium_per_quote = "50000"        # USD, summed over legs
-premium_total = "500000"
+[derive.limits]
 """
 KEY = "DERIVE_SESSION_KEY"
 LEG_EXAMPLE = "ETH-20270326-3000-C:buy:2"
@@ -52,13 +48,37 @@ def _address(value: object) -> str:
 
 
 @dataclass(frozen=True)
+class _Protection:
+    interval_seconds: int | None = setting(read.whole(1, 10**8))
+    frozen_seconds: int | None = setting(read.whole(0, 10**8))
+    amount_limit: Decimal = setting(read.usd, Decimal(0))
+    delta_limit: Decimal = setting(read.usd, Decimal(0))
+
+
+def _protection(table: object) -> derive.Protection:
+    if not isinstance(table, dict):
+        raise UsageError("expected true, false, or a table for each currency: [derive.mmp.BTC]")
+    given = vars(read.read_table(_Protection, table))
+    if missing := [key for key, value in given.items() if value is None]:
+        raise UsageError(f"each currency needs {missing[0]}")
+    return derive.Protection(**given)
+
+
+def _mmp(value: object) -> bool | dict[str, derive.Protection]:
+    if isinstance(value, dict):
+        return read.table_of(underlying, _protection)(value)
+    return read.flag(value)
+
+
+@dataclass(frozen=True)
 class Settings(OptionSection):
     environment: str | None = setting(read.one_of("testnet", "mainnet"))
     wallet: str | None = setting(_address)
     subaccount_id: int | None = setting(read.whole(0, 2**63 - 1))
     subscribe: tuple[str, ...] | None = setting(read.topics(topic_named))
     signer: str = setting(read.signer, "presigned")
-    max_fee: Decimal = setting(read.usd, DEFAULT_MAX_FEE)
+    max_fee: Decimal | None = setting(read.usd)
+    mmp: bool | dict[str, derive.Protection] = setting(_mmp, False)
     requests_per_window: int = setting(read.whole(10, 10**6), DEFAULT_BUDGET)
 
     def account(self, *, signs: bool = True) -> derive.Account:
@@ -74,7 +94,7 @@ class Settings(OptionSection):
 class TakeFlags:
     direction: Side | None = flag(None, "Buy (default) or sell the package.")
     limit: str | None = flag(None, "The package's worst price, in USD.")
-    max_fee: str | None = flag(None, "USD. Default: the config's.")
+    max_fee: str | None = flag(None, "USD. Default: the config's, or 10.")
 
 
 class DeriveTaker(Taker[Settings]):
@@ -89,7 +109,8 @@ class DeriveTaker(Taker[Settings]):
         timeout: float,
         live: bool,
     ) -> Result:
-        fee = parsed("--max-fee", flags.max_fee, read.decimal) if flags.max_fee else section.max_fee
+        fee = DEFAULT_MAX_FEE if section.max_fee is None else section.max_fee
+        fee = parsed("--max-fee", flags.max_fee, read.decimal) if flags.max_fee else fee
         price, side = (
             parsed("--limit", flags.limit, read.signed_decimal),
             flags.direction or Side.BUY,
@@ -120,10 +141,10 @@ def _parse_leg(text: str) -> OptionLeg:
 
 
 class Simulation(OptionSimulation):
-    name, other_instruments = "derive", ("BTC-PERP",)
+    name = "derive"
 
     def serve(self, seed: int, rate: float, flags: Any, keys: Keys) -> dict[str, testing.Venue]:
-        return {self.name: testing.DeriveVenue(seed=seed, rfqs_per_second=rate)}
+        return {self.name: as_in_life(testing.DeriveVenue(seed=seed, rfqs_per_second=rate))}
 
     def point_at(self, origin: str, settings: Table) -> Table:
         account = {"environment": "testnet", "wallet": "0x" + "11" * 20, "subaccount_id": 1001}
@@ -136,7 +157,7 @@ class Simulation(OptionSimulation):
 
 class Derive(OptionVenue[Settings]):
     name, section, maker = "derive", Settings, derive.Maker
-    config_template = TEMPLATE
+    config_template = TEMPLATE + LIMITS_TEMPLATE
     taker = DeriveTaker()
     simulation = Simulation()
     simulator_secrets = ((KEY, None),)
@@ -156,6 +177,7 @@ class Derive(OptionVenue[Settings]):
             signer=setup.keys.signer(KEY, section.signer if setup.live else "deterministic"),
             subscribe=section.subscribe,
             max_fee=section.max_fee,
+            mmp=section.mmp,
             requests_per_window=section.requests_per_window,
         )
         return {self.name: Part(maker)}

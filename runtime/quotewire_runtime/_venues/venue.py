@@ -51,6 +51,7 @@ class Setup:
     wants_model: bool
     estimates: str | None  # as an earlier run left them
     strategy: StrategyMaker
+    has_market_data: bool  # False in a replay of release 0.1, which asked for none
 
     def arguments(self, section: Section) -> dict[str, Any]:
         """Those that every maker takes."""
@@ -90,7 +91,6 @@ class Venue(Generic[S]):
     config_template: str  # with `SIM_PORT` in its addresses
     strategy_template: str  # a file in `templates`
     quotes_rest: bool  # whether a quote stands until it is cancelled
-    tracks_profit = False
     # With one of its own, a quote reaches the database only if it fills or falls into doubt.
     journal: JournalFormat | None = None
     is_known_by_its_key = False  # so `rebind` cannot tell that an account is the same one

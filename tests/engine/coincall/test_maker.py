@@ -151,10 +151,14 @@ def test_final_states_stay_final_and_a_fill_is_booked_once():
     )
 
 
+def lose_quote_pushes(client):
+    client.on_message = lambda text: '{"c":11}' if "quoteId" in text else text
+
+
 def test_50012_adopts_the_open_quote():
     world, venue, client = quiet(read_lag=0)
     rfq = venue.invent_rfq()
-    venue.faults.lose = 1
+    lose_quote_pushes(client)
     theirs = venue._add_quote(rfq, None, "sell", [D(5)] * len(rfq.legs))
     world.run(1)
     assert "50012" in one(client.events, events.QuoteRejected).reason
@@ -178,7 +182,7 @@ def test_a_timed_out_create_is_unknown_until_read_back(landed):
 
     venue.http = lose_creates
     venue.invent_rfq()
-    venue.faults.lose = 1
+    lose_quote_pushes(client)
     world.run(9)
     assert (len(client.of(events.QuoteUnknown)), len(client.of(OptionQuoted))) == (2, 2)
     assert client.engine.liability_micros > 0
@@ -193,7 +197,9 @@ def test_a_cancel_tries_json_then_a_form_then_cancels_all(encodings):
     venue.invent_rfq()
     world.run(1)
     first = venue.open_quotes()
-    world.run(31)
+    for base in ("BTC", "ETH"):
+        venue.move(base, 1)
+    world.run(1)
     assert [quote.status for quote in first] == ["cancelled"] * 2
 
 
@@ -257,7 +263,7 @@ def test_an_internal_error_leaves_a_create_unknown(code):
     world, venue, client = quiet()
     refusing_creates(client, 200, json.dumps({"code": code, "msg": "oops"}).encode())
     venue.invent_rfq()
-    venue.faults.lose = 1
+    lose_quote_pushes(client)
     world.run(0.1)
     assert (len(client.of(events.QuoteUnknown)), client.of(events.QuoteRejected)) == (2, [])
 

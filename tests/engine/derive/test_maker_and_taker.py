@@ -187,7 +187,7 @@ def test_a_passing_failure_reconnects(step):
 def test_the_request_budget_is_kept():
     world, venue, client = simulated("derive", venue_options={"rfqs_per_second": 8})
     world.run(40)
-    assert "rate_limited" in {skip.reason for skip in client.of(events.Skipped)}
+    assert 100 < len(venue.quotes) < len(venue.rfqs)
     assert not venue.counts[-32000]
 
 
@@ -230,7 +230,8 @@ def test_a_quote_that_ends_partly_filled_is_booked_at_that_part():
     rfq = venue.invent_rfq()
     world.run(1)
     traded = venue.open_quotes()[0]
-    traded.params["fill_pct"] = "0.9"
+    whole = f'"legs_hash":"{traded.params["legs_hash"]}","fill_pct":"1"'
+    client.on_message = lambda text: text.replace(whole, whole.replace('"1"', '"0.9"'))
     venue.end_rfq(rfq, "expired")
     world.run(1)
     assert one(client.events, events.Filled).fill.id == traded.id
@@ -256,7 +257,7 @@ def taking(direction=Side.BUY, limit=10**6, tamper=None, fail_next=None):
         client.on_message = lambda text: json.dumps(json.loads(text, object_hook=tamper))
     names = sorted(venue.marks)
     legs = (OptionLeg(names[3], Side.SELL, D("0.1")), OptionLeg(names[0], Side.BUY, D(1)))
-    order = derive.Order(legs, direction, D(limit), D(5))
+    order = derive.Order(legs, direction, D(limit), D(50))
 
     def job(method, *args, **options):
         client.events.clear()

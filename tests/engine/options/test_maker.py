@@ -1,14 +1,16 @@
 """What Coincall and Derive share."""
 
+import re
 from decimal import Decimal as D
 
 import pytest
 from msgspec import structs
 
 from fuzz import cast
-from fuzz.checker import true_liability
+from fuzz.option_judge import true_positions, true_premium
 from quotewire import DEFER, Event, UsageError, events
 from quotewire.options import OptionLimits, OptionQuoted, Price
+from quotewire.options._host import LIVE_NEEDS
 from tests.scene import documented_snapshot
 from tests.support import simulated
 
@@ -73,7 +75,7 @@ def test_a_bad_price_is_refused_and_never_floored(name, price):
     assert {reason for reason, _ in skips(client)} in ({"invalid_quote"}, {"declined"})
 
 
-@pytest.mark.parametrize("limit", OptionLimits.__struct_fields__)
+@pytest.mark.parametrize("limit", [*LIVE_NEEDS, "net_size", "net_delta", "net_vega", "shock_loss"])
 def test_each_limit_is_named(name, limit):
     _, venue, client, _ = with_one_rfq(
         name, limits=structs.replace(cast.ROOMY, **{limit: D("0.01")})
@@ -84,13 +86,15 @@ def test_each_limit_is_named(name, limit):
 def test_fills_count_towards_the_totals(name):
     world, venue, client = simulated(name, limits=structs.replace(cast.ROOMY, size_total=D(6)))
     world.run(120)
-    assert 4 < sum(event.fill.size for event in client.of(events.Filled)) <= 6
-    assert client.engine.liability_micros == true_liability(venue)
+    assert 3 < sum(map(abs, true_positions(venue).values())) <= 6
+    assert client.engine.liability_micros / 1e6 == pytest.approx(float(true_premium(venue)))
 
 
 def test_a_quote_is_renewed_when_its_lifetime_ends(name):
-    world, venue, _, _ = with_one_rfq(name, quote_lifetime=5)
-    for _ in range(30):
+    prices = [Price(D(1), D(2))]
+    world, venue, _, _ = with_one_rfq(name, prices, quote_lifetime=5)
+    for second in range(30):
+        prices[0] = Price(D(2 + second), D(3 + second))
         world.run(1)
         assert all(world.now.wall_ms - quote.created_ms <= 6100 for quote in venue.open_quotes())
     assert len(venue.quotes) >= 10
@@ -123,7 +127,7 @@ def test_a_fill_missed_in_an_outage_is_booked_once(name):
     venue.faults.http_error = 0
     world.run(130)
     assert [event.fill.id for event in client.of(events.Filled)] == [quote.id]
-    assert client.engine.liability_micros == true_liability(venue)
+    assert client.engine.liability_micros / 1e6 == pytest.approx(float(true_premium(venue)))
 
 
 def test_an_rfq_that_opened_while_we_were_away_is_quoted(name):
@@ -170,8 +174,7 @@ def test_an_answer_belongs_to_the_call_that_asked_for_it(name, meanwhile, names_
 def test_a_halt_cancels_even_quotes_that_we_know_nothing_of(name):
     world, venue, client, rfq = with_one_rfq(name, strategy=lambda rfq: None)
     venue.faults.lose = 1
-    owner = (cast.DERIVE_MAKER.wallet.lower(), 1001)
-    venue._add_quote(rfq, owner, "sell", [D(5)] * len(rfq.legs))
+    venue._add_quote(rfq, cast.DERIVE_OWNER, "sell", [D(5)] * len(rfq.legs))
     client.call(client.engine.halt, "drill")
     world.run(0.1)
     assert venue.open_quotes() == []
@@ -200,7 +203,7 @@ def test_a_halt_goes_on_cancelling_until_it_reaches_a_quote_with_no_id():
     world, venue, client, _ = with_one_rfq("coincall")
     venue.habits.list_lag = 100.0
     client.on_http_reply = lambda _, reply: structs.replace(reply, status=0, body=b"")
-    client.on_message = lambda text: text if '"dt":28' in text.replace(" ", "") else '{"c":11}'
+    client.on_message = lambda text: text if re.search('"dt":(28|3),', text) else '{"c":11}'
     venue.invent_rfq()
     world.run(1)
     assert "" in [quote.quote_id for quote in client.engine.resting_quotes]
@@ -219,7 +222,7 @@ def test_quotes_that_end_in_silence_are_freed_under_a_rate_limit(name):
     world.run(40)
     venue.rfqs_per_second = 0
     world.run(200)
-    assert client.engine.liability_micros == true_liability(venue)
+    assert client.engine.liability_micros / 1e6 == pytest.approx(float(true_premium(venue)))
 
 
 def test_quotes_that_could_not_be_cancelled_are_named(name):

@@ -63,7 +63,7 @@ def test_odd_legs(changes, ending):
 
 def test_a_summary_names_the_main_reasons_for_skipping():
     skips = {"expired": 1, "declined": 900, "repeated": 2, "limit: total": 30, "halted": 4}
-    assert summarise("longshot", Activity(1000, 63, 60, 1, -USDC, skips), 15 * USDC) == (
+    assert summarise(Activity(1000, 63, 60, 1, -USDC, skips), 15 * USDC) == (
         "1,000 RFQs, 63 quotes, 1 auction won, 15.00 at risk, profit -1.00; "
         "skipped 900 declined; 30 limit: total; 4 halted; 3 other"
     )

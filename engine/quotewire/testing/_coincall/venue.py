@@ -11,11 +11,13 @@ from typing import Any
 from urllib.parse import parse_qsl
 
 from quotewire._core.actions import HttpReply, HttpRequest
-from quotewire.testing._options.venue import TICK, OptionVenue, SimQuote, SimRfq
+from quotewire.testing._options.records import SimQuote, SimRfq
+from quotewire.testing._options.venue import TICK, OptionVenue
 from quotewire.testing._world.venue import BAD_INPUT, Refusal
 
 QUOTE_LIFETIME = 300
 IDLE_LIMIT = 30
+FEE_RATE, FEE_CAP = 0.0003, 0.125  # of the index, and of the price
 _CHANNELS = {"rfqMaker": 28, "rfqQuote": 130, "blockTradeDetail": 22, "blockTradePublic": 23}
 _MONTHS = "JANFEBMARAPRMAYJUNJULAUGSEPOCTNOVDEC"
 _USER = 1_000_000_000_000_001
@@ -25,6 +27,7 @@ _USER = 1_000_000_000_000_001
 class _Peer:
     heard_at: float
     topics: set[str] = field(default_factory=set)
+    symbols: dict[str, None] = field(default_factory=dict)  # whose market data it wants
 
 
 class CoincallVenue(OptionVenue):
@@ -37,6 +40,7 @@ class CoincallVenue(OptionVenue):
     http_prefixes = ("/open/", "/time")
     rfq_lifetime_ms = 3_600_000
     KEY = "Simulated+Key/NotForAnyRealVenue0123456789a="
+    OWNER = _USER  # of the account, in `accounts`
     SECRET = "simulated-secret-not-for-any-real-venue"
 
     def __init__(
@@ -95,6 +99,8 @@ class CoincallVenue(OptionVenue):
             frame = json.loads(message)
             if frame["action"] == "heartbeat":
                 return self.send(socket, {"c": 11, "rc": 1})
+            if frame["dataType"] == "bsInfo":
+                return self._on_market_request(socket, frame["action"], frame["payload"]["symbol"])
             change = {"subscribe": peer.topics.add, "unSubscribe": peer.topics.discard}[
                 frame["action"]
             ]
@@ -106,7 +112,46 @@ class CoincallVenue(OptionVenue):
         ack["result"] = "success" if known else "failed"
         return self.after(self.rng.uniform(0, 0.01), lambda: self.send(socket, ack))  # out of order
 
+    def _on_market_request(self, socket: int, action: str, symbols: str | list[str]) -> None:
+        wanted = self.sockets[socket].symbols
+        for name in [symbols] if isinstance(symbols, str) else symbols:
+            if action == "unSubscribe":
+                wanted.pop(name, None)
+            elif name in self.listings:
+                wanted[name] = None
+                if self.habits.greets_subscribers:
+                    self._send_market_data(socket, self._market_frame(name))
+        self.send(socket, {"action": action.upper(), "dataType": "bsInfo", "result": "success"})
+
+    def _fee(self, rfq: SimRfq, prices: list[Decimal]) -> Decimal:
+        pairs = zip(rfq.legs, prices, strict=True)
+        return sum((self._leg_fee(name, q, price) for (name, _, q), price in pairs), Decimal(0))
+
+    def _leg_fee(self, name: str, quantity: Decimal, price: Decimal) -> Decimal:
+        each = min(FEE_RATE * self.valuation(name).index, FEE_CAP * float(price))
+        return Decimal(f"{each * float(quantity):.6f}")
+
     # Pushes.
+
+    def _push_market_data(self) -> None:
+        for socket, peer in list(self.sockets.items()):
+            for name in filter(self.is_active, peer.symbols):
+                self._send_market_data(socket, self._market_frame(name))
+
+    def _market_frame(self, name: str) -> object:
+        found, now_ms = self.valuation(name), self.now.wall_ms
+        body = {
+            "s": name,
+            "mp": float(self.mark_of(name)),
+            "ip": round(found.index, 4),
+            "up": round(found.forward, 4),
+            "iv": round(found.volatility, 6),
+            "delta": round(found.delta, 5),
+            "vega": round(found.vega, 5),
+            "rt": (self.listings[name].expiry_ms or 0) - now_ms,
+            "ts": now_ms,
+        }
+        return {"dt": 3, "c": 20, "d": body}
 
     def _name(self, base: str, expiry: datetime, strike: int, kind: str) -> str:
         month = _MONTHS[3 * expiry.month - 3 : 3 * expiry.month]
@@ -133,6 +178,7 @@ class CoincallVenue(OptionVenue):
         row, delay = self._quote_row(quote), 0.0
         if quote.status == "filled":  # the trade comes first, and the quote's own news well after
             self._trade_ids[quote.id], delay = next(self._ids), 0.07
+            quote.params["fees"] = [self._leg_fee(n, abs(q), p) for n, q, p in quote.trades]
             self._push("blockTradeDetail", self._trade_row(quote))
             self._push("blockTradePublic", {key: row[key] for key in ("requestId", "legs")})
         for _ in range(2):
@@ -151,7 +197,7 @@ class CoincallVenue(OptionVenue):
                     "instrumentName": name,
                     side_key: side.upper(),
                     "quantity": self.rng.choice((str(quantity), float(quantity), f"{quantity:E}")),
-                    "price": f"{self.marks[name]:.8f}",
+                    "price": f"{self.mark_of(name):.8f}",
                 }
                 for name, side, quantity in rfq.legs
             ],
@@ -177,10 +223,40 @@ class CoincallVenue(OptionVenue):
         }
 
     def _trade_row(self, quote: SimQuote) -> dict[str, Any]:
-        row = self._quote_row(quote) | {"blockTradeId": self._loose(self._trade_ids[quote.id])}
-        return {key: row[key] for key in row if key not in ("state", "expiryTime")} | {
-            "role": "MAKER"
-        }
+        row = self._quote_row(quote)
+        row["blockTradeId"] = self._loose(self._trade_ids[quote.id])
+        for leg, fee in zip(row["legs"], quote.params["fees"], strict=True):
+            leg["fee"] = self.rng.choice((str, float))(fee)
+        del row["state"], row["expiryTime"]
+        return row | {"role": "MAKER"}
+
+    def _position_rows(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "symbol": name,
+                "qty": float(abs(held.quantity)),
+                "tradeSide": 1 if held.quantity > 0 else 2,
+                "avgPrice": float(held.average_price),
+                "markPrice": float(self.mark_of(name)),
+            }
+            for name, held in self._listed_positions(_USER).items()
+        ]
+
+    def _exercise_page(self, params: dict[str, Any]) -> object:
+        rows = [
+            {
+                "symbol": each.listing.name,
+                "qty": float(abs(each.quantity)),
+                "exercisePrice": float(each.price),
+                "settlementCashFlow": float(each.value),
+                "fees": 0,
+                "time": each.at_ms,
+            }
+            for each in reversed(self.accounts[_USER].expiries)
+            if each.at_ms >= int(params.get("startTime", 0))
+        ]
+        size, page = int(params.get("pageSize", 20)), int(params.get("page", 1))
+        return {"list": rows[(page - 1) * size : page * size], "hasNext": len(rows) > page * size}
 
     # REST. Refusals come with HTTP 200.
 
@@ -199,13 +275,17 @@ class CoincallVenue(OptionVenue):
             return {"serverTime": self.now.wall_ms}
         if path.startswith("/open/option/getInstruments/"):
             names = [name for name in self.marks if name.startswith(path.rpartition("/")[2])]
-            terms = {"isActive": True, "minQty": 0.01, "tickSize": float(TICK)}
-            return [{"symbolName": name} | terms for name in names]
+            terms = {"minQty": 0.01, "tickSize": float(TICK)}
+            return [{"symbolName": n, "isActive": self.is_active(n)} | terms for n in names]
         encoding = "json" if "json" in request.headers.get("content-type", "") else "form"
         text = query or request.body.decode()
         params = json.loads(text) if encoding == "json" else dict(parse_qsl(text))
         self._authenticate(request, path, params)
         match request.method, path.removeprefix("/open/option/blocktrade/"):
+            case "GET", "/open/option/position/get/v1":
+                return self._position_rows()
+            case "GET", "/open/settle/exercise/history/v1":
+                return self._exercise_page(params)
             case "GET", "rfqList/v1":
                 rows = [self._rfq_row(rfq) for rfq in self.rfqs.values() if rfq.status == "open"]
                 return {"userId": str(_USER), "rfqList": rows}
@@ -251,6 +331,7 @@ class CoincallVenue(OptionVenue):
     def _listed(self, quote: SimQuote, params: dict[str, Any]) -> bool:
         return (
             self.now.wall_ms - quote.created_ms >= 1000 * self.read_lag
+            and quote.created_ms >= int(params.get("startTime", 0))
             and params.get("requestId", quote.rfq.id) == quote.rfq.id
             and (params.get("state") != "OPEN" or quote.status == "open")
         )

@@ -19,6 +19,11 @@ def sub_id(instrument: str) -> int:
     return int.from_bytes(keccak(instrument.encode())[:12])
 
 
+def checksummed(address: str) -> str:
+    pairs = zip(address[2:], keccak(address[2:].encode()).hex(), strict=False)
+    return "0x" + "".join(digit.upper() if nibble > "7" else digit for digit, nibble in pairs)
+
+
 def _words(*values: int) -> bytes:
     return bytes.fromhex("".join(f"{value % 2**256:064x}" for value in values))
 

@@ -1,44 +1,25 @@
-"""Derive's RFQ methods and channels (API v3)."""
+"""Derive's socket: JSON-RPC methods and channels (API v3)."""
 
 import json
 import re
-from collections import Counter
-from contextlib import suppress
-from dataclasses import dataclass, field
-from datetime import date, datetime
-from decimal import Decimal
 from typing import Any
 
-from quotewire.testing._derive import signatures
-from quotewire.testing._options.venue import TICK, OptionVenue, SimQuote, SimRfq
+from quotewire.testing._derive import rows
+from quotewire.testing._derive.book import Book, Owner, Peer
+from quotewire.testing._derive.rows import SUBACCOUNTS, Row
+from quotewire.testing._options.records import SimQuote, SimRfq
 from quotewire.testing._world.ethereum import recover_personal
 from quotewire.testing._world.venue import BAD_INPUT, Refusal
 
 MAX_SOCKETS = 4
 IDLE_LIMIT = 180
-SUBACCOUNTS = (1001, 2002)  # every wallet has these
-FEE = Decimal("0.5")
-RIVAL_SPREAD = Decimal("0.04")
-MAX_LISTED = 1000
-_OPTION_NAME = re.compile(r"(BTC|ETH)-(20[0-9]{6})-([1-9][0-9]{0,6})-([CP])")
-_EPOCH, _DAY_MS = date(1970, 1, 1).toordinal(), 86_400_000
-
-Owner = tuple[str, int]  # a wallet and a subaccount
+_TICKER = re.compile(r"ticker_slim\.(.+)\.1000?")
 
 
-@dataclass
-class _Peer:
-    heard_at: float
-    wallet: str = ""
-    signer: str = ""
-    channels: set[str] = field(default_factory=set)
-
-
-class DeriveVenue(OptionVenue):
+class DeriveVenue(Book):
     """The first key to log in to a wallet becomes its session key."""
 
     socket_path = "/v3/ws"
-    rfq_lifetime_ms = 1_800_000
 
     def __init__(
         self,
@@ -49,18 +30,15 @@ class DeriveVenue(OptionVenue):
         requests_per_window: int = 25,
         rival: bool = True,
     ) -> None:
-        super().__init__(seed, rfqs_per_second)
+        super().__init__(environment, seed, rfqs_per_second, rival)
         self.requests_per_window = requests_per_window
         self.fail_next: dict[str, int] = {}  # a method, or "create" within a replace: an error code
-        self.counts: Counter[int] = Counter()  # of error codes
-        self._environment, self._rival = environment, rival
         self._session_keys: dict[str, str] = {}
         self._cancel_on_disconnect: dict[str, bool] = {}
-        self._nonces: set[tuple[str, str]] = set()
         self._windows: dict[str, tuple[int, int]] = {}
 
     def open(self, socket: int) -> None:
-        self.sockets[socket] = _Peer(self.now.monotonic)
+        self.sockets[socket] = Peer(self.now.monotonic)
         if len(self.sockets) > MAX_SOCKETS:
             self.send(socket, "connectionLimitExceeded: too many sockets from this IP")
             self.close(socket)
@@ -72,7 +50,7 @@ class DeriveVenue(OptionVenue):
         else:
             self.close(socket)
 
-    def _on_close(self, state: _Peer) -> None:
+    def _on_close(self, state: Peer) -> None:
         theirs = [q for q in self.open_quotes() if q.owner and q.owner[0] == state.wallet]
 
         def cancel() -> None:
@@ -95,7 +73,7 @@ class DeriveVenue(OptionVenue):
             except BAD_INPUT:
                 raise Refusal(-32700, "Error parsing message") from None
             try:
-                reply["result"] = self._serve(peer, method, request["params"])
+                reply["result"] = self._serve(socket, method, request["params"])
             except BAD_INPUT:
                 raise Refusal(-32602, "Invalid params") from None
         except Refusal as refusal:
@@ -107,53 +85,96 @@ class DeriveVenue(OptionVenue):
         self.counts[refusal.code] += 1
         return {"code": refusal.code, "message": refusal.message, "data": refusal.message}
 
-    def _serve(self, peer: _Peer, method: str, params: dict[str, Any]) -> object:
-        window = self.now.wall_ms // 5000
+    def _serve(self, socket: int, method: str, params: Row) -> object:
+        peer, window = self.sockets[socket], self.now.wall_ms // 5000
         counted, used = self._windows.get(peer.wallet, (window, 0))
         self._windows[peer.wallet] = (window, used := used + 1 if counted == window else 1)
         if used > self.requests_per_window:
             raise Refusal(-32000, f"Retry after {5000 - self.now.wall_ms % 5000} ms")
         self._fail_if_asked(method)
+        if method.startswith("public/"):
+            return self._serve_public(peer, method.removeprefix("public/"), params)
         match method:
-            case "public/login":
-                return self._log_in(peer, params)
-            case "public/get_time":
-                return self.now.wall_ms
-            case "public/get_instrument":
-                name = self._listed(params["instrument_name"])
-                asset = {"base_asset_address": signatures.ASSET, "is_active": True}
-                steps = {"tick_size": str(TICK), "amount_step": "0.01", "minimum_amount": "0.1"}
-                return asset | steps | {"base_asset_sub_id": str(signatures.sub_id(name))}
+            case "subscribe":
+                return self._subscribe(socket, params["channels"])
+            case "unsubscribe":
+                return self._unsubscribe(peer, params.get("channels"))
             case _ if not peer.wallet:
                 raise Refusal(13000, "Invalid channels")
-            case "subscribe":
-                peer.channels.update(channel.lower() for channel in params["channels"])
-                status = dict.fromkeys(params["channels"], "ok")
-                return {"status": status, "current_subscriptions": sorted(peer.channels)}
             case "private/set_cancel_on_disconnect":
                 self._cancel_on_disconnect[peer.wallet] = params["enabled"]
                 return "ok"
+            case "private/get_account":
+                cancels = bool(self._cancel_on_disconnect.get(peer.wallet))
+                return rows.account(peer.wallet, cancels, self.requests_per_window // 5)
+            case "private/session_keys":
+                return {"public_session_keys": [rows.session_key(peer.signer)]}
         if params["subaccount_id"] not in SUBACCOUNTS:
             raise Refusal(14001, "Subaccount not found")
-        return self._serve_private(peer, (peer.wallet, params["subaccount_id"]), method, params)
+        owner, name = (peer.wallet, params["subaccount_id"]), method.removeprefix("private/")
+        if name.startswith(("get_", "poll_")):
+            return self._serve_read(owner, name, params)
+        return self._serve_action(peer, owner, name, params)
 
-    def _serve_private(
-        self, peer: _Peer, owner: Owner, method: str, params: dict[str, Any]
-    ) -> object:
-        match method.removeprefix("private/"):
+    def _serve_public(self, peer: Peer, method: str, params: Row) -> object:
+        match method:
+            case "login":
+                return self._log_in(peer, params)
+            case "get_time":
+                return self.now.wall_ms
+            case "get_instrument":
+                listing = self._listed(params["instrument_name"])
+                return rows.instrument(listing, self.is_active(listing.name))
+            case "get_all_instruments":
+                found = [
+                    rows.instrument(each, self.is_active(name))
+                    for name, each in self.listings.items()
+                    if rows.kind_of(each) == params["instrument_type"]
+                    and params.get("currency") in (None, each.base)
+                    and (params.get("expired") or self.is_active(name))
+                ]
+                return rows.page("instruments", found, params)
+            case "get_ticker":
+                return self._ticker(self._listed(params["instrument_name"]).name)
+        raise Refusal(-32601, "Method not found")
+
+    def _serve_read(self, owner: Owner, method: str, params: Row) -> object:
+        match method:
+            case "get_rfqs":
+                mine = (rfq for rfq in self.rfqs.values() if rfq.owner == owner)
+                return _page("rfqs", [rows.own_rfq(rfq) for rfq in mine], params)
+            case "poll_rfqs":
+                rfqs = (rfq for rfq in self.rfqs.values() if rfq.status == "open")
+                return _page("rfqs", [rows.public_rfq(rfq) for rfq in rfqs], params)
+            case "get_quotes":
+                quotes = (q for q in self._quotes_for(params) if q.owner == owner)
+                return _page("quotes", [rows.own_quote(quote) for quote in quotes], params)
+            case "poll_quotes":
+                quotes = (q for q in self._quotes_for(params) if q.rfq.owner == owner)
+                return _page("quotes", [rows.public_quote(quote) for quote in quotes], params)
+            case "get_positions":
+                return {"subaccount_id": owner[1], "positions": self._position_rows(owner)}
+            case "get_subaccount":
+                return rows.subaccount(owner[1], self._position_rows(owner))
+            case "get_option_settlement_history":
+                expiries = self.accounts[owner].expiries
+                return {"settlements": [rows.settlement(each, owner[1]) for each in expiries]}
+            case "get_mmp_config":
+                protections = self._protections.items()
+                return [each.row(self.now.wall_ms) for key, each in protections if key[0] == owner]
+        raise Refusal(-32601, "Method not found")
+
+    def _serve_action(self, peer: Peer, owner: Owner, method: str, params: Row) -> object:
+        match method:
             case "send_rfq":
                 return self._send_rfq(owner, params)
             case "cancel_rfq":
                 self.end_rfq(self._open_rfq_of(params, owner), "cancelled")
                 return "ok"
-            case "get_rfqs":
-                rows = [self._rfq_row(rfq) for rfq in self.rfqs.values() if rfq.owner == owner]
-                return _page("rfqs", rows, params)
-            case "poll_rfqs":
-                rows = [self._rfq_row(rfq) for rfq in self.rfqs.values() if rfq.status == "open"]
-                return _page("rfqs", rows, params)
             case "rfq_get_best_quote":
-                return self._evaluate(self._open_rfq_of(params, owner), params["direction"])
+                return self._evaluate(
+                    self._asked_about(owner, params), params.get("direction", "buy")
+                )
             case "execute_quote":
                 return self._execute(peer, owner, params)
             case "send_quote":
@@ -168,24 +189,49 @@ class DeriveVenue(OptionVenue):
             case "cancel_quote":
                 return self._cancel(owner, params["quote_id"])
             case "cancel_batch_quotes":
-                mine = [quote.id for quote in self.open_quotes() if quote.owner == owner]
-                return {"cancelled_ids": [self._cancel(owner, each)["quote_id"] for each in mine]}
-            case "get_quotes":
-                rows = [
-                    self._quote_row(quote)
-                    for quote in self._listed_quotes()
+                mine = [
+                    quote.id
+                    for quote in self.open_quotes()
                     if quote.owner == owner
-                    and params.get("rfq_id", quote.rfq.id) == quote.rfq.id
-                    and params.get("status", quote.status) == quote.status
+                    and params.get("label") in (None, quote.params.get("label"))
+                    and params.get("rfq_id") in (None, quote.rfq.id)
                 ]
-                return _page("quotes", rows, params)
+                return {"cancelled_ids": [self._cancel(owner, each)["quote_id"] for each in mine]}
+            case "set_mmp_config":
+                return self._protect(owner, params)
+            case "reset_mmp":
+                for (whose, currency), protection in self._protections.items():
+                    if whose == owner and params.get("currency") in (None, currency):
+                        protection.frozen_until_ms = 0
+                return "ok"
         raise Refusal(-32601, "Method not found")
+
+    def _asked_about(self, owner: Owner, params: Row) -> SimRfq:
+        """Without an id it is the owner's open RFQ with those legs, or else one at the marks."""
+        if params.get("rfq_id"):
+            return self._open_rfq_of(params, owner)
+        wanted = (owner, "open", legs := self._legs_in(params))
+        alike = (r for r in reversed(self.rfqs.values()) if (r.owner, r.status, r.legs) == wanted)
+        return next(alike, SimRfq("", legs, 0, 0))
+
+    def _quotes_for(self, params: Row) -> list[SimQuote]:
+        return [
+            quote
+            for quote in self._listed_quotes()
+            if params.get("rfq_id") in (None, quote.rfq.id)
+            and params.get("status") in (None, quote.status)
+            and quote.created_ms >= params.get("from_timestamp", 0)
+        ]
+
+    def _position_rows(self, owner: Owner) -> list[Row]:
+        held = self._listed_positions(owner).items()
+        return [rows.position(self._listed(n), each, self.valuation(n)) for n, each in held]
 
     def _fail_if_asked(self, step: str) -> None:
         if step in self.fail_next:
             raise Refusal(self.fail_next.pop(step), "Injected failure")
 
-    def _log_in(self, peer: _Peer, params: dict[str, Any]) -> object:
+    def _log_in(self, peer: Peer, params: Row) -> object:
         wallet, stamp = params["wallet"].lower(), str(params["timestamp"])
         signer = recover_personal(stamp.encode(), bytes.fromhex(params["signature"][-130:]))
         if signer is None or self._session_keys.setdefault(wallet, signer) != signer:
@@ -193,174 +239,70 @@ class DeriveVenue(OptionVenue):
         peer.wallet, peer.signer = wallet, signer
         return list(SUBACCOUNTS)
 
-    def _listed(self, name: str) -> str:
-        """It lists a BTC or ETH option on request, so that a taker need not know its own."""
-        if name not in self.marks and (parts := _OPTION_NAME.fullmatch(name)):
-            with suppress(ValueError):  # no such date
-                days = (
-                    date.fromisoformat(parts[2]).toordinal() - _EPOCH - self.now.wall_ms // _DAY_MS
-                )
-                if days > 0 and len(self.marks) < MAX_LISTED:
-                    self.list_option(parts[1], days, int(parts[3]), parts[4])
-        if name not in self.marks:
-            raise Refusal(12001, "Instrument not found")
-        return name
+    # Channels.
 
-    def _open_rfq_of(self, params: dict[str, Any], owner: Owner | None = None) -> SimRfq:
-        rfq = self.rfqs.get(params["rfq_id"])
-        if rfq is None or owner not in (None, rfq.owner):
-            raise Refusal(11101, "RFQ not found")
-        if rfq.status != "open":
-            raise Refusal(11104, "Requested quote or RFQ is not open")
-        return rfq
+    def _subscribe(self, socket: int, channels: list[str]) -> object:
+        peer, found = self.sockets[socket], {name: _TICKER.fullmatch(name) for name in channels}
+        if not (peer.wallet or all(found.values())):
+            raise Refusal(13000, "Invalid channels")
+        try:
+            tickers = {name: self._listed(each[1]).name for name, each in found.items() if each}
+        except Refusal:
+            raise Refusal(-32602, "Invalid params") from None
+        peer.tickers |= tickers
+        for name in found.keys() - tickers.keys():
+            peer.channels[name.lower()] = name if self.habits.keeps_wallet_case else name.lower()
+        if self.habits.greets_subscribers:
+            self.after(0.005, lambda: self._push_tickers(socket, tickers))
+        return {"status": dict.fromkeys(channels, "ok"), "current_subscriptions": _channels(peer)}
 
-    def _send_rfq(self, owner: Owner, params: dict[str, Any]) -> object:
-        legs = _legs_in(params)
-        names = [self._listed(name) for name, _, _ in legs]
-        if names != sorted(set(names)):
-            raise Refusal(11100, "Leg instruments are not unique")
-        rfq = self.open_rfq(legs, owner)
-        rfq.params = params
-        for side in ("buy", "sell") if self._rival else ():
-            edges = [1 + RIVAL_SPREAD * (-1 if way == side else 1) for _, way, _ in legs]
-            prices = [
-                self.marks[n] * edge // TICK * TICK for n, edge in zip(names, edges, strict=True)
-            ]
-            self._add_quote(rfq, None, side, prices)
-        return self._rfq_row(rfq)
+    def _unsubscribe(self, peer: Peer, channels: list[str] | None) -> object:
+        for name in (channels := _channels(peer) if channels is None else channels):
+            peer.tickers.pop(name, None)
+            peer.channels.pop(name.lower(), None)
+        return {"status": dict.fromkeys(channels, "ok"), "remaining_subscriptions": _channels(peer)}
 
-    def _verify(self, peer: _Peer, rfq: SimRfq, params: dict[str, Any], *, as_maker: bool) -> None:
-        now_ms, nonce = self.now.wall_ms, params["nonce"]
-        if _legs_in(params) != rfq.legs:
-            raise Refusal(11103, "Quote leg does not match RFQ leg")
-        signer = signatures.signer_of(params, peer.wallet, self._environment, as_maker=as_maker)
-        if not signer == params["signer"].lower() == peer.signer:
-            raise Refusal(14014, "Signature invalid for message or transaction")
-        if not isinstance(nonce, str) or abs(int(nonce) // 10**6 - now_ms) > 3_600_000:
-            raise Refusal(11018, "Invalid nonce date")
-        if (peer.wallet, nonce) in self._nonces:
-            raise Refusal(11017, "Non unique nonce")
-        if (
-            not rfq.expires_ms + 60_000
-            <= 1000 * params["signature_expiry_sec"]
-            <= now_ms + 86_400_000
-        ):
-            raise Refusal(11011, "Invalid signature expiry")
-        if Decimal(params["max_fee"]) < FEE:
-            raise Refusal(11023, "Max fee order param is too low")
-        self._nonces.add((peer.wallet, nonce))
+    def _ticker(self, name: str) -> Row:
+        return rows.ticker(self.valuation(name), self.mark_of(name), self.now.wall_ms)
 
-    def _send_quote(self, peer: _Peer, owner: Owner, params: dict[str, Any]) -> dict[str, Any]:
-        rfq = self._open_rfq_of(params)
-        self._verify(peer, rfq, params, as_maker=True)
-        prices = [Decimal(leg["price"]) for leg in params["legs"]]
-        if any(price < 0 or price % TICK for price in prices):
-            raise Refusal(11013, "Invalid limit price")
-        quote = self._add_quote(rfq, owner, params["direction"], prices, nonce=params["nonce"])
-        return self._quote_row(quote)
+    def _push_market_data(self) -> None:
+        for socket, peer in list(self.sockets.items()):
+            self._push_tickers(socket, peer.tickers)
 
-    def _cancel(self, owner: Owner, quote_id: str) -> dict[str, Any]:
-        quote = self.quotes.get(quote_id)
-        if quote is None or quote.owner != owner or quote.status != "open":
-            raise Refusal(11102, "Quote not found")
-        self._end_quote(quote, "cancelled", "user_request")
-        return self._quote_row(quote)
-
-    def _execute(self, peer: _Peer, owner: Owner, params: dict[str, Any]) -> object:
-        rfq, quote = self._open_rfq_of(params, owner), self.quotes.get(params["quote_id"])
-        if quote is None or quote.rfq is not rfq or quote.status != "open":
-            raise Refusal(11104, "Requested quote or RFQ is not open")
-        self._verify(peer, rfq, params, as_maker=False)
-        prices = [Decimal(leg["price"]) for leg in params["legs"]]
-        if prices != quote.prices or params["direction"] == quote.side:
-            raise Refusal(11103, "Quote leg does not match RFQ leg")
-        self._trade(quote)  # whatever the RFQ's cost limits say
-        mine = {
-            "direction": params["direction"],
-            "liquidity_role": "taker",
-            "nonce": params["nonce"],
-        }
-        return self._quote_row(quote) | mine | {"subaccount_id": owner[1], "rfq_filled_pct": "1"}
-
-    # Pushes.
-
-    def _name(self, base: str, expiry: datetime, strike: int, kind: str) -> str:
-        return f"{base}-{expiry:%Y%m%d}-{strike}-{kind}"
-
-    def _new_id(self) -> str:
-        return self.new_uuid()
+    def _push_tickers(self, socket: int, tickers: dict[str, str]) -> None:
+        for channel, name in tickers.items():
+            if self.is_active(name):
+                data = {"timestamp": self.now.wall_ms, "instrument_ticker": self._ticker(name)}
+                self._send_market_data(socket, _frame(channel, data))
 
     def _push(self, wallet: str | None, channel: str, item: object) -> None:
         for socket, peer in list(self.sockets.items()):
-            name = channel.format(wallet=peer.wallet)
-            if name in peer.channels and wallet in (None, peer.wallet):
-                frame = {"method": "subscription", "params": {"channel": name, "data": [item]}}
-                self.send_unreliably(socket, frame)
+            name = peer.channels.get(channel.format(wallet=peer.wallet))
+            if name and wallet in (None, peer.wallet):
+                self.send_unreliably(socket, _frame(name, [item]))
 
     def _push_rfq(self, rfq: SimRfq) -> None:
-        self._push(None, "{wallet}.rfqs", self._rfq_row(rfq))
+        self._push(None, "{wallet}.rfqs", rows.public_rfq(rfq))
 
     def _push_quote(self, quote: SimQuote) -> None:
         if quote.owner:
-            self._push(quote.owner[0], f"{quote.owner[1]}.quotes", self._quote_row(quote))
+            self._push(quote.owner[0], f"{quote.owner[1]}.quotes", rows.pushed_quote(quote))
         if taker := quote.rfq.owner:
             result = self._evaluate(quote.rfq, "buy" if quote.side == "sell" else "sell")
-            self._push(
-                taker[0], f"{taker[1]}.best.quotes", {"rfq_id": quote.rfq.id, "result": result}
-            )
-
-    def _evaluate(self, rfq: SimRfq, direction: str) -> dict[str, Any]:
-        best = self._best_quote(rfq, direction)
-        lowest = Decimal(rfq.params.get("min_total_cost", "-inf"))
-        highest = Decimal(rfq.params.get("max_total_cost", "inf"))
-        result = {"direction": direction, "is_valid": True, "estimated_fee": str(FEE)}
-        if best is None or not lowest <= best.cost <= highest:
-            return result  # v3 leaves the key out
-        public = {key: value for key, value in self._quote_row(best).items() if key != "nonce"}
-        return result | {"best_quote": public, "estimated_total_cost": str(best.cost)}
-
-    def _rfq_row(self, rfq: SimRfq) -> dict[str, Any]:
-        return {
-            "rfq_id": rfq.id,
-            "subaccount_id": rfq.owner[1] if rfq.owner else 9009,
-            "status": rfq.status,
-            "valid_until": rfq.expires_ms,
-            "filled_pct": "1" if rfq.status == "filled" else "0",
-            "creation_timestamp": rfq.created_ms,
-            "legs": [
-                {"instrument_name": n, "direction": s, "amount": str(q)} for n, s, q in rfq.legs
-            ],
-        }
-
-    def _quote_row(self, quote: SimQuote) -> dict[str, Any]:
-        pairs = zip(self._rfq_row(quote.rfq)["legs"], quote.prices, strict=True)
-        legs = [leg | {"price": str(price)} for leg, price in pairs]
-        return {
-            "quote_id": quote.id,
-            "rfq_id": quote.rfq.id,
-            "subaccount_id": quote.owner[1] if quote.owner else 8008,
-            "direction": quote.side,
-            "legs": legs,
-            "legs_hash": "0x" + signatures.legs_hash(legs, quote.side).hex(),
-            "fill_pct": "1",
-            "liquidity_role": "maker",
-            "status": quote.status,
-            "cancel_reason": quote.reason,
-            "creation_timestamp": quote.created_ms,
-            **quote.params,
-        }
+            item = {"rfq_id": quote.rfq.id, "result": result}
+            self._push(taker[0], f"{taker[1]}.best.quotes", item)
 
 
-def _legs_in(params: dict[str, Any]) -> list[tuple[str, str, Decimal]]:
-    return [
-        (leg["instrument_name"], leg["direction"], Decimal(leg["amount"])) for leg in params["legs"]
-    ]
+def _channels(peer: Peer) -> list[str]:
+    return sorted([*peer.channels.values(), *peer.tickers])
 
 
-def _page(name: str, rows: list[dict[str, Any]], params: dict[str, Any]) -> object:
+def _frame(channel: str, data: object) -> object:
+    return {"method": "subscription", "params": {"channel": channel, "data": data}}
+
+
+def _page(name: str, found: list[Row], params: Row) -> Row:
     for key in ("rfq_id", "status"):
-        rows = [row for row in rows if params.get(key, row[key]) == row[key]]
-    rows = [row for row in rows if row["creation_timestamp"] >= params.get("from_timestamp", 0)]
-    size, page = params.get("page_size", 20), params.get("page", 1)
-    pagination = {"count": len(rows), "num_pages": -(-len(rows) // size)}
-    return {name: rows[(page - 1) * size : page * size], "pagination": pagination}
+        found = [row for row in found if params.get(key) in (None, row[key])]
+    since_ms = params.get("from_timestamp", 0)
+    return rows.page(name, [row for row in found if row["creation_timestamp"] >= since_ms], params)

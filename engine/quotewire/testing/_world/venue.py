@@ -129,8 +129,10 @@ class Venue:
             return self.close(socket)
         if self._chance(self.faults.garbage):
             self.outbox.append((socket, self.rng.choice(_GARBAGE)))
-        text = frame if isinstance(frame, str) else _compact_json(frame)
-        return self.outbox.append((socket, text))
+        return self._send_as_it_is(socket, frame)
+
+    def _send_as_it_is(self, socket: int, frame: object) -> None:
+        self.outbox.append((socket, frame if isinstance(frame, str) else _compact_json(frame)))
 
     def send_unreliably(self, socket: int, frame: object) -> None:
         if self._chance(self.faults.delay):

@@ -17,6 +17,7 @@ from quotewire_runtime._ledger.history import MINUTE_MS, FillRow, History
 from quotewire_runtime._ledger.in_force import DRY_RUN
 from quotewire_runtime._observe.dashboard import charts
 from quotewire_runtime._observe.dashboard.rendering import template
+from quotewire_runtime._observe.portfolio_text import describe_position, greek_rows
 from quotewire_runtime._observe.status import Status, StatusReader, Subject, left_out
 from quotewire_runtime._observe.status_text import amount_of, describe_differences, why_not_quoting
 from quotewire_runtime._venues import VENUES
@@ -77,6 +78,8 @@ class VenueView:
             )
         if amount := status["unexplained_micros"]:
             found.append(f"The venue has reserved {dollars(amount)} that no known fill explains.")
+        for underlying, why in status.get("risk_problems", {}).items():
+            found.append(f"{underlying or 'Nothing'} is {'not ' * bool(underlying)}quoted: {why}")
         return [sentence.replace("`", "") for sentence in found]
 
     @property
@@ -87,6 +90,19 @@ class VenueView:
             remark, share = f"of {amount_of(name, each['limit'])}", used / limit if limit else 1
             bars.append(Bar(name, amount_of(name, each["used"]), remark, float(share)))
         return bars
+
+    @property
+    def greeks(self) -> dict[str, str]:
+        return greek_rows(self.status | {"risk_problems": {}})  # those are warnings
+
+    @property
+    def positions(self) -> list[dict[str, object]]:
+        rows = []
+        for each in self.status["positions"]:
+            cost = Decimal(each["average_price"])
+            gain = Decimal(each["quantity"]) * (Decimal(each["mark"] or cost) - cost)
+            rows.append(each | {"terms": describe_position(each), "unrealised": gain})
+        return rows
 
     @property
     def funnel(self) -> list[Bar]:

@@ -94,6 +94,6 @@ class Alerts:
     def watch_the_date(self, now_ms: int) -> None:
         day, self._day = self._day, max(self._day or 0, now_ms // DAY_MS)
         for name, venue in self._venues.items() if day not in (None, self._day) else ():
-            line = summarise(name, venue.day.read(reset=True), venue.maker.liability_micros)
+            line = summarise(venue.day.read(reset=True), venue.maker.liability_micros)
             if self.settings.daily_summary:
                 self._send("summaries", f"{name} daily summary: {line}")

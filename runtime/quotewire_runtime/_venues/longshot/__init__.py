@@ -24,7 +24,7 @@ _QUOTE_TOKENS = re.compile(r'"(quote_fingerprint|client_quote_id)"\s*:\s*"[^"]*"
 class Longshot(Venue[Settings]):
     name, section, maker = "longshot", Settings, longshot.Maker
     config_template, strategy_template = TEMPLATE, "parlays.py"
-    quotes_rest, tracks_profit = False, True
+    quotes_rest = False
     journal = RawRfqs()
     taker = LongshotTaker()
     simulation = LongshotSimulation()

@@ -1,54 +1,51 @@
 """What the option venues have in common."""
 
-import dataclasses
-from dataclasses import dataclass
-from decimal import Decimal
 from typing import Any, TypeVar
 
-from quotewire import Commitment, options
+from quotewire import Commitment, UsageError, options
 from quotewire._host import plain
-from quotewire.options._host import DEFAULT_LIFETIME
+from quotewire.options._host import LIVE_NEEDS
 from quotewire_runtime._base.amounts import cents
-from quotewire_runtime._config import reader as read
-from quotewire_runtime._config.reader import section, setting
-from quotewire_runtime._config.section import Section, required
+from quotewire_runtime._config.section import required
+from quotewire_runtime._venues.options.settings import OptionSection, written
 from quotewire_runtime._venues.venue import Setup, Venue
 
-
-@dataclass(frozen=True)
-class Limits:
-    size_per_quote: Decimal | None = setting(read.usd)
-    size_total: Decimal | None = setting(read.usd)
-    premium_per_quote: Decimal | None = setting(read.usd)
-    premium_total: Decimal | None = setting(read.usd)
-
-
-@dataclass(frozen=True)
-class OptionSection(Section):
-    quote_lifetime: float = setting(read.number(2, 3600), DEFAULT_LIFETIME)
-    limits: Limits = section(Limits)
-
+LIMITS_TEMPLATE = """\
+size_per_quote = "5"         # contracts, summed over legs; --live needs these first four
+size_total = "100"
+premium_per_quote = "50000"  # USD, summed over legs
+premium_total = "500000"
+net_size = "10"              # contracts of any one instrument, long or short
+net_delta = { BTC = "5", ETH = "50" }  # coins
+net_vega = "2000"            # USD for one point of volatility, in each underlying
+shock_loss = "100000"        # USD, if spot moves by up to 15% and volatility by 15 points
+daily_loss = "10000"
+"""
 
 S = TypeVar("S", bound=OptionSection)
 
 
 class OptionVenue(Venue[S]):
-    strategy_template = "options.py"
+    strategy_template = "option_marks.py"
     quotes_rest = True
 
     def arguments(self, section: S, setup: Setup) -> dict[str, Any]:
         """Those that every option maker takes."""
+        rules = written(section.market_data) | {"enabled": setup.has_market_data}
+        if setup.wants_model and not setup.has_market_data:
+            raise UsageError("the model needs market data, and this recording holds none")
+        model = options.Model(**written(section.model)) if setup.wants_model else None
         return setup.arguments(section) | {
             "limits": self.limits(section, live=setup.live),
-            "strategy": setup.strategy(None),
+            "strategy": setup.strategy(model),
             "quote_lifetime": section.quote_lifetime,
+            "market_data": options.MarketData(**rules | ({"required": True} if model else {})),
         }
 
     def limits(self, section: S, *, live: bool) -> options.OptionLimits:
-        limits = dataclasses.asdict(section.limits)
-        for key, value in limits.items() if live else ():
-            required(value, f"{self.name}.limits.{key}", '"10"')
-        return options.OptionLimits(**limits)
+        for key in LIVE_NEEDS if live else ():
+            required(getattr(section.limits, key), f"{self.name}.limits.{key}", '"10"')
+        return options.OptionLimits(**written(section.limits))
 
     def terms_text(self, item: Commitment) -> str:
         way = "paying" if item.price < 0 else "receiving"

@@ -1,6 +1,5 @@
 """The option simulators, as `demo` and `check` use them."""
 
-import dataclasses
 from collections.abc import Iterator
 from decimal import Decimal
 from itertools import product
@@ -13,7 +12,7 @@ from quotewire._host import plain
 from quotewire.options import OptionLeg, OptionQuoted, OptionRfq, Side
 from quotewire.testing import OptionVenue
 from quotewire.testing._host import SPOT
-from quotewire_runtime._venues.options import OptionSection
+from quotewire_runtime._venues.options.settings import OptionSection, written
 from quotewire_runtime._venues.simulated import Examiner, Showcase, Simulation, Table
 
 QUANTITIES = tuple(map(Decimal, ("0.1", "0.13", "1", "7.77", "1000", "1000000")))
@@ -25,33 +24,49 @@ ROOMY = {
     "premium_per_quote": 500_000,
     "premium_total": 10_000_000,
 }
+DEMO_LIMITS = ROOMY | {
+    "net_size": 5,
+    "net_delta": {"BTC": 3, "ETH": 5},
+    "net_vega": {"BTC": 600, "ETH": 30},
+    "shock_loss": 60_000,
+    "daily_loss": 50_000,
+}
+DEMO_PACE = 4  # so that prices move far enough to see
+
+
+def as_in_life(venue: OptionVenue) -> OptionVenue:
+    venue.habits.lingering, venue.habits.price_band = 0.02, "dear"
+    return venue
 
 
 class OptionSimulation(Simulation):
     name: str
-    other_instruments: tuple[str, ...] = ()  # that are not options, and may be legs
+    demo_rate = 3.0  # RFQs a second
 
     def unhurried(self, seed: int | None, rate: float) -> tuple[OptionVenue, Table]:
         """A simulator with a request budget to spare, and the settings that make use of it."""
         raise NotImplementedError
 
     def showcase(self) -> Showcase:
-        venue, settings = self.unhurried(None, 3)
-        strategy = "quotewire_runtime.templates.options:price"
-        return Showcase([venue], settings | {"strategy": strategy, "limits": ROOMY})
+        venue, settings = self.unhurried(None, self.demo_rate)
+        venue.market.pace = DEMO_PACE
+        return Showcase(
+            [as_in_life(venue)], settings | {"strategy": "model", "limits": DEMO_LIMITS}
+        )
 
     def examiners(self, section: OptionSection, settings: Table) -> list[Examiner[Any]]:
         venue, budget = self.unhurried(0, 0)
-        given = {k: v for k, v in dataclasses.asdict(section.limits).items() if v is not None}
-        return [OptionExaminer(self, venue, settings | budget | {"limits": ROOMY | given})]
+        venue.market.pace = 0  # or quotes made a moment apart could look like a sure win
+        limits = ROOMY | written(section.limits)
+        return [OptionExaminer(self.name, venue, settings | budget | {"limits": limits})]
 
 
 class OptionExaminer(Examiner[OptionRfq]):
     pause = 0.35  # within the slowest venue's rate, for a bid and an offer
 
-    def __init__(self, simulation: OptionSimulation, venue: OptionVenue, settings: Table) -> None:
-        self.label, self.simulators, self.settings = simulation.name, [venue], settings
-        self._venue, self._others = venue, simulation.other_instruments
+    def __init__(self, label: str, venue: OptionVenue, settings: Table) -> None:
+        self.label, self.simulators, self.settings = label, [venue], settings
+        self._venue = venue
 
     def rfqs(self, rng: Random) -> Iterator[OptionRfq]:
         usual = [OptionLeg(name, Side.BUY, QUANTITIES[0]) for name in self._venue.marks]
@@ -126,5 +141,4 @@ class OptionExaminer(Examiner[OptionRfq]):
             for days, strike in ((1, spot), (365, spot), (30, spot // 10), (30, spot * 10)):
                 venue.list_option(base, days, strike, kind)
         venue.list_option("SOL", 30, 150, "C")
-        venue.marks |= dict.fromkeys(self._others, Decimal(SPOT["BTC"]))
-        return list(venue.marks)
+        return list(venue.listings)

@@ -1,0 +1,314 @@
+"""Net positions and their profit: moved by each fill, and checked against the venue's own list.
+
+That list has no sequence number, and may be ahead of our fills or behind them. So a difference
+counts both ways until neither could explain it, and only then do we take the venue's word.
+"""
+
+from collections.abc import Callable, Container, Iterable
+from decimal import Decimal, localcontext
+from itertools import accumulate
+from typing import Any
+
+from msgspec import Struct
+
+from quotewire._core.actions import Action
+from quotewire._core.clock import DAY_MS
+from quotewire._core.commitment import MAX_ID_LENGTH, MAX_STORED, Commitment
+from quotewire._core.json import number_in
+from quotewire._core.money import EXACT, from_micros, plain
+from quotewire._core.portfolio import Portfolio, Position
+from quotewire.events import Notice, Realised
+from quotewire.options._desk import READ_LAG
+from quotewire.options._terms import Contract, Trade, trades_of
+
+ZERO = Decimal(0)
+MAX_ESTIMATED_FEES = 1000
+_LAG_MS = 1000 * READ_LAG
+_PRICE_STEP = Decimal("1e-12")
+
+
+class Listed(Struct, frozen=True):
+    """One row of the venue's positions. Without a `quantity` it could not be read."""
+
+    instrument: str
+    quantity: Decimal | None = None
+    average_price: Decimal | None = None
+    mark: Decimal | None = None
+
+
+def listed_position(row: Any, name: str, quantity: str, average_price: str, mark: str) -> Listed:
+    """From a venue's row, and its names for those fields."""
+    if not (isinstance(row, dict) and isinstance(row.get(name), str) and row[name].isprintable()):
+        return Listed("")
+    prices = (number_in(row.get(key)) for key in (average_price, mark))
+    known = (price if price is not None and price > 0 else None for price in prices)
+    return Listed(row[name][:MAX_ID_LENGTH], number_in(row.get(quantity)), *known)
+
+
+class Holding(Struct):
+    quantity: Decimal = ZERO
+    average_price: Decimal = ZERO
+    mark: Decimal | None = None
+
+
+class _Gap(Struct):
+    """What the venue may hold beyond our own count."""
+
+    row: Listed
+    low: Decimal
+    high: Decimal
+    since_ms: int
+
+
+class _Recent(Struct):
+    at_ms: int
+    quantity: Decimal
+    is_counted: bool  # False: made just before we started, so perhaps missing from our start
+
+
+class Holdings:
+    def __init__(
+        self,
+        stored: Portfolio | None,
+        fills: Iterable[Commitment],
+        contract_named: Callable[[str], Contract],
+        emit: Callable[[Action], None],
+    ) -> None:
+        self._contract_named, self._emit = contract_named, emit
+        self.has_started = stored is not None
+        stored = stored or Portfolio(at_ms=0)
+        self.since_ms = stored.since_ms
+        self.held = {
+            each.instrument: Holding(each.quantity, each.average_price, each.mark)
+            for each in stored.positions
+            if each.quantity
+        }
+        self.realised_micros, self.fees_micros = stored.realised_micros, stored.fees_micros
+        self.unreadable: dict[str, str] = {}  # by underlying, or "" for all of them: why
+        self._today, self._day = from_micros(stored.today_micros), stored.at_ms // DAY_MS
+        self._gaps: dict[str, _Gap] = {}
+        self._recent: dict[str, list[_Recent]] = {}
+        self._estimated_fees: dict[str, Decimal] = {}
+        self._before_start = [] if self.has_started else list(fills)
+        for fill in fills if self.has_started else ():
+            self._remember(fill, fill.at_ms, is_counted=fill.at_ms > self.since_ms)
+
+    # What we hold.
+
+    def names(self) -> list[str]:
+        unsure = (n for n, fills in self._recent.items() if not all(f.is_counted for f in fills))
+        return list(dict.fromkeys((*self.held, *self._gaps, *unsure)))
+
+    def quantity(self, name: str) -> Decimal:
+        return self.held[name].quantity if name in self.held else ZERO
+
+    def doubts(self, name: str) -> list[Decimal]:
+        """Amounts that we may hold as well."""
+        amounts = [each.quantity for each in self._recent.get(name, ()) if not each.is_counted]
+        if gap := self._gaps.get(name):
+            amounts += filter(None, (gap.low, gap.high))
+        return amounts
+
+    def price(self, name: str) -> Decimal:
+        if holding := self.held.get(name):
+            return holding.average_price
+        row = self._gaps[name].row if name in self._gaps else Listed(name)
+        return row.average_price or row.mark or ZERO
+
+    def is_behind(self, fill: Commitment) -> bool:
+        """Whether nothing is left of it, and the venue's list must have caught up with that."""
+        names = [trade.instrument for trade in trades_of(fill)]
+        return not any(name in self.held or name in self._recent for name in names)
+
+    def positions(self) -> tuple[Position, ...]:
+        return tuple(
+            Position(
+                instrument=name,
+                underlying=self._contract_named(name).underlying,
+                quantity=self.quantity(name),
+                average_price=self.price(name),
+                mark=self.held[name].mark if name in self.held else None,
+                venue_quantity=self._gaps[name].row.quantity if name in self._gaps else None,
+            )
+            for name in sorted({*self.held, *self._gaps})
+        )
+
+    # Profit.
+
+    @property
+    def unrealised_micros(self) -> int:
+        with localcontext(EXACT):
+            marked = (each for each in self.held.values() if each.mark is not None)
+            gains = (each.quantity * ((each.mark or 0) - each.average_price) for each in marked)
+            return _micros(sum(gains, ZERO))
+
+    def loss_today(self, now_ms: int) -> int:
+        """Call it before anything else that happens on a new day."""
+        if now_ms // DAY_MS != self._day:
+            self._day, self._today = now_ms // DAY_MS, ZERO
+        return -_micros(self._today)
+
+    def revalue(self, name: str, mark: Decimal) -> None:
+        if holding := self.held.get(name):
+            if holding.mark is not None:
+                move = EXACT.subtract(mark, holding.mark)
+                self._today = EXACT.fma(holding.quantity, move, self._today)
+            holding.mark = mark
+
+    def fill(
+        self, fill: Commitment, now_ms: int, *, is_ours: bool, fee: Decimal, is_exact: bool
+    ) -> None:
+        """`is_ours` means that we quoted it since we started, whatever its time stamp says."""
+        if not self.has_started:
+            self._before_start.append(fill)
+        elif is_ours or fill.at_ms > self.since_ms:
+            self._remember(fill, now_ms, is_counted=True)
+            with localcontext(EXACT):
+                gain = sum(map(self._trade, trades_of(fill)), ZERO)
+            self._realise(fill.id, "traded", gain, fee, fill.at_ms, fill.estimated)
+            if not is_exact:
+                self._estimated_fees[fill.id] = fee
+                if len(self._estimated_fees) > MAX_ESTIMATED_FEES:
+                    del self._estimated_fees[next(iter(self._estimated_fees))]
+        else:
+            self._remember(fill, fill.at_ms, is_counted=False)
+
+    def correct_fee(self, fill_id: str, fee: Decimal, now_ms: int) -> bool:
+        estimate = self._estimated_fees.pop(fill_id, fee)
+        if estimate != fee:
+            self._realise(f"fee:{fill_id}", "fee", ZERO, EXACT.subtract(fee, estimate), now_ms)
+        return estimate != fee
+
+    def settle(self, name: str, value: Decimal | None, fee: Decimal, now_ms: int) -> None:
+        """An option has expired, and paid `value` for each contract. None: we never learnt it."""
+        holding = self.held[name]
+        guess = holding.average_price if holding.mark is None else holding.mark
+        price = guess if value is None else value
+        gain = self._trade(Trade(name, holding.quantity.copy_negate(), price))
+        self._realise(f"expiry:{name}:{now_ms}", "expired", gain, fee, now_ms, value is None)
+
+    # The venue's list.
+
+    def start_from_fills(self, now_ms: int) -> None:
+        """For when the venue lists no positions."""
+        self.has_started, self.since_ms = True, 0
+        for fill in sorted(self._before_start, key=lambda fill: fill.at_ms):
+            for trade in trades_of(fill):
+                if not self._contract_named(trade.instrument).has_expired(now_ms):
+                    self._trade(trade)
+        self._before_start, self._today = [], ZERO
+
+    def forget_old_fills(self, read_ms: int) -> None:
+        for name, fills in list(self._recent.items()):
+            fills[:] = [each for each in fills if each.at_ms > read_ms - _LAG_MS]
+            if not fills:
+                del self._recent[name]
+
+    def reconcile(self, rows: list[Listed], read_ms: int, quoted: Container[str]) -> None:
+        """`rows` were asked for at `read_ms`, and our fills have been read since.
+
+        `quoted` names the instruments of quotes that may have filled without our knowing.
+        """
+        listed, unread = self._sort_out(rows, read_ms)
+        if is_first := not self.has_started:
+            self.has_started, self.since_ms = True, read_ms
+            for fill in self._before_start:
+                self._remember(fill, fill.at_ms, is_counted=False)
+            self._before_start = []
+        self.forget_old_fills(read_ms)
+        for name in sorted({*listed, *self.held, *self._gaps}):
+            if self._contract_named(name).has_expired(read_ms):
+                self._gaps.pop(name, None)
+            elif is_first:
+                self._adopt(listed[name], read_ms)
+            elif name in listed or not (name in unread or "" in self.unreadable):
+                self._compare(listed.get(name, Listed(name, ZERO)), read_ms, name in quoted)
+
+    def _sort_out(self, rows: list[Listed], now_ms: int) -> tuple[dict[str, Listed], set[str]]:
+        listed, unread, self.unreadable = dict[str, Listed](), set[str](), {}
+        for row in rows:
+            contract = self._contract_named(name := row.instrument)
+            if row.quantity == 0 or contract.has_expired(now_ms):
+                continue
+            if row.quantity is None or not contract.is_known or name in listed or name in unread:
+                listed.pop(name, None)
+                unread.add(name)
+                where = f" in {name}" if name else ""
+                self.unreadable[contract.underlying] = f"a position{where} cannot be read"
+            else:
+                listed[name] = row
+        return listed, unread
+
+    def _compare(self, row: Listed, read_ms: int, is_quoted: bool) -> None:
+        name, theirs = row.instrument, row.quantity or ZERO
+        recent = self._recent.get(name, [])
+        latest_first = (each.quantity for each in reversed(recent) if each.is_counted)
+        ours_lately = list(accumulate(latest_first, EXACT.subtract, initial=self.quantity(name)))
+        before = self._gaps.pop(name, None)
+        if theirs in ours_lately:
+            return
+        low = min(EXACT.subtract(theirs, max(ours_lately)), ZERO)
+        high = max(EXACT.subtract(theirs, min(ours_lately)), ZERO)
+        is_same = before is not None and (before.low, before.high) == (low, high)
+        gap = _Gap(row, low, high, before.since_ms if before and is_same else read_ms)
+        if recent or (is_quoted and read_ms - gap.since_ms <= _LAG_MS):
+            self._gaps[name] = gap
+            return
+        ours = plain(self.quantity(name))
+        detail = f"the venue has {plain(theirs)} of {name}, where our fills came to {ours}"
+        self._emit(Notice("position_adopted", detail))
+        self._adopt(row, read_ms)
+
+    def _adopt(self, row: Listed, now_ms: int) -> None:
+        name, quantity = row.instrument, row.quantity or ZERO
+        if (holding := self.held.get(name)) is None:
+            cost = row.mark if row.average_price is None else row.average_price
+            self.held[name] = Holding(quantity, cost or ZERO, row.mark)
+            return
+        # Something else traded, at a price that we do not know.
+        price = holding.average_price if holding.mark is None else holding.mark
+        gain = self._trade(Trade(name, EXACT.subtract(quantity, holding.quantity), price))
+        if gain:
+            self._realise(f"adopted:{name}:{now_ms}", "adopted", gain, ZERO, now_ms, True)
+
+    # The arithmetic.
+
+    def _remember(self, fill: Commitment, at_ms: int, *, is_counted: bool) -> None:
+        for trade in trades_of(fill):
+            recent = _Recent(at_ms, trade.quantity, is_counted)
+            self._recent.setdefault(trade.instrument, []).append(recent)
+
+    def _trade(self, trade: Trade) -> Decimal:
+        """Returns the gain on what it closes, against the average price."""
+        holding = self.held.setdefault(trade.instrument, Holding())
+        with localcontext(EXACT):
+            before, after = holding.quantity, holding.quantity + trade.quantity
+            if holding.mark is None:
+                holding.mark = trade.price
+            self._today += trade.quantity * (holding.mark - trade.price)
+            closed = min(before, -trade.quantity, key=abs) if before * trade.quantity < 0 else ZERO
+            gain = closed * (trade.price - holding.average_price)
+            if before * after <= 0:
+                holding.average_price = trade.price
+            elif not closed:
+                cost = before * holding.average_price + trade.quantity * trade.price
+                holding.average_price = (cost / after).quantize(_PRICE_STEP).normalize()
+        holding.quantity = after
+        if not after:
+            del self.held[trade.instrument]
+        return gain
+
+    def _realise(
+        self, key: str, cause: str, gain: Decimal, fee: Decimal, at_ms: int, estimated: bool = False
+    ) -> None:
+        profit = _micros(EXACT.subtract(gain, fee))
+        self._today = EXACT.subtract(self._today, fee)
+        self.realised_micros += profit
+        self.fees_micros += _micros(fee)
+        self._emit(Realised(key, cause, profit, at_ms, estimated))
+
+
+def _micros(amount: Decimal) -> int:
+    """A venue may send any number, and the ledger has to be able to add these up."""
+    most = MAX_STORED // 1000
+    return max(min(round(amount.scaleb(6, EXACT)), most), -most)

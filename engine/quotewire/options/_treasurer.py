@@ -1,0 +1,440 @@
+"""Staying in step with the venue's books, and keeping what we hold valued and within the limits."""
+
+import math
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from decimal import Decimal
+from random import Random
+from typing import Any
+
+from msgspec import Struct, structs
+
+from quotewire._core.actions import Action, Now
+from quotewire._core.backoff import Backoff
+from quotewire._core.commitment import MAX_ID_LENGTH, Commitment, Snapshot
+from quotewire._core.errors import DecodeError, UsageError
+from quotewire._core.money import EXACT, to_micros
+from quotewire._core.portfolio import Portfolio
+from quotewire._core.scheduler import Flow
+from quotewire._core.session import State
+from quotewire._risk.daily_loss import DailyLoss
+from quotewire.events import Notice, PortfolioUpdated, Reconciled
+from quotewire.options._desk import Report, Resting, Status
+from quotewire.options._greeks import UnitRisks
+from quotewire.options._holdings import ZERO, Holdings, Listed
+from quotewire.options._keeper import Keeper, ReadFailed
+from quotewire.options._markets import AWAITED, Markets
+from quotewire.options._model import MarketData, OptionLimits
+from quotewire.options._terms import Contract, Instrument, trades_of
+from quotewire.options._worst_case import WorstCase
+
+RESYNC_EVERY = 30.0
+PASSES_WITHOUT_A_CLOCK = 2
+PUBLISH_EVERY = 2.0
+SETTLES_WITHIN_MS = 3_600_000  # after that, an expired option is booked at its last mark
+DAILY_LOSS_SLACK = 0.1  # marks never stand still, so a `resume` has to allow for some more
+FIRST_HISTORY_MS = 86_400_000  # of fills, for a new ledger; the positions hold the older ones
+MAX_OPEN_FILLS = 10_000
+LIVE_NEEDS = ("size_per_quote", "size_total", "premium_per_quote", "premium_total")
+UNLISTED = Instrument(Decimal("0.1"), active=False)
+
+
+class Settlement(Struct, frozen=True):
+    price: Decimal  # of the underlying
+    fee: Decimal = ZERO
+
+
+class Treasurer(Keeper):
+    def __init__(
+        self,
+        url: str,
+        subscriptions: Iterable[str],
+        rng: Random | None,
+        limits: OptionLimits,
+        rules: MarketData,
+        snapshot: Snapshot | None,
+        *,
+        live: bool,
+        watching: bool,
+    ) -> None:
+        super().__init__(url, subscriptions, rng, snapshot, live=live)
+        if not isinstance(rules, MarketData):
+            raise UsageError(f"market_data must be a MarketData, not a {type(rules).__name__}")
+        stored = snapshot.portfolio if snapshot else None
+        self._watching, self._rules = watching, rules
+        self._sync_backoff = Backoff(self._rng)
+        self._instruments: dict[str, Instrument] = {}
+        self._markets = Markets(rules, lambda: self.now.monotonic, lambda: self.venue_time_ms)
+        self._holdings = Holdings(stored, self.fills, self._contract_named, self._emit)
+        self._daily_loss = DailyLoss(0, self._holdings, DAILY_LOSS_SLACK)
+        self._cursor = stored.cursor if stored else ""
+        self._portfolio, self._published_at, self._must_publish = stored, -math.inf, False
+        self._problems: dict[str, str] | None = None  # these two are worked out when needed
+        self._worst: WorstCase | None = None
+        self._reported: set[str] = set()
+        self._passes = 0
+        self._use_limits(limits)
+
+    # Limits.
+
+    @property
+    def limits(self) -> OptionLimits:
+        return self._limits
+
+    def set_limits(self, limits: OptionLimits, now: Now) -> list[Action]:
+        """Resting quotes that no longer fit are withdrawn, the newest first."""
+        self._use_limits(limits)
+        self._scheduler.now, self._must_publish = now, True
+        self._review_risk()
+        self._advance()
+        return self._scheduler.take_actions()
+
+    def resume(self, now: Now) -> list[Action]:
+        if self.halted is not None:
+            self._daily_loss.forgive()
+        actions = super().resume(now)
+        self._review_risk()
+        self._advance()
+        return actions + self._scheduler.take_actions()
+
+    def _use_limits(self, limits: OptionLimits) -> None:
+        if not isinstance(limits, OptionLimits):
+            raise UsageError(f"limits must be an OptionLimits, not a {type(limits).__name__}")
+        given = {name for name, value in structs.asdict(limits).items() if value is not None}
+        if self.live and not given.issuperset(LIVE_NEEDS):
+            raise UsageError(f"live quoting needs all of {', '.join(LIVE_NEEDS)}")
+        if (others := sorted(given.difference(LIVE_NEEDS))) and not self._rules.enabled:
+            raise UsageError(f"the limit {others[0]} needs market data, which is not enabled")
+        self._limits, self._needs_data = limits, self._rules.required or bool(others)
+        self._risks = UnitRisks(
+            self._markets, self._contract_named, limits, lambda: self.venue_time_ms
+        )
+        self._daily_loss.limit = max(to_micros(limits.daily_loss or ZERO), 1)
+        self._risk_has_changed()
+
+    @property
+    def liability_micros(self) -> int:
+        if not self._holdings.has_started:
+            return self._book.exposure.total
+        return to_micros(self._worst_case().premium)
+
+    @property
+    def resting_over_limits(self) -> tuple[Commitment, ...]:
+        return tuple(self._admit_afresh()[::-1])
+
+    def _admit_afresh(self) -> list[Commitment]:
+        """Put each quote to the limits again, oldest first. Returns those that fail."""
+        worst, over = self._positions_alone(), []
+        self._worst = worst
+        for key, quote in self._book.quotes.items():
+            resting = self._desk.resting[key]
+            if (
+                resting.may_fill
+                and resting.is_cancelling
+                and resting.good_until > self.now.monotonic
+            ):
+                continue  # its replacement takes its place
+            if resting.may_fill and worst.breach(quote):
+                over.append(quote)
+            else:
+                worst.add(quote)
+        return over
+
+    def _positions_alone(self) -> WorstCase:
+        parts = (self._limits, self._holdings, self._risks, self._contract_named)
+        return WorstCase(*parts, self._certain_time_ms())
+
+    def _worst_case(self) -> WorstCase:
+        if self._worst is None:
+            self._worst = self._positions_alone()
+        self._worst.keep_to(self._book.quotes)
+        return self._worst
+
+    def _risk_has_changed(self) -> None:
+        self._worst = self._problems = None
+
+    def _problem_with(self, underlying: str) -> str | None:
+        """Why nothing may be quoted on it."""
+        problems = self._all_problems()
+        return problems.get("") or problems.get(underlying)
+
+    def _all_problems(self) -> dict[str, str]:
+        if self._problems is not None:
+            return self._problems
+        problems = dict(self._holdings.unreadable)
+        for name in self._held_names() if self._needs_data else ():
+            underlying = self._contract_named(name).underlying
+            problem = self._markets.problem(name, to_value=True)
+            if problem and problems.get(underlying, AWAITED) is AWAITED:
+                problems[underlying] = problem
+        self._problems = {
+            key: why if why is AWAITED else self._quote_text(f"risk is unknown: {why}")
+            for key, why in problems.items()
+        }
+        return self._problems
+
+    def _held_names(self) -> list[str]:
+        now_ms = self._certain_time_ms()
+        return [
+            n for n in self._holdings.names() if not self._contract_named(n).has_expired(now_ms)
+        ]
+
+    def _review_risk(self) -> None:
+        self._risk_has_changed()
+        if not self._holdings.has_started:
+            return
+        for quote in self._admit_afresh():
+            self._desk.resting[quote.id].good_until = -math.inf
+        for resting in self._desk.resting.values():
+            if resting.underlying is not None and self._problem_with(resting.underlying):
+                resting.good_until = -math.inf
+        self._start_the_day()
+        if self._limits.daily_loss is not None and self._synced and self._knows_the_day:
+            reason = self._daily_loss.check(self.venue_time_ms, 0, 0)
+            if reason:
+                self._must_publish = True
+                self._report_halt(reason)  # even during another halt, so that it is seen
+                self._on_halt()
+
+    @property
+    def _knows_the_day(self) -> bool:
+        """Our own clock may be wrong, so it counts only if the venue's cannot be read for long."""
+        return self._clock.is_set or self._passes > PASSES_WITHOUT_A_CLOCK
+
+    def _start_the_day(self) -> None:
+        if self._knows_the_day:
+            self._holdings.loss_today(self.venue_time_ms)
+
+    # Telling others.
+
+    @property
+    def portfolio(self) -> Portfolio | None:
+        return self._portfolio
+
+    def _publish(self) -> None:
+        holdings, self._must_publish, self._published_at = self._holdings, False, self.now.monotonic
+        if not holdings.has_started:
+            return
+        at_ms = self.venue_time_ms
+        if self._portfolio and not self._knows_the_day:
+            at_ms = self._portfolio.at_ms
+        worst = self._worst_case()
+        problems = {k: why for k, why in self._all_problems().items() if why is not AWAITED}
+        unknown = {*problems, *worst.unvalued}
+        portfolio = Portfolio(
+            at_ms=at_ms,
+            positions=holdings.positions(),
+            greeks={key: worst.greeks(key) for key in worst.underlyings() if key not in unknown},
+            problems=problems,
+            realised_micros=holdings.realised_micros,
+            unrealised_micros=holdings.unrealised_micros,
+            fees_micros=holdings.fees_micros,
+            today_micros=-holdings.loss_today(at_ms),
+            liability_micros=to_micros(worst.held_premium),
+            size=worst.held_size,
+            used=worst.used(),
+            since_ms=holdings.since_ms,
+            cursor=self._cursor,
+        )
+        for key in sorted(problems.keys() - self._reported) if self._synced else ():
+            self._emit(Notice("risk_unknown", f"not quoting {key or 'anything'}: {problems[key]}"))
+        self._reported = set(problems) if self._synced else self._reported
+        before = self._portfolio and structs.replace(self._portfolio, at_ms=portfolio.at_ms)
+        if portfolio != before:
+            self._portfolio = portfolio
+            self._emit(PortfolioUpdated(portfolio))
+
+    def _finish(self, error: str | None = None) -> None:
+        self._publish()
+        super()._finish(error)
+
+    def _on_housekeeping(self) -> None:
+        self._review_risk()
+        self._must_publish |= self.now.monotonic - self._published_at >= PUBLISH_EVERY - 0.1
+        super()._on_housekeeping()
+
+    # What the venue tells us.
+
+    def _note(self, report: Report, ours: Resting | None = None) -> None:
+        if not 0 < len(report.quote_id) <= MAX_ID_LENGTH:
+            raise DecodeError("a quote's id is empty or absurdly long")
+        if self._watching:
+            if report.status is not Status.OPEN:
+                self._desk.finished.add(report.quote_id)
+            return
+        if filled := self._desk.apply(report, ours):
+            self._on_fill(*filled, report.fee)
+        elif report.status is Status.FILLED and report.fee is not None:
+            corrected = self._holdings.correct_fee(report.quote_id, report.fee, self.venue_time_ms)
+            self._must_publish |= corrected
+        self._advance()
+
+    def _on_fill(self, fill: Commitment, is_ours: bool, fee: Decimal | None) -> None:
+        self._start_the_day()
+        charged = self._likely_fee(fill) if fee is None else fee
+        self._holdings.fill(
+            fill, self.venue_time_ms, is_ours=is_ours, fee=charged, is_exact=fee is not None
+        )
+        for trade in trades_of(fill):
+            if not self._markets.problem(name := trade.instrument, to_value=True):
+                self._holdings.revalue(name, self._markets.latest[name].mark)
+        self._risk_has_changed()
+        self._must_publish = True
+
+    def _likely_fee(self, fill: Commitment) -> Decimal:
+        fee = 0.0
+        for trade in trades_of(fill):
+            tick = self._markets.last_good.get(trade.instrument)
+            each = self._fee_on(trade.instrument, tick.index, float(trade.price)) if tick else 0.0
+            fee += abs(float(trade.quantity)) * each
+        return Decimal(f"{fee:.6f}")
+
+    def _fee_on(self, name: str, index: float, mark: float) -> float:
+        """For one contract."""
+        listing = self._instruments.get(name, UNLISTED)
+        fee = listing.fee_rate * index
+        return fee if self._contract_named(name).is_perpetual else min(fee, listing.fee_cap * mark)
+
+    def _each(
+        self, rows: Iterable[Any], take: Callable[[Any], None], *, must_be_whole: bool = True
+    ) -> None:
+        """One bad row loses no other, but it may make the read as a whole a failure."""
+        whole, was_advancing, self._is_advancing = True, self._is_advancing, True
+        try:
+            for row in rows:
+                try:
+                    take(row)
+                except DecodeError as error:
+                    self._ignore("malformed", error)
+                    whole = False
+        finally:
+            self._is_advancing = was_advancing
+        self._advance()
+        if must_be_whole and not whole:
+            raise ReadFailed("a listing held a row that we cannot read")
+
+    # Staying in step.
+
+    def _own_obstacle(self) -> str | None:
+        return None if self._synced or self._watching else "reading the venue's state"
+
+    def _on_ready(self) -> None:
+        self._advance()
+        if not self._watching:
+            self._scheduler.spawn(self._keep_in_step(self._connection))
+
+    def _on_lost(self) -> None:
+        self._markets.connection_lost()
+        self._risk_has_changed()
+        super()._on_lost()
+
+    def _keep_in_step(self, connection: int) -> Flow[None]:
+        while connection == self._connection and self.state is State.READY:
+            try:
+                yield from self._resync(connection)
+            except ReadFailed as error:
+                self._emit(Reconciled(self._quote_text(error)))
+                yield from self._scheduler.sleep(self._sync_backoff.next_wait(1))
+                continue
+            if connection != self._connection:
+                return
+            self._sync_backoff.reset()
+            self._synced, self._passes = True, self._passes + 1
+            self._on_change()
+            unreadable = "; ".join(self._holdings.unreadable.values())
+            self._emit(Reconciled(self._quote_text(unreadable) or None))
+            self._on_housekeeping()
+            yield from self._settle_expired()
+            yield from self._scheduler.sleep(RESYNC_EVERY)
+
+    def _resync(self, connection: int) -> Flow[None]:
+        """Positions come first, so that any fill which they include is read after them."""
+        yield from self._prepare()
+        began, began_ms = self.now.monotonic, self.venue_time_ms
+        rows = (yield from self._read_positions()) if self._rules.enabled else None
+        if rows is None and self._needs_data:
+            raise ReadFailed("the venue does not list our positions")
+        yield from self._read_open_quotes()
+        self._cursor = yield from self._read_fills(self._cursor, is_all_we_have=rows is None)
+        if connection != self._connection:
+            return
+        self._compare_quotes(began)
+        self._compare_positions(rows, began_ms)
+        self._advance()
+        yield from self._read_rfqs()
+
+    def _compare_quotes(self, read_at: float) -> None:
+        quotes = list(self._desk.resting.values())
+        self._close_absent(quotes, read_at)
+        for quote in quotes:  # one that keeps its price is never touched, so notice if it is gone
+            is_confirmed = quote.id in self._desk.resting and quote.id not in self._book.unknown
+            if is_confirmed and read_at - quote.heard_at > 1.5 * RESYNC_EVERY:
+                quote.good_until, quote.heard_at = -math.inf, self.now.monotonic
+                self._doubt(quote)
+
+    def _compare_positions(self, rows: list[Listed] | None, read_ms: int) -> None:
+        holdings = self._holdings
+        self._start_the_day()
+        if rows is not None:
+            holdings.reconcile(rows, read_ms, self._quoted_names())
+        elif holdings.has_started:
+            holdings.forget_old_fills(read_ms)
+        else:
+            holdings.start_from_fills(read_ms)
+        for row in rows or ():
+            if row.mark and row.instrument not in self._markets.last_good:
+                holdings.revalue(row.instrument, row.mark)
+        fills = list(self._book.fills.values())
+        for at, fill in enumerate(fills):
+            if at < len(fills) - MAX_OPEN_FILLS or holdings.is_behind(fill):
+                self._book.release_fill(fill.id, "closed")
+        self._risk_has_changed()
+        self._must_publish = True
+
+    def _quoted_names(self) -> dict[str, None]:
+        quotes = self._book.quotes.values()
+        return {trade.instrument: None for quote in quotes for trade in trades_of(quote)}
+
+    def _settle_expired(self) -> Flow[None]:
+        now_ms, held = self._certain_time_ms(), self._holdings.held
+        expired = [each for each in map(self._contract_named, held) if each.has_expired(now_ms)]
+        settlements: dict[str, Settlement] = {}
+        if expired and self._rules.enabled:
+            with suppress(ReadFailed):
+                settlements = yield from self._read_settlements(expired)
+        self._start_the_day()
+        for contract in (each for each in expired if each.name in held):
+            if (found := settlements.get(contract.name)) and found.price > 0:
+                gain = EXACT.subtract(found.price, Decimal(repr(contract.strike)))
+                value = max(gain if contract.is_call else gain.copy_negate(), ZERO)
+                self._holdings.settle(contract.name, value, found.fee, self.venue_time_ms)
+            elif contract.has_expired(now_ms - SETTLES_WITHIN_MS):
+                self._holdings.settle(contract.name, None, ZERO, self.venue_time_ms)
+            self._must_publish = True
+        self._advance()
+
+    # Hooks.
+
+    def _contract_named(self, name: str) -> Contract:
+        raise NotImplementedError
+
+    def _prepare(self) -> Flow[None]:
+        """Read the venue's clock, and do whatever else comes before quoting."""
+        raise NotImplementedError
+
+    def _read_positions(self) -> Flow[list[Listed] | None]:
+        """None if the venue has no such list."""
+        raise NotImplementedError
+
+    def _read_open_quotes(self) -> Flow[None]:
+        raise NotImplementedError
+
+    def _read_fills(self, cursor: str, *, is_all_we_have: bool) -> Flow[str]:
+        """Oldest first. Returns the next cursor. With no positions listed, none may be missed."""
+        raise NotImplementedError
+
+    def _read_rfqs(self) -> Flow[None]:
+        raise NotImplementedError
+
+    def _read_settlements(self, expired: list[Contract]) -> Flow[dict[str, Settlement]]:
+        raise NotImplementedError
