@@ -33,6 +33,7 @@ from quotewire import (
     longshot,
     parlay,
 )
+from quotewire._core.commitment import MAX_STORED
 from quotewire.events import Stopped
 from quotewire.options import OptionLeg, Side
 from quotewire.testing import Client, DeriveVenue, FeedVenue, LongshotVenue, World
@@ -164,9 +165,12 @@ def makers(source: Source) -> None:
     _shake(world, client, source, [answer, *operator])
     book = maker._book
     held = sum(item.liability_micros for item in (*book.quotes.values(), *book.fills.values()))
-    require(
-        maker.liability_micros == held + book.unexplained, "the total is not the sum of its parts"
-    )
+    if maker.portfolio is None:
+        is_whole = maker.liability_micros == held + book.unexplained
+    else:  # option fills net each other, so only the quotes are sure to count
+        quoted = sum(quote.liability_micros for quote in book.quotes.values())
+        is_whole = maker.liability_micros >= min(quoted, MAX_STORED)
+    require(is_whole, "the total is not the sum of its parts")
     audience.store()
 
 

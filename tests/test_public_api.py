@@ -28,12 +28,13 @@ PUBLIC = {
     "quotewire": """
         DEFER Action Close Commitment Connect Decline DecodeError Event Framing HttpReply
         HttpRequest Machine Now QuotewireError Send Session Snapshot State UsageError deliver
-        Defer Ended Maker Opened
+        Defer Ended Maker Opened Greeks Portfolio Position
     """,
     "quotewire.events": """
         ClockSkew Disconnected FillAmended FillReleased Filled Halted Ignored Notice
         OrderUnknown QuoteAccepted QuoteClosed QuoteRejected QuoteUnknown Ready Reconciled
         Resumed Settled SkipReason Skipped Stopped TakerDone TakerFailed VenueError NewQuote
+        PortfolioUpdated Realised
     """,
     "quotewire.signing": """
         PresignedSigner Signer
@@ -44,7 +45,7 @@ PUBLIC = {
         TakerMetadata Tier Window decode_quote decode_rfq encode_quote encode_rfq Strategy
     """,
     "quotewire.options": """
-        OptionLeg OptionLimits OptionQuoted OptionRfq Price Side Strategy
+        OptionLeg OptionLimits OptionQuoted OptionRfq Price Side Strategy Market MarketData Model
     """,
     "quotewire.coincall": """
         Credentials Maker PublicTradePushed QuotePushed RfqPushed TradePushed
@@ -52,14 +53,14 @@ PUBLIC = {
     """,
     "quotewire.derive": """
         Account BestQuotePushed Maker Order QuotePushed RfqPushed Taker
-        Evaluation Leg Quote Rfq RpcError
+        Evaluation Leg Quote Rfq RpcError Protection
     """,
     "quotewire.parlay": """
         Model PriceFeed Prices StrikeFetcher Correlation Inventory
     """,
     "quotewire.testing": """
         Client CoincallVenue DeriveVenue Faults FeedVenue LongshotVenue Venue World
-        Habits LongshotHabits OptionHabits OptionVenue SimQuote SimRfq
+        Habits LongshotHabits OptionHabits OptionVenue SimQuote SimRfq Valuation
     """,
     "quotewire_runtime": """
         Bot BotError Context Ledger LedgerError simulate

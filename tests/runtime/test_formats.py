@@ -133,10 +133,16 @@ def test_it_replays_the_same_as_an_editor_may_have_saved_it(encoding, ending):
     )
 
 
-def test_one_with_lost_replies_and_429s_replays_although_reads_are_now_retried_otherwise():
+def test_one_of_coincall_replays_although_requests_are_now_paced_otherwise():
+    with lzma.open(FORMATS / "recording-1-coincall.jsonl.xz") as file:
+        outcome = replay(file)
+    assert (len(outcome.recorded) > 20, outcome.differences) == (True, [])
+
+
+def test_one_with_lost_replies_and_429s_replays_every_quote_that_it_holds():
     with lzma.open(FORMATS / "recording-1-options.jsonl.xz") as file:
         outcome = replay(file)
     assert (len(outcome.recorded) > 60, outcome.cut_at_line) == (True, None)
-    # Derive's request budget is spent a little differently.
-    assert all("rate_limited" in each["replayed"] for each in outcome.differences)
-    assert len(outcome.differences) <= 1
+    for each in outcome.differences:  # the release left many unquoted, for its request budget
+        recorded, replayed = (set(each[key].split("; ")) for key in ("recorded", "replayed"))
+        assert {decision for decision in recorded if decision.startswith("quote")} <= replayed

@@ -12,6 +12,7 @@ from quotewire._core.scheduler import Flow
 from quotewire.derive import _model as model
 from quotewire.derive import _recovery as codes
 from quotewire.derive._connection import CallFailed, Connection
+from quotewire.options._budget import Need
 from quotewire.options._holdings import Listed, listed_position
 from quotewire.options._keeper import ReadFailed
 from quotewire.options._maker import OptionMaker
@@ -49,15 +50,21 @@ class _Settlements(Struct):
 
 
 class Reads(Connection, OptionMaker):
+    @property
+    def _need_to_read(self) -> Need:
+        return Need.READ if self._synced else Need.FIRST_READ
+
     def _read(self, method: str, params: dict[str, Any], kind: type[T]) -> Flow[T]:
         try:
-            return (yield from self._call(method, params, kind))
+            return (yield from self._call(method, params, kind, self._need_to_read))
         except CallFailed as failure:
             raise ReadFailed(failure) from None
 
     def _read_positions(self) -> Flow[list[Listed] | None]:
         try:
-            reply = yield from self._call("private/get_positions", {}, _Positions)
+            reply = yield from self._call(
+                "private/get_positions", {}, _Positions, self._need_to_read
+            )
         except CallFailed as failure:
             if failure.code == codes.NO_SUCH_METHOD:
                 return None

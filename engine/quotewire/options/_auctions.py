@@ -15,6 +15,7 @@ class Auction(Struct):
     rfq: OptionRfq
     underlying: str
     opened_at: float
+    new_since: float  # its opening, or when we were last back after a lost connection
     due_at: float = math.inf  # when the strategy is next asked, if nothing happens before
     waits_until: float = -math.inf  # before it asks for room again
     refused_until: float = -math.inf  # nothing is sent meanwhile
@@ -22,6 +23,7 @@ class Auction(Struct):
     has_moved: bool = False  # since its quotes were priced
     is_favoured: bool = False
     was_offered: bool = False
+    has_decision: bool = False  # a quote or a skip, at any time
     is_banded: bool = False  # the venue has refused a price for its band
     basis: tuple[Tick | None, ...] = ()  # what its latest prices were made from
     said: set[object] = set()  # why it was skipped, in this lifetime
@@ -34,7 +36,7 @@ class Auction(Struct):
         return [leg.instrument for leg in self.rfq.legs]
 
     def is_new(self, now: float) -> bool:
-        return not self.was_offered and now - self.opened_at <= NEW_FOR
+        return not self.was_offered and now - self.new_since <= NEW_FOR
 
     def abandon_call(self) -> None:
         if self.asked is not None:

@@ -11,6 +11,7 @@ class Need(Enum):
     URGENT = auto()  # a login, or a cancel of everything
     CANCEL = auto()
     READ = auto()
+    FIRST_READ = auto()  # on a connection; nothing is quoted before it
     FAVOURED = auto()  # the newest RFQ, when the common requests are spent
     QUOTE = auto()
     BACKLOG = auto()  # an older RFQ that has no quote; it leaves room to keep others fresh
@@ -57,6 +58,7 @@ class Budget:
             Need.URGENT: (shared, cancel, last, newest),
             Need.CANCEL: (cancel, shared),
             Need.READ: (read if reads else shared,),
+            Need.FIRST_READ: (shared, newest),
             Need.FAVOURED: (shared, newest),
             Need.QUOTE: (shared,),
             Need.BACKLOG: (shared,),
@@ -68,6 +70,10 @@ class Budget:
 
     def pause(self, seconds: float) -> None:
         self._paused_until = max(self._paused_until, self._scheduler.now.monotonic + seconds)
+
+    def lift(self) -> None:
+        for pool in self._all:
+            pool.size = 10**9
 
     def room(self, need: Need) -> int:
         now = self._scheduler.now.monotonic

@@ -84,6 +84,7 @@ class Gate(Treasurer):
             quote.good_until = -math.inf
         if (said := (reason, str(detail), side)) not in auction.said:
             auction.said.add(said)
+            auction.has_decision = True
             self._skip(auction.rfq.request_id, reason, detail)
 
     def _standing(self, auction: Auction, side: Side | None = None) -> list[Resting]:
@@ -117,7 +118,8 @@ class Gate(Treasurer):
 
     def _offer(self, auction: Auction, answer: object, need: Need) -> None:
         rfq, has_moved = auction.rfq, auction.has_moved
-        auction.has_moved, auction.was_offered, auction.is_favoured = False, True, False
+        auction.has_moved = auction.is_favoured = False
+        auction.was_offered = auction.has_decision = True
         if not isinstance(answer, list | tuple):
             return self._decline(auction, *unpriced(answer, "a list of Price"))
         try:
@@ -160,7 +162,8 @@ class Gate(Treasurer):
             self._renew(old)
         elif refusal := self._why_not(auction, quote, standing, old, need):
             is_safe = old and before and before.price >= quote.price and not has_moved
-            if old and is_safe and refusal[0] is not SkipReason.LIMIT:
+            is_busy = self._can_replace or self._budget.room(Need.BACKLOG) < 2
+            if old and is_safe and is_busy and refusal[0] is not SkipReason.LIMIT:
                 self._renew(old)  # wider than we would quote now, which can wait
             elif refusal[0] is not None:
                 self._decline(auction, refusal[0], refusal[1], side)

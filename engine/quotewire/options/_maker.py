@@ -126,10 +126,10 @@ class OptionMaker(Gate):
             self._skip(rfq.request_id, SkipReason.EXPIRED)
             self._rfq_ended(rfq.request_id)
         else:
-            underlying = self._contract_named(rfq.legs[0].instrument).underlying
-            self._auctions.add(Auction(rfq, underlying, self.now.monotonic))
+            underlying, now = self._contract_named(rfq.legs[0].instrument).underlying, self.now
+            self._auctions.add(auction := Auction(rfq, underlying, now.monotonic, now.monotonic))
             if self._blocked:
-                self._skip(rfq.request_id, self._blocked, self.why_not_quoting)
+                self._decline(auction, self._blocked, self.why_not_quoting)
             self._advance()
 
     def _rfq_unreadable(self, request_id: str, detail: str) -> None:
@@ -146,6 +146,11 @@ class OptionMaker(Gate):
         self._advance()
 
     def _drop_rfq(self, request_id: str) -> None:
+        auction = self._auctions.open.get(request_id)
+        if auction and not auction.has_decision:
+            is_busy = auction.asked is None and self._budget.room(Need.BACKLOG) < 2
+            reason = SkipReason.RATE_LIMITED if is_busy else SkipReason.EXPIRED
+            self._skip(request_id, reason, "it ended before it was priced")
         self._auctions.drop(request_id)
         for quote in self._desk.of_rfq(request_id):
             quote.good_until = -math.inf
@@ -155,6 +160,8 @@ class OptionMaker(Gate):
         listed = yield from self._list_rfqs()
         for request_id in sorted(known - listed):  # not ended: the next read may list it again
             self._drop_rfq(request_id)
+        for auction in self._auctions.open.values() if not self._synced else ():
+            auction.was_offered, auction.new_since = False, self.now.monotonic
 
     def _on_market(self, name: str, stamp_ms: object, **fields: object) -> None:
         markets = self._markets

@@ -11,6 +11,7 @@ from quotewire.testing._longshot.feed import FeedVenue
 from quotewire.testing._longshot.habits import LongshotHabits
 from quotewire.testing._longshot.venue import LongshotVenue
 from quotewire.testing._options.habits import OptionHabits
+from quotewire.testing._options.market import Valuation
 from quotewire.testing._options.records import SimQuote, SimRfq
 from quotewire.testing._options.venue import OptionVenue
 from quotewire.testing._world.habits import Habits
@@ -30,6 +31,7 @@ __all__ = [
     "OptionVenue",
     "SimQuote",
     "SimRfq",
+    "Valuation",
     "Venue",
     "World",
 ]

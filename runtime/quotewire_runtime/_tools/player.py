@@ -51,9 +51,13 @@ class Outcome:
 
 
 class Player:
-    """The recording decides when the connection is up, whatever this engine would prefer."""
+    """The recording decides when the connection is up, whatever this engine would prefer.
 
-    def __init__(self, name: str, engine: Machine, outcome: Outcome) -> None:
+    An engine that `strays` from it makes requests to which it holds no reply.
+    """
+
+    def __init__(self, name: str, engine: Machine, outcome: Outcome, *, strays: bool) -> None:
+        self._strays = strays
         self._name, self._engine, self._outcome = name, engine, outcome
         self._venue = VENUES.get(name, Venue())  # a feed has no venue's peculiarities
         self.listeners: list[Callable[[Event], object]] = []
@@ -147,7 +151,11 @@ class Player:
     def take(self, actions: list[Action]) -> None:
         engine, taken_at = self._engine, perf_counter()
         for action in actions:  # it grows, as early replies are given
-            if isinstance(action, HttpRequest):
+            if isinstance(action, Event):
+                self._note(action, taken_at)
+            elif self._strays and (confirmed := self._confirm(action)) is not None:
+                actions += confirmed
+            elif isinstance(action, HttpRequest):
                 if reply := self._take_early(route := route_of(action)):
                     actions += engine.http_reply(HttpReply(action.id, *reply), engine.now)
                 else:
@@ -157,8 +165,14 @@ class Player:
                     actions += engine.receive(reply, engine.now)
                 else:
                     self._calls.add(call)
-            elif isinstance(action, Event):
-                self._note(action, taken_at)
+
+    def _confirm(self, action: Action) -> list[Action] | None:
+        engine = self._engine
+        if isinstance(action, HttpRequest) and (yes := self._venue.confirmation_of(action)):
+            return engine.http_reply(HttpReply(action.id, 200, yes.encode()), engine.now)
+        if isinstance(action, Send) and (yes := self._venue.confirmation_of(action)):
+            return engine.receive(yes, engine.now) if isinstance(engine, Session) else None
+        return None
 
     def _note(self, event: Event, taken_at: float) -> None:
         self._was_ready |= isinstance(event, events.Ready)

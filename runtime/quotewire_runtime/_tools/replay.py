@@ -64,7 +64,10 @@ def replay(
     inputs = _at_their_answers(_inputs(reader, None if strategy is None else venue))
     first = list(itertools.islice(inputs, 1))
     start = Now(first[0][0].monotonic, first[0][0].wall_ms) if first else Now(0, 0)
-    show = _Show(config, plan.build(header.snapshots), outcome, start)
+    engines, is_old = plan.build(header.snapshots), not header.has_market_data
+    for name, maker in engines.makers.items() if is_old else ():
+        VENUES[name].as_first_released(maker)
+    show = _Show(config, engines, outcome, start, strays=is_old or strategy is not None)
 
     async def play() -> None:
         async with trio.open_nursery() as nursery:
@@ -112,12 +115,15 @@ def _at_their_answers(inputs: Iterator[_Input]) -> Iterator[_Input]:
 class _Show:
     """Plays the lines in order, and between them lets the strategies' tasks run."""
 
-    def __init__(self, config: Config, engines: Engines, outcome: Outcome, start: Now) -> None:
+    def __init__(
+        self, config: Config, engines: Engines, outcome: Outcome, start: Now, *, strays: bool
+    ) -> None:
         self.clock = VirtualClock()
         self._now = start
         self._config, self._hosts, self._makers = config, engines.hosts, engines.makers
         self._players = {
-            name: Player(name, part.engine, outcome) for name, part in engines.parts.items()
+            name: Player(name, part.engine, outcome, strays=strays)
+            for name, part in engines.parts.items()
         }
         for name, host in self._hosts.items():
             player = self._players[name]

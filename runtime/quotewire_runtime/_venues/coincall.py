@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from hashlib import sha256
 from typing import Any
 
-from quotewire import UsageError, coincall, testing
+from quotewire import HttpRequest, Send, UsageError, coincall, testing
 from quotewire.coincall._host import CHANNELS, channel_named, secrets_of
 from quotewire_runtime._config import reader as read
 from quotewire_runtime._config.keys import Keys
@@ -87,6 +87,10 @@ class Coincall(OptionVenue[Settings]):
             subscribe=section.subscribe,
         )
         return {self.name: Part(maker, api_url)}
+
+    def confirmation_of(self, request: HttpRequest | Send) -> str | None:
+        is_for_all = isinstance(request, HttpRequest) and "/cancel-all/" in request.url
+        return '{"code":0}' if is_for_all else None
 
     def explain(self, data: str | dict[str, Any]) -> dict[str, Any] | None:
         if isinstance(data, str) or not isinstance(data.get("dt"), int):

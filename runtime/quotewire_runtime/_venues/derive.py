@@ -1,11 +1,12 @@
 """Derive."""
 
+import json
 import re
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
-from quotewire import UsageError, derive, events, testing
+from quotewire import HttpRequest, Send, UsageError, derive, events, testing
 from quotewire._host import parse_decimal, plain
 from quotewire.derive._host import DEFAULT_BUDGET, DEFAULT_MAX_FEE, address_word, topic_named
 from quotewire.options import OptionLeg, Side
@@ -186,6 +187,13 @@ class Derive(OptionVenue[Settings]):
         if isinstance(data, str) or not ("method" in data or "id" in data):
             return None
         return {"kind": f"Derive {data.get('method', 'reply')}", "frame": data}
+
+    def confirmation_of(self, request: HttpRequest | Send) -> str | None:
+        if isinstance(request, Send) and '"private/cancel_batch_quotes"' in request.text:
+            return json.dumps(
+                {"id": json.loads(request.text)["id"], "result": {"cancelled_ids": []}}
+            )
+        return None
 
     def read_id(self, message: str) -> str | None:
         return found[1] if (found := _ID_OF_A_READ.search(message)) else None

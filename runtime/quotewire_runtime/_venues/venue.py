@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from random import Random
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
-from quotewire import Commitment, Machine, Maker, Snapshot
+from quotewire import Commitment, HttpRequest, Machine, Maker, Send, Snapshot
 from quotewire_runtime._base.amounts import cents
 from quotewire_runtime._config.keys import Keys
 from quotewire_runtime._config.section import Section
@@ -137,3 +137,10 @@ class Venue(Generic[S]):
     def read_id(self, message: str) -> str | None:
         """What pairs a read with its reply, where those go over the socket."""
         return None
+
+    def confirmation_of(self, request: HttpRequest | Send) -> str | None:
+        """If it cancels every quote, the venue's yes. Nothing is quoted until that comes."""
+        return None
+
+    def as_first_released(self, maker: Maker) -> None:
+        """Undo what would keep a recording of release 0.1 from replaying as it ran."""

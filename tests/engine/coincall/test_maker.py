@@ -187,7 +187,7 @@ def test_a_timed_out_create_is_unknown_until_read_back(landed):
     assert (len(client.of(events.QuoteUnknown)), len(client.of(OptionQuoted))) == (2, 2)
     assert client.engine.liability_micros > 0
     ending = events.QuoteAccepted if landed else events.QuoteClosed
-    assert world.run(125, until=lambda: len(client.of(ending)) == 2)
+    assert world.run(160, until=lambda: len(client.of(ending)) == 2)
     assert landed or world.time > 120
 
 

@@ -185,7 +185,7 @@ def test_a_passing_failure_reconnects(step):
 
 
 def test_the_request_budget_is_kept():
-    world, venue, client = simulated("derive", venue_options={"rfqs_per_second": 8})
+    world, venue, _ = simulated("derive", venue_options={"rfqs_per_second": 8})
     world.run(40)
     assert 100 < len(venue.quotes) < len(venue.rfqs)
     assert not venue.counts[-32000]
@@ -300,7 +300,7 @@ def test_the_steps_can_be_taken_one_at_a_time():
         ("price", "1", "legs_hash does not match"),
         ("amount", "7", "not for the legs"),
         ("is_valid", False, "would refuse"),
-        ("estimated_fee", "6", "above max_fee"),
+        ("estimated_fee", "51", "above max_fee"),
     ],
 )
 def test_a_quote_that_fails_our_checks_is_not_signed(key, value, cause):

@@ -146,6 +146,7 @@ def test_nonsense_settings_are_refused(name):
 def deferring(name):
     asked = []
     world, venue, client, _ = with_one_rfq(name, strategy=lambda rfq: asked.append(rfq) or DEFER)
+    world.run(5)  # so that the requests of the start are out of the venue's window
 
     def answer(call, **options):
         prices = [Price(D(1), D(2))] * len(call.legs)
@@ -261,8 +262,9 @@ def test_an_answer_that_raises_when_it_is_read_costs_one_rfq(name):
 )
 def test_a_lower_limit_withdraws_the_quotes_that_no_longer_fit(name, limit):
     world, venue, client, _ = with_one_rfq(name, [Price(D(10), D(10))])
-    maker, (first, _) = client.engine, venue.open_quotes()
+    maker = client.engine
     one = maker.resting_quotes[0]
+    first = venue.quotes[one.quote_id]
     amount = one.size if limit.startswith("size") else D(one.liability_micros) / 10**6
     for value, left in ((2 * amount, 2), (amount, 1 + ("per" in limit)), (amount - D("0.01"), 0)):
         client.call(maker.set_limits, structs.replace(maker.limits, **{limit: value}))

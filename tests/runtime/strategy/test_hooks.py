@@ -57,7 +57,8 @@ def test_a_class_hears_every_event_and_sees_its_position(kind):
     )
     context, fills = strategy.context, tuple(event.fill for event in of(happened, events.Filled))
     assert (strategy.seen, context.fills, bool(fills)) == (happened, fills, True)
-    assert context.liability_micros >= sum(fill.liability_micros for fill in fills)
+    held = [context.portfolio] if context.portfolio else fills  # option fills net each other
+    assert context.liability_micros >= sum(each.liability_micros for each in held) > 0
     assert context.params == {"edge": Decimal("0.5"), "more": {"a": [1]}}
     assert (context.venue, context.offline) == (kind.partition("-")[0], True)
 

@@ -116,7 +116,7 @@ def test_an_invalid_quote(check, strategy, problem, legs):
 @pytest.mark.parametrize(
     ("venue", "condition", "words"),
     [
-        ("derive", lambda rfq: any(leg.strike is None for leg in rfq.legs), "buy 0.1 BTC-PERP"),
+        ("derive", lambda rfq: any(leg.strike is None for leg in rfq.legs), "buy 0.1 ETH-PERP"),
         ("coincall", lambda rfq: rfq.legs[0].underlying == "SOL", "buy 0.1 SOLUSD-"),
         ("coincall", lambda rfq: rfq.legs[0].quantity > 500, "buy 1000 BTCUSD-"),
     ],

@@ -2,9 +2,9 @@
 
 from typing import Any, TypeVar
 
-from quotewire import Commitment, UsageError, options
+from quotewire import Commitment, Maker, UsageError, options
 from quotewire._host import plain
-from quotewire.options._host import LIVE_NEEDS
+from quotewire.options._host import LIVE_NEEDS, lift_budget
 from quotewire_runtime._base.amounts import cents
 from quotewire_runtime._config.section import required
 from quotewire_runtime._venues.options.settings import OptionSection, written
@@ -46,6 +46,9 @@ class OptionVenue(Venue[S]):
         for key in LIVE_NEEDS if live else ():
             required(getattr(section.limits, key), f"{self.name}.limits.{key}", '"10"')
         return options.OptionLimits(**written(section.limits))
+
+    def as_first_released(self, maker: Maker) -> None:
+        lift_budget(maker)
 
     def terms_text(self, item: Commitment) -> str:
         way = "paying" if item.price < 0 else "receiving"
