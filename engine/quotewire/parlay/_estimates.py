@@ -13,6 +13,8 @@ HALF_LIVES_MS = (60_000, 900_000, 14_400_000)
 _DECAYS = [0.5 ** (SAMPLE_MS / half_life) for half_life in HALF_LIVES_MS]
 QUICK_SHARE, QUICK_FADES_MS = 0.4, 120_000  # the share halves for a move of this length
 SLOW_SHARE = 0.2  # of the rest
+# No return counts for more than ten deviations, at the slow volatility or at 50% a year.
+MOST_TIMES_USUAL, LEAST_USUAL = 100, 0.5**2 / (365 * 86_400_000)
 
 TICK_PROOFS = 10  # a smallest step is a tick once it has been seen this often
 TICK_PERIOD_MS = 3_600_000
@@ -35,9 +37,10 @@ class Volatility(Struct):
 
     def add(self, short_variance: float, long_variance: float) -> None:
         """Prices trend a little from one sample to the next, which only longer returns show."""
+        most = MOST_TIMES_USUAL * max(self.variances[2], LEAST_USUAL)
         for i, variance in enumerate((short_variance, long_variance, long_variance)):
             weight = self.weights[i] = self.weights[i] * _DECAYS[i] + 1
-            self.variances[i] += (variance - self.variances[i]) / weight
+            self.variances[i] += (min(variance, most) - self.variances[i]) / weight
 
     def age(self, unseen_ms: int) -> None:
         """After a long outage, the old figures count for less and the warm-up begins again."""

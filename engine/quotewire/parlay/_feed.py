@@ -19,6 +19,8 @@ QUIET_LIMIT = 10.0  # with no price for this long we subscribe again, and then r
 MIDS_LAG = 2.5  # `allMids` is throttled, so it may undo a `bbo` that came this recently
 REORDER_MS = 1000  # a `bbo` may be this much older than the `allMids` before it
 CLOCKS_DIFFER_MS = 86_400_000  # a stamp this far off is in some other unit, and says nothing
+LAG_LASTS = 60.0  # `allMids` has no stamp, so for this long it is as late as the last `bbo` was
+WIDE, TIMES_WIDER = 0.0005, 10  # a spread above both has no middle worth the name
 
 _SUBSCRIPTIONS = (
     '{"type":"allMids"}',
@@ -73,7 +75,7 @@ class PriceFeed(Session):
         super().__init__(url, [CHANNEL], rng)
         self._prices = prices
         self._bbo_heard_at = [-math.inf for _ in Asset]
-        self._bbo_made_ms = [0 for _ in Asset]
+        self._forget_books()
         self._priced_at = 0.0
         self._has_asked_again = False
 
@@ -82,8 +84,14 @@ class PriceFeed(Session):
             raise UsageError(f"the price feed has one topic, {CHANNEL}, which brings bbo with it")
         return name
 
-    def _on_open(self) -> None:
+    def _forget_books(self) -> None:
         self._bbo_made_ms = [0 for _ in Asset]
+        self._usual_spread = [math.inf for _ in Asset]
+        self._wide: set[Asset] = set()
+        self._lag_ms = 0
+
+    def _on_open(self) -> None:
+        self._forget_books()
         self._note_a_price()
         self._watch_prices()
         self._login_done()
@@ -139,15 +147,18 @@ class PriceFeed(Session):
 
     def _on_mids(self, mids: _Mids) -> None:
         now = self.now
+        is_late = self._lag_ms > REORDER_MS and now.monotonic - max(self._bbo_heard_at) < LAG_LASTS
+        at_ms = now.wall_ms - self._lag_ms * is_late
         for name, asset in _ASSETS:
-            if (mid := getattr(mids, name)) is None:
+            is_known = is_late and at_ms <= self._prices._series[asset].at_ms
+            if (mid := getattr(mids, name)) is None or is_known or asset in self._wide:
                 continue
             price, held = _as_price(mid), self._prices._series[asset].price
             since_bbo = now.monotonic - self._bbo_heard_at[asset]
             bbo_delay_ms = now.wall_ms - 1000 * since_bbo - self._bbo_made_ms[asset]
             confirms_it = math.isclose(price, held) and bbo_delay_ms < REORDER_MS
             if since_bbo > MIDS_LAG or confirms_it:
-                self._store(asset, held if confirms_it else price, now.wall_ms)
+                self._store(asset, held if confirms_it else price, at_ms)
 
     def _on_bbo(self, book: _Bbo) -> None:
         asset, (bid, ask), now = Asset.__members__.get(book.coin), book.bbo, self.now
@@ -162,7 +173,13 @@ class PriceFeed(Session):
             at_ms = min(book.time, at_ms)  # a frame that was held up is as old as it says
         if at_ms < self._bbo_made_ms[asset] <= now.wall_ms:
             return
-        self._bbo_made_ms[asset] = at_ms
+        self._bbo_made_ms[asset], self._lag_ms = at_ms, now.wall_ms - at_ms
+        if 0 < low < high < math.inf:
+            if (spread := high / low - 1) > max(WIDE, TIMES_WIDER * self._usual_spread[asset]):
+                self._wide.add(asset)
+                return
+            self._usual_spread[asset] = spread
+        self._wide.discard(asset)
         held_ms = self._prices._series[asset].at_ms
         if at_ms < held_ms <= now.wall_ms:
             if at_ms < held_ms - REORDER_MS:

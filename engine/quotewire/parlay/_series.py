@@ -41,7 +41,8 @@ class Series:
         self._remember(price, at_ms)
         if self._unmeasured:
             self._measure_gaps()
-        if not (-SAMPLE_MS < span <= OUTAGE_MS and before > 0):  # an outage is not an observation
+        # An outage is not an observation, and a jump that held may still be the feed's fault.
+        if not (-SAMPLE_MS < span <= OUTAGE_MS and abs(math.log(price / before)) <= MAX_JUMP):
             if abs(span) > LONG_OUTAGE_MS:
                 self.volatility.age(abs(span))
             self._samples.clear()

@@ -73,8 +73,8 @@ def backtest(
         if prices:
             file = PriceFile(prices, test.backtester.assets, cleanup)
             market = Market(file.rows(), file.assets, file.first_ms, file.last_ms)
-            if file.ignored_columns:
-                warn(f"not using the columns {', '.join(map(repr, file.ignored_columns[:10]))}")
+            for warning in file.warnings:
+                warn(warning)
         else:
             market = test.invented_market(INVENTED_FROM_MS, round(3600 * (hours or INVENTED_HOURS)))
         out = keep_stdout_for_the_report()

@@ -16,28 +16,26 @@ class Profit:
         self._quotes: dict[str, Commitment] = {}  # by RFQ
         self._open: dict[str, tuple[Commitment, Commitment | None]] = {}  # a fill, and our quote
         self._recorded = self._replayed = self._settled = self._unsettled = self._missed = 0
+        self._inherited = 0
 
     def on_event(self, event: Event) -> None:
         if isinstance(event, events.NewQuote):
             self._quotes[event.commitment.request_id] = event.commitment
             if len(self._quotes) > MAX_QUOTES:
                 del self._quotes[next(iter(self._quotes))]
-        elif isinstance(event, events.Filled):
-            fill = event.fill  # one that names no RFQ was found at the venue, and is no one's doing
-            self._open[fill.id] = (
-                fill,
-                self._quotes.get(fill.request_id, None if fill.request_id else fill),
-            )
+        elif isinstance(event, events.Filled) and event.fill.request_id:
+            self._open[event.fill.id] = event.fill, self._quotes.get(event.fill.request_id)
         elif isinstance(event, events.FillAmended) and (known := self._open.pop(event.id, None)):
-            self._open[event.fill.id] = event.fill, event.fill if known[0] is known[1] else known[1]
-        elif isinstance(event, events.Settled) and event.estimated:
-            self._open.pop(event.id, None)
-            self._unsettled += 1
+            self._open[event.fill.id] = event.fill, known[1]
         elif isinstance(event, events.Settled):
-            self._settled += 1
-            self._recorded += event.profit_micros
-            known = self._open.pop(event.id, None)
-            self._replayed += self._on_our_terms(event, *known) if known else event.profit_micros
+            if (known := self._open.pop(event.id, None)) is None:
+                self._inherited += 1  # from an earlier run, or found at the venue
+            elif event.estimated:
+                self._unsettled += 1
+            else:
+                self._settled += 1
+                self._recorded += event.profit_micros
+                self._replayed += self._on_our_terms(event, *known)
 
     def _on_our_terms(self, end: events.Settled, fill: Commitment, ours: Commitment | None) -> int:
         if ours is None or ours.price < fill.price:
@@ -56,6 +54,7 @@ class Profit:
             "settled_fills": self._settled,
             "missed_fills": self._missed,
             "unsettled_fills": self._unsettled + len(self._open),
+            "inherited_fills": self._inherited,
         }
 
     def rows(self) -> dict[str, str]:
@@ -68,4 +67,6 @@ class Profit:
             rows["as recorded"] = f"{dollars(self._recorded, signed=True)} on {fills}"
         if unsettled := self._unsettled + len(self._open):
             rows["not counted"] = f"{counted(unsettled, 'fill')} with no outcome in the recording"
+        if self._inherited:
+            rows["left out"] = f"{counted(self._inherited, 'fill')} of no auction in the recording"
         return rows

@@ -161,3 +161,11 @@ def test_the_simulators_prices_are_not_the_models():
     assert 0.02 < np.mean(minutes[:, SOL] == 0) < 0.1
     pairs = np.corrcoef(minutes.T)
     assert pairs[BTC, ETH] > pairs[BTC, Asset.HYPE] + 0.1
+
+
+@pytest.mark.parametrize(("times", "seconds"), [(1.09, 5), (0.5, 15), (1e-5, 15)])
+def test_a_glitch_does_not_spoil_the_estimates(times, seconds):
+    walk = Walk().run(3600)
+    walk.spot[BTC] *= times
+    walk.run(seconds).spot[BTC] /= times
+    assert walk.run(3600).volatility(300) == pytest.approx(0.5, rel=0.15)

@@ -119,3 +119,23 @@ def test_the_feed_gives_volatility_and_opening_prices_for_hours(habits):
     seen, age_ms = prices._series[BTC].price_at(EPOCH_MS + 60_000, 5000)
     assert (seen, age_ms) == (pytest.approx(strike, rel=0.002 if habits else 1e-9), 0)
     assert client.of(events.Disconnected) == client.of(events.VenueError) == []
+
+
+def test_mids_are_as_late_as_the_stamps_on_the_same_socket(feed):
+    feed.feed(book("100", "101", EPOCH_MS - 8000))
+    feed.wait(4)
+    feed.feed(mids(BTC="102", ETH="50"))
+    assert (feed.latest(BTC), feed.latest(ETH)) == ((102, EPOCH_MS - 4000), (50, EPOCH_MS - 4000))
+    feed.feed(book("102", "103", feed.now.wall_ms))
+    feed.feed(mids(ETH="51"))
+    assert feed.latest(ETH) == (51, feed.now.wall_ms)
+
+
+def test_a_book_that_has_lost_a_side_gives_no_price(feed):
+    feed.feed(book("70000", "70001", EPOCH_MS))
+    feed.feed(book("69300", "70001", EPOCH_MS))
+    feed.wait(3)
+    feed.feed(mids(BTC="69650.5"))
+    assert feed.latest(BTC) == (70000.5, EPOCH_MS)
+    feed.feed(book("69990", "69992", feed.now.wall_ms))
+    assert feed.latest(BTC) == (69991, feed.now.wall_ms)

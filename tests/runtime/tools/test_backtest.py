@@ -28,6 +28,9 @@ async def moody(rfq):
     await trio.sleep(0.1)
     return coin(rfq) if random.random() < 0.5 else None
 
+def decimal_odds(rfq):
+    return Quote(1.9, rfq.wager_micros)
+
 def broken(rfq):
     raise ValueError("<b>no</b>")
 
@@ -208,3 +211,17 @@ def test_ctrl_c_ends_it_without_a_traceback(files):
     process = files.start("backtest", "bot.toml", "--hours", "999", stdout=subprocess.DEVNULL)
     files.sees("thinking")
     files.stop(process, 2, code=130)
+
+
+def test_an_invalid_quote_is_explained_once(play, caplog):
+    figures, _ = play("decimal_odds", rows(400))
+    assert figures["skips"]["invalid_quote"] > caplog.text.count("must be integers") == 1
+
+
+def test_a_few_fills_get_no_interval():
+    card = Scorecard(["casual"], 0, 7_200_000)
+    for number in range(20):
+        assert card.figures()["total"]["profit_interval_micros"] is None
+        card.total.profits[number % 8] += number
+        card.total.stake_micros, card.total.auctions_won = USDC, number + 1
+    assert card.figures()["total"]["profit_interval_micros"]

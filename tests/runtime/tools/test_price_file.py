@@ -71,6 +71,13 @@ SPELLINGS = {
     "iso": table(time=clock("%Y-%m-%dT%H:%M:%S.000Z")),
     "iso, basic and lower": table(time=clock("%Y%m%dt%H%M%Sz")),
     "a zone": table(time=clock("%Y-%m-%d %H:%M:%S %z", timezone(timedelta(hours=-5)))),
+    "a zone in the header": table(
+        "Time (UTC-04:00),BTC,XRP", clock("%Y-%m-%d %H:%M:%S", timezone(timedelta(hours=-4)))
+    ),
+    "a header's zone, unused": table("time ET,BTC,XRP", clock("%Y-%m-%d %H:%M:%S UTC")),
+    "yfinance": table("Price,Close,Close\nTicker,BTC-USD,XRP-USD\nDatetime,,"),
+    "swiss": table(number=grouped("\u2019", ".")).encode("cp1252"),
+    "a row commented out": CLEAN + f"#{START + 95},1,1\n########\n",
     "no zone": table(time=clock("%Y/%m/%d %H:%M:%S UTC")),
     "date and time": table("Date,Time,BTC,XRP", clock("%Y-%m-%d,%H:%M:%S")),
     "two times": table("ts,datetime,BTC,XRP", lambda t: f"{t},{clock('%Y-%m-%dT%H:%M:%S')(t)}"),
@@ -119,7 +126,8 @@ def test_a_second_has_the_last_price_that_came_up_to_it(read):
         ("46093.5,70100,1.4", "not a time in seconds"),
         ("2026-02-30T00:00,70100,1.4", "is not a time"),
         ("0001-01-01T00:00+01:00,70100,1.4", "is not a time"),
-        (",70100,1.4", "is not a time"),
+        *((f"{cell},70100,1.4", "is not a time") for cell in ("", "#VALUE!", "#N/A", "#####")),
+        ("Source: somewhere", "1 cell, but"),
         ("\0\0\0", "not a row"),
         pytest.param("9" * 200_000, "not a row", id="long"),
     ],
@@ -140,9 +148,27 @@ def test_a_bad_row_is_named_with_its_cause(read, line, cause):
         ("time;XRP\n1773273600;1,385", "line 2: XRP '1,385' could be 1.385 or 1385"),
         ("open time,close time,BTC\n1773273600,1773273601,1", "line 2: .* give different times"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged or cut off"),
+        ("time EST,BTC\n2026-03-12 09:00,1", "line 2: .* write that as an offset"),
         (b"PK\x03\x04....", "save it as CSV"),
     ],
 )
 def test_a_file_that_cannot_be_used_says_why(read, data, cause):
     with pytest.raises(UsageError, match=cause):
         read(data)
+
+
+@pytest.mark.parametrize(
+    ("rows", "warning"),
+    [
+        ([(1, 101)], None),
+        ([(1, 200), (2, 100)], "line 3: BTC jumps from 100 to 200"),
+        ([(2 * 86_400, 101)], "line 3: over a day after line 2"),
+        ([(60, 101), (120, 100)], "a price every 60 s"),
+    ],
+)
+def test_what_is_odd_but_may_be_true_gets_one_warning(tmp_path, rows, warning):
+    lines = (f"{START + second},{price}" for second, price in [(0, 100), *rows])
+    (path := tmp_path / "p.csv").write_text("\n".join(["time,BTC", *lines]))
+    with ExitStack() as cleanup:
+        warnings = PriceFile(path, ("BTC",), cleanup).warnings
+    assert [warning in each for each in warnings] == [True] * bool(warning)

@@ -45,6 +45,13 @@ def test_our_quote_takes_a_recorded_fill_on_its_own_terms_if_it_is_as_good(ours,
         assert (figures["profit_micros"], figures["unsettled_fills"]) == (replayed * USDC, 0)
 
 
+def test_a_fill_from_before_the_recording_is_no_strategys_doing():
+    profit = Profit()
+    profit.on_event(events.Settled("inherited", "lost", -5 * USDC, 0))
+    assert (profit.figures()["profit_micros"], profit.figures()["inherited_fills"]) == (None, 1)
+    assert list(profit.rows()) == ["left out"]
+
+
 def test_a_slow_option_strategy_replays_without_a_difference(desk):
     desk.serve(cast.new_venue("derive", rfqs_per_second=8))
     desk.configure("derive")

@@ -1,13 +1,13 @@
 """One cell of a price file: a time or a number, however it is spelt."""
 
 import re
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, timezone
 from decimal import Decimal
 
 FIRST_MS, LAST_MS = 10**12, 4 * 10**12  # the years 2001 to 2096
 _EPOCH, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
 _DECORATION = re.compile(r"^(?:US)?\$\s*|\s*(?:\$|USD[TC]?)$|^USD[TC]?\s*|^\+", re.IGNORECASE)
-_GROUPING = " '_\u00a0\u202f\u2009\u2019\udca0"  # the last is Windows' no-break space, undecoded
+_GROUPING = " '_\u00a0\u202f\u2009\u2019\udca0\udc92"  # the last two are Windows', undecoded
 _NUMBERS = {
     mark: re.compile(
         rf"(?P<whole>[0-9]*|[1-9][0-9]{{0,2}}(?:[{other}{_GROUPING}][0-9]{{2,3}})*"
@@ -17,6 +17,12 @@ _NUMBERS = {
 }
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[T\s_]+(\d\d?)(:.*))?")
 _YEAR_LAST = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d\d(?:\d\d)?(?:[\s,T].*)?")
+_OFFSET = re.compile(r"(?:UTC|GMT|[(\[]) ?([-+\u2212]) ?([01]?\d)(?::?([0-5]\d))?\b", re.IGNORECASE)
+_NAMED_ZONE = re.compile(
+    r"(?<![a-z])(?:[ECMP][SD]?T|[CEW]ES?T|[BIJK]ST|AE[SD]T|HKT|SGT|MSK|local|eastern|pacific"
+    r"|(?:America|Europe|Asia|Africa|Australia|US)/\w+)(?![a-z])",
+    re.IGNORECASE,
+)
 
 
 class BadCell(Exception):
@@ -57,12 +63,20 @@ def read_price(cell: str, mark: str | None) -> float:
     return price
 
 
-def read_time(cell: str) -> int:
+def zone_in(heading: str) -> timezone | None:
+    """For the dates below it that name none. None if it names one that is not a fixed offset."""
+    if match := _OFFSET.search(heading):
+        offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+        return timezone(offset if match[1] == "+" else -offset)
+    return None if _NAMED_ZONE.search(heading) else UTC
+
+
+def read_time(cell: str, zone: timezone | None = UTC) -> int:
     """Microseconds since 1970. The unit of a number shows in its size."""
     if cell.isascii() and cell.isdigit() and len(cell) < 30:
         return _in_microseconds(int(cell))
     if not (found := readings(cell)):
-        return _read_date(cell)
+        return _read_date(cell, zone)
     if "e" in cell.lower() and sum(map(str.isdigit, cell.lower().partition("e")[0])) < 10:
         raise BadCell("is a time that a spreadsheet has rounded; save the column as text")
     return _in_microseconds(min(map(Decimal, found.values())))
@@ -75,8 +89,9 @@ def _in_microseconds(number: int | Decimal) -> int:
     raise BadCell("is not a time in seconds, milliseconds or microseconds since 1970")
 
 
-def _read_date(cell: str) -> int:
+def _read_date(cell: str, zone: timezone | None) -> int:
     text = re.sub(r"\s*(?:UTC|GMT)(?=[-+])|\s+(?=[-+Z])", "", cell.upper())
+    text = re.sub(r"(?<=:\d\d)([.,]\d+)?\s*(?:UTC|GMT)$", r"\1Z", text)
     text = re.sub(r"\s*(?:UTC|GMT)$", "", text)
     if match := _YEAR_FIRST.fullmatch(text):
         year, month, day, hour, rest = match.groups()
@@ -87,7 +102,9 @@ def _read_date(cell: str) -> int:
         when = datetime.fromisoformat(text)
     except ValueError:
         raise BadCell("is not a time; write it like 2026-03-12T14:05:00Z") from None
-    micros = (when.replace(tzinfo=when.tzinfo or UTC) - _EPOCH) // _MICROSECOND
+    if not (when.tzinfo or zone):
+        raise BadCell("is in the header's time zone; write that as an offset, like UTC-05:00")
+    micros = (when.replace(tzinfo=when.tzinfo or zone) - _EPOCH) // _MICROSECOND
     if not FIRST_MS * 1000 <= micros < LAST_MS * 1000:
         raise BadCell("is not a time in this century")
     return micros

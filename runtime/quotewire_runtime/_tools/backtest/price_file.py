@@ -3,6 +3,7 @@
 import gzip
 import io
 import math
+import re
 import shutil
 import struct
 import tempfile
@@ -14,15 +15,24 @@ from pathlib import Path
 from typing import IO, cast
 
 from quotewire import UsageError
+from quotewire_runtime._base.amounts import counted
 from quotewire_runtime._base.text import encoding_of
-from quotewire_runtime._tools.backtest.cells import BadCell, decimal_mark_of, read_price, read_time
+from quotewire_runtime._tools.backtest.cells import (
+    BadCell,
+    decimal_mark_of,
+    read_price,
+    read_time,
+    zone_in,
+)
 from quotewire_runtime._tools.backtest.columns import Line, find_columns, split
 from quotewire_runtime._venues.simulated import PriceRow
 
 HEADER_WITHIN = 200  # lines that are not blank
 LONGEST_LINE = 100_000
 LONGEST_GAP_DAYS = 31
-LARGEST_JUMP = 5  # times the price before
+LARGEST_JUMP, ODD_JUMP = 5, 1.1  # times the price before
+ODD_GAP_MS, COARSE_MS = 86_400_000, 10_000
+_SPREADSHEET_ERROR = re.compile(r"#{2,}|#[^\W\d_][^\sa-z]*|#[¡¿]\S+")  # in any language
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or a spreadsheet",
     b"\xd0\xcf\x11\xe0": "a spreadsheet",
@@ -38,11 +48,13 @@ class PriceFile:
         self.first_ms = self.last_ms = 0
         self._called = str(path)
         self._numbers = cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        self._line = 0
+        self._line = self._seconds = 0
+        self._oddities: dict[str, str] = {}  # the first of each kind
         try:
             self._source = _open(path, cleanup)
             self._columns = find_columns([*islice(self._lines(), HEADER_WITHIN)], assets, str(path))
             self._record = struct.Struct(f"q{len(self._columns.prices)}d")
+            self._zone = zone_in(" ".join(self._columns.names[at] for at in self._columns.times))
             self._latest: dict[str, float] = {}
             self._convert()
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
@@ -54,7 +66,19 @@ class PriceFile:
         if not self._latest:
             raise UsageError(f"{path} has no prices below its header, on line {self._columns.line}")
         self.assets = tuple(asset for asset in assets if asset in self._latest)
-        self.ignored_columns = self._columns.ignored
+
+    @property
+    def warnings(self) -> list[str]:
+        warnings = list(self._oddities.values())
+        if ignored := self._columns.ignored:
+            warnings.append(f"not using the columns {', '.join(map(repr, ignored[:10]))}")
+        apart_ms = (self.last_ms - self.first_ms) / max(self._seconds - 1, 1)
+        if apart_ms > COARSE_MS and "gap" not in self._oddities:
+            coarse = (
+                f"has a price every {apart_ms / 1000:.0f} s, so they are stale most of the time"
+            )
+            warnings.append(f"{self._called} {coarse}")
+        return warnings
 
     def rows(self) -> Iterator[PriceRow]:
         self._numbers.seek(0)
@@ -82,11 +106,15 @@ class PriceFile:
         columns = self._columns
         width = max(place for place, name in enumerate(columns.names) if name) + 1
         for number, text in self._lines():
-            if number <= columns.line or text.lstrip().startswith("#"):
+            cells = split(text, columns.separator) if number > columns.line else []
+            is_data = any(cells[1:]) and _SPREADSHEET_ERROR.fullmatch(cells[0])
+            if not cells or (text.lstrip().startswith("#") and not is_data):
                 continue
-            cells = split(text, columns.separator)
+            if number == columns.line + 1 and cells[0].isalpha() and not any(cells[1:]):
+                continue  # pandas names its index on a row of its own
             if len(cells) < width or any(cells[width:]):
-                raise self._error(f"{len(cells)} cells, but line {columns.line} names {width}")
+                found = counted(len(cells), "cell")
+                raise self._error(f"{found}, but line {columns.line} names {width}")
             if cells[:width] != columns.names[:width]:  # files that were joined repeat the header
                 yield cells
 
@@ -106,6 +134,8 @@ class PriceFile:
                 raise self._error(f"out of order, as line {before_line} is later; sort by time")
             if before and micros - before > LONGEST_GAP_DAYS * 86_400 * 10**6:
                 raise self._error(f"over {LONGEST_GAP_DAYS} days after line {before_line}")
+            if before and micros - before > 1000 * ODD_GAP_MS:
+                self._note("gap", f"over a day after line {before_line}; is that right?")
             if micros != before:
                 at_this_time = {}
                 if _second_of(micros) != _second_of(before):
@@ -124,7 +154,7 @@ class PriceFile:
         times = set()
         for cell in self._columns.time_cells(cells):
             try:
-                times.add(read_time(cell))
+                times.add(read_time(cell, self._zone))
             except BadCell as why:
                 raise self._error(f"{cell[:40]!r} {why}") from None
         if len(times) > 1:
@@ -140,6 +170,8 @@ class PriceFile:
         before = self._latest.get(asset, price)
         if not 1 / LARGEST_JUMP < price / before < LARGEST_JUMP:
             raise self._error(f"{asset} jumps from {before:.10g} to {price:.10g}, so one is wrong")
+        if not 1 / ODD_JUMP < price / before < ODD_JUMP:
+            self._note("jump", f"{asset} jumps from {before:.10g} to {price:.10g}; is that right?")
         self._latest[asset] = price
         return price
 
@@ -148,7 +180,11 @@ class PriceFile:
             row = (prices.get(asset, math.nan) for asset in self._columns.prices)
             self._numbers.write(self._record.pack(at_ms, *row))
             self.first_ms, self.last_ms = self.first_ms or at_ms, at_ms
+            self._seconds += 1
             prices.clear()
+
+    def _note(self, kind: str, what: str) -> None:
+        self._oddities.setdefault(kind, str(self._error(what)))
 
     def _error(self, what: str) -> UsageError:
         return UsageError(f"{self._called}, line {self._line}: {what}")

@@ -8,7 +8,7 @@ from markupsafe import Markup
 from quotewire_runtime._base.amounts import counted, dollars, percent, utc
 from quotewire_runtime._observe.dashboard import charts, rendering
 from quotewire_runtime._observe.dashboard.page import bars_of
-from quotewire_runtime._tools.backtest.scorecard import Scorecard
+from quotewire_runtime._tools.backtest.scorecard import LEAST_BETS, Scorecard
 
 HEADINGS = ("Taker", "Quotes", "Won", "Stake", "Profit", "95% interval", "Return")
 SKIPS_SHOWN = 5
@@ -70,10 +70,9 @@ def _main_skips(figures: dict[str, Any]) -> dict[str, int]:
 def _remarks(figures: dict[str, Any]) -> list[str]:
     total, halts, voided = figures["total"], figures["halts"], figures["voided_fills"]
     remarks = {
-        "No RFQ came. Takers need two minutes of prices, and then whole windows to bet on.": (
-            not figures["rfqs"]
-        ),
-        "There is no interval with under an hour of prices.": (
+        "No RFQ came. Takers need two minutes of prices of an asset that you subscribe to, "
+        "and then whole windows to bet on.": (not figures["rfqs"]),
+        f"There is no interval with under an hour of prices, or under {LEAST_BETS} fills.": (
             total["stake_micros"] and not total["profit_interval_micros"]
         ),
         f"The bot halted {counted(halts, 'time')}, each until the next UTC day.": halts,

@@ -9,6 +9,7 @@ from statistics import stdev
 from typing import Any
 
 from quotewire import Event, events
+from quotewire_runtime._base.log import log
 from quotewire_runtime._observe.tally import skip_kind
 from quotewire_runtime._venues.simulated import Bet
 
@@ -16,8 +17,9 @@ from quotewire_runtime._venues.simulated import Bet
 MOST_BLOCKS, LEAST_BLOCKS, SHORTEST_BLOCK_MS = 24, 4, 900_000
 EQUITY_STEPS = 480
 CHANCES = (0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
-LEAST_BETS_FOR_A_DOT = 20
+LEAST_BETS = 20  # for a dot or an interval
 MOST_SKIP_REASONS = 100
+_MISTAKES = (events.SkipReason.INVALID_QUOTE, events.SkipReason.STRATEGY_ERROR)
 
 
 @dataclass
@@ -35,7 +37,7 @@ class Takings:
 
     def figures(self) -> dict[str, Any]:
         profit, blocks, interval = sum(self.profits), len(self.profits), None
-        if blocks >= LEAST_BLOCKS and self.stake_micros:
+        if blocks >= LEAST_BLOCKS and self.stake_micros and self.auctions_won >= LEAST_BETS:
             reach = round(_students_t(blocks - 1) * stdev(self.profits) * math.sqrt(blocks))
             interval = [profit - reach, profit + reach]
         return {
@@ -60,7 +62,7 @@ class Calibration:
         self.buckets[place] = (implied + 1 / odds, won + taker_wins, bets + 1)
 
     def dots(self) -> list[tuple[float, float, int]]:
-        enough = (each for each in self.buckets.values() if each[2] >= LEAST_BETS_FOR_A_DOT)
+        enough = (each for each in self.buckets.values() if each[2] >= LEAST_BETS)
         return sorted((implied / bets, won / bets, bets) for implied, won, bets in enough)
 
 
@@ -81,6 +83,8 @@ class Scorecard:
     def on_event(self, event: Event) -> None:
         if isinstance(event, events.Skipped):
             reason = skip_kind(event.reason, event.detail)
+            if event.reason in _MISTAKES and reason not in self.skips:
+                log.warning("%s: %s", event.reason.value, event.detail)
             is_listed = reason in self.skips or len(self.skips) < MOST_SKIP_REASONS
             self.skips[reason if is_listed else event.reason.value] += 1
         self.rfqs += isinstance(event, events.Skipped | events.NewQuote)
