@@ -21,6 +21,7 @@ class Auction(Struct):
     refused_until: float = -math.inf  # nothing is sent meanwhile
     refusals: int = 0
     has_moved: bool = False  # since its quotes were priced
+    is_torn: bool = False  # its legs' data is from before and after a move
     is_favoured: bool = False
     was_offered: bool = False
     has_decision: bool = False  # a quote or a skip, at any time

@@ -165,23 +165,25 @@ class OptionMaker(Gate):
 
     def _on_market(self, name: str, stamp_ms: object, **fields: object) -> None:
         markets = self._markets
-        problem_before = markets.problem(name)
+        problem_before, before = markets.problem(name), markets.latest.get(name)
         if not markets.note(self._contract_named(name), stamp_ms, **fields):
             return
         tick, has_flipped = markets.latest[name], markets.problem(name) != problem_before
         if tick.can_value and name in self._holdings.held:
             self._start_the_day()
             self._holdings.revalue(name, tick.mark)
+        auctions = self._auctions.naming(name)
         moved = [
             auction
-            for auction in self._auctions.naming(name)
+            for auction in auctions
             if auction.basis
             and not (auction.has_moved and auction.asked is None)
             and (has_flipped or markets.has_moved(name, auction.basis[auction.names.index(name)]))
         ]
         for auction in moved:
             self._note_move(auction)
-        if moved or has_flipped:
+        has_jumped = has_flipped or (not tick.flaw and markets.has_moved(name, before))
+        if moved or has_jumped or any(auction.is_torn for auction in auctions):
             self._risk_has_changed()
             if has_flipped and name in self._holdings.held:
                 self._review_risk()
@@ -352,7 +354,7 @@ class OptionMaker(Gate):
                 found.append((SkipReason.DECLINED, problem))
         problems = [(reason, why) for reason, why in found if why]
         if not problems:
-            return False
+            return self._is_torn(auction)
         self._auctions.make_due(auction)
         for quote in self._standing(auction):
             quote.good_until = -math.inf
@@ -362,6 +364,16 @@ class OptionMaker(Gate):
         else:
             self._wake_in(FIRST_DATA_WITHIN / 4)
         return True
+
+    def _is_torn(self, auction: Auction) -> bool:
+        """A move reaches the legs one by one, and a package priced half way is far out."""
+        behind = self._markets.behind(list(map(self._contract_named, auction.names)))
+        auction.is_torn = behind is not None
+        if behind:
+            self._auctions.make_due(auction)
+            if self._markets.age(self._markets.latest[behind]) > FIRST_DATA_WITHIN + ANSWER_WITHIN:
+                self._decline(auction, SkipReason.DECLINED, f"market data lags: {behind}")
+        return auction.is_torn
 
     # Instruments and their data.
 

@@ -1,7 +1,7 @@
 """The venue's market data for each instrument: whether it is believable, and how old it is."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 
 from msgspec import Struct
@@ -83,6 +83,16 @@ class Markets:
             or abs(tick.volatility - basis.volatility) * 100 >= rules.reprice_vol_points
             or abs(tick.mark - basis.mark) >= MARK_MOVE * basis.mark
         )
+
+    def behind(self, contracts: Sequence[Contract]) -> str | None:
+        """One whose index has yet to follow that of another on the same underlying."""
+        known = [(each, self.latest[each.name]) for each in contracts if each.name in self.latest]
+        newest: dict[str, float] = {}
+        for contract, tick in sorted(known, key=lambda pair: -pair[1].heard_at):
+            index = newest.setdefault(contract.underlying, tick.index)
+            if abs(tick.index / index - 1) * 10_000 >= max(self._rules.reprice_forward_bps, 5):
+                return contract.name
+        return None
 
     # Subscriptions.
 

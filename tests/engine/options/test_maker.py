@@ -15,11 +15,6 @@ from tests.scene import documented_snapshot
 from tests.support import simulated
 
 
-@pytest.fixture(params=["coincall", "derive"])
-def name(request):
-    return request.param
-
-
 def with_one_rfq(name, prices=None, **options):
     if prices is not None:
         options["strategy"] = lambda rfq: prices * len(rfq.legs)
@@ -32,9 +27,8 @@ def with_one_rfq(name, prices=None, **options):
 
 
 def skips(client):
-    return {
-        (skip.reason, skip.detail) for skip in client.of(events.Skipped) if skip.reason != "expired"
-    }
+    asked = (skip for skip in client.of(events.Skipped) if "it ended before" not in skip.detail)
+    return {(skip.reason, skip.detail) for skip in asked if skip.reason != "expired"}
 
 
 def test_both_sides_are_quoted_and_rounded_in_our_favour(name):

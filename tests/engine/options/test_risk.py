@@ -1,0 +1,193 @@
+"""Positions, the limits on them, and their profit."""
+
+import json
+from decimal import Decimal as D
+
+import pytest
+from msgspec import structs
+
+from fuzz.option_judge import account_of, true_positions, true_profit
+from quotewire import Snapshot, UsageError, events
+from quotewire.options import MarketData, OptionLimits
+from tests.engine.options.floor import Floor
+
+CALL, PUT = "BTC-100000-C", "BTC-100000-P"
+# Five short calls are over each of these.
+TIGHT = {
+    "net_size": D(4),
+    "net_delta": D(2),
+    "net_vega": {"BTC": D(400)},
+    "shock_loss": D(30_000),
+    "size_total": D(4),
+    "premium_total": D(20_000),
+}
+
+
+def profit(floor):
+    portfolio = floor.maker.portfolio
+    return (portfolio.realised_micros + portfolio.unrealised_micros) / 1e6
+
+
+@pytest.mark.parametrize("limit", TIGHT)
+def test_over_a_limit_only_the_side_that_reduces_risk_is_quoted(name, limit):
+    floor = Floor(name, {CALL: -5}, **{limit: TIGHT[limit]})
+    rfq = floor.ask(CALL)
+    assert (list(floor.quotes(rfq)), floor.skips(rfq)) == (["buy"], {f"limit {limit}"})
+    floor.fill(rfq, "buy")
+    assert floor.positions() == true_positions(floor.venue) == {rfq.legs[0][0]: -4}
+
+
+@pytest.mark.parametrize("limit", TIGHT)
+def test_a_trade_that_goes_through_flat_to_a_larger_risk_is_no_reduction(name, limit):
+    floor = Floor(name, {CALL: 1}, **{limit: TIGHT[limit]})
+    assert floor.quotes(floor.ask((CALL, 8))) == {}
+
+
+def test_resting_quotes_count_as_if_the_worst_of_them_fill(name):
+    floor = Floor(name, {CALL: -1}, net_size=D(3))
+    rfqs = [floor.ask(CALL, wait=6) for _ in range(6)]
+    sides = [quote.side for quote in floor.venue.open_quotes()]
+    assert (sides.count("sell"), sides.count("buy")) == (2, 4)
+    floor.venue.end_rfq(rfqs[0], "cancelled")
+    floor.run(6)
+    assert [quote.side for quote in floor.venue.open_quotes()].count("sell") == 2
+
+
+def test_an_underlying_that_a_table_leaves_out_may_only_be_reduced(name):
+    floor = Floor(name, {"ETH-3000-C": 2}, net_delta={"BTC": D(5)})
+    assert list(floor.quotes(floor.ask("ETH-3000-C"))) == ["sell"]
+
+
+def test_alternating_fills_net_off(name):
+    floor = Floor(name, size_total=D(5), premium_total=D(30_000))
+    for number in range(19):
+        floor.fill(floor.ask(CALL), ("sell", "buy")[number % 2])
+    assert list(floor.positions().values()) == [-1]
+    assert len(floor.quotes(floor.ask(CALL))) == 2
+
+
+def test_a_perpetuals_notional_is_no_premium():
+    floor = Floor("derive", premium_per_quote=D(7000), premium_total=D(14_000))
+    floor.fill(floor.ask(CALL, ("BTC-PERP", "-0.5")), "buy")
+    assert floor.maker.liability_micros < 6000 * 10**6
+    assert abs(floor.maker.portfolio.greeks["BTC"].delta) < 0.05
+
+
+@pytest.mark.parametrize("bad", [None, "", "many", "NaN", [1]])
+def test_an_unreadable_position_stops_quoting_on_its_underlying_alone(name, bad):
+    floor = Floor(name, {PUT: 2, "ETH-3000-C": 1})
+    resting = floor.ask(CALL)
+
+    def spoil(item):
+        is_ours = floor.named(PUT) in (item.get("symbol"), item.get("instrument_name"))
+        is_position = is_ours and ("qty" in item or "average_price" in item)
+        return item | {"qty": bad, "amount": bad} if is_position else item
+
+    def spoilt(text):
+        return json.dumps(json.loads(text, object_hook=spoil))
+
+    floor.client.on_message = spoilt
+    floor.client.on_http_reply = lambda _, it: structs.replace(it, body=spoilt(it.body).encode())
+    floor.run(32)
+    btc, eth = floor.ask(CALL), floor.ask("ETH-3000-C")
+    assert (floor.quotes(resting), floor.quotes(btc), len(floor.quotes(eth))) == ({}, {}, 2)
+    why = f"risk is unknown: a position in {floor.named(PUT)} cannot be read"
+    assert (floor.skips(btc), floor.maker.portfolio.problems) == (
+        {f"not_ready {why}"},
+        {"BTC": why},
+    )
+    floor.client.on_message, floor.client.on_http_reply = str, lambda _, reply: reply
+    assert floor.run(40, lambda: len(floor.quotes(btc)) == 2)
+
+
+def test_a_trade_made_elsewhere_is_adopted_and_withdraws_what_no_longer_fits(name):
+    floor = Floor(name, net_size=D(3))
+    rfq = floor.ask(CALL)
+    floor.trade_elsewhere(CALL, -3)
+    assert floor.run(32, lambda: list(floor.quotes(rfq)) == ["buy"])
+    floor.run(180)
+    assert floor.positions() == true_positions(floor.venue)
+    assert "position_adopted" in [notice.kind for notice in floor.client.of(events.Notice)]
+
+
+def test_profit_agrees_with_the_venues_cash_fees_included(name):
+    floor = Floor(name)
+    for side, move in (("sell", 3), ("sell", -1), ("buy", 2), ("buy", 1), ("buy", -2)):
+        floor.fill(floor.ask(CALL, (PUT, "-0.5")), side)
+        floor.venue.move("BTC", move)
+        floor.run(3)
+        assert profit(floor) == pytest.approx(float(true_profit(floor.venue)), abs=0.1)
+    portfolio = floor.maker.portfolio
+    assert portfolio.fees_micros == sum(trade.fee for trade in floor.venue.trades) * 10**6 > 0
+    assert portfolio.realised_micros == sum(
+        e.profit_micros for e in floor.client.of(events.Realised)
+    )
+
+
+def test_an_expiry_is_booked_at_the_venues_price(name):
+    def near_expiry(floor):
+        floor.run(8 * 3600 - 60)
+
+    floor = Floor(name, prepare=near_expiry)
+    today = floor.venue.list_option("BTC", 0, 99_000, "C")
+    account_of(floor.venue).trade(today, D(2), D(1000), floor.world.now.wall_ms)
+    floor.run(40)
+    floor.venue.move("BTC", percent=1)
+    floor.run(90)
+    [settled] = floor.client.of(events.Realised)
+    assert (settled.profit_micros, settled.estimated, floor.positions()) == (
+        2000 * 10**6,
+        False,
+        {},
+    )
+
+
+def test_the_daily_loss_counts_the_marks_and_survives_a_restart(name):
+    floor = Floor(name, {CALL: -2}, daily_loss=D(3000))
+    floor.ask("ETH-3000-C")
+    floor.venue.move("BTC", percent=2)
+    floor.run(3)
+    assert (floor.maker.halted, len(floor.venue.open_quotes())) == (None, 2)
+    floor.client.call(floor.maker.stop)
+    floor.run(3)
+    floor.start(snapshot=Snapshot(portfolio=floor.maker.portfolio))
+    floor.venue.move("BTC", percent=1)
+    floor.run(1.1)
+    assert ("daily" in floor.maker.halted, floor.venue.open_quotes()) == (True, [])
+
+
+def test_an_old_loss_is_not_todays(name):
+    floor = Floor(name, {CALL: -2}, lambda floor: floor.venue.move("BTC", 10), daily_loss=D(100))
+    floor.run(5)
+    assert (floor.maker.halted, floor.maker.portfolio.unrealised_micros < -(10**10)) == (None, True)
+
+
+def test_thousands_of_old_fills_are_booked_once_and_stop_nothing(name):
+    def busy_past(floor):
+        owner = next(iter(floor.venue.accounts))
+        for number in range(8100 if name == "coincall" else 600):
+            rfq = floor.venue.open_rfq([(floor.named(CALL), "buy", D(1))])
+            side = ("buy", "sell")[number % 2]
+            floor.venue._trade(floor.venue._add_quote(rfq, owner, side, [D(5700)]))
+        floor.run(200)
+
+    floor = Floor(name, {PUT: 1}, busy_past, net_size=D(2))
+    assert floor.run(120, lambda: floor.maker.why_not_quoting is None)
+    floor.run(130)
+    assert (len(floor.quotes(floor.ask(CALL))), floor.positions()) == (2, {floor.named(PUT): 1})
+    assert floor.client.of(events.Realised) == []
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        lambda: OptionLimits(net_delta={"BTC": -D(1)}),
+        lambda: OptionLimits(shock_loss={"BTC": D(1)}),
+        lambda: OptionLimits(shock_spot_percent=D(100)),
+        lambda: MarketData(max_age_seconds=float("nan")),
+        lambda: Floor("derive", net_vega=D(1), market_data=MarketData(enabled=False)),
+    ],
+)
+def test_nonsense_is_refused(wrong):
+    with pytest.raises(UsageError):
+        wrong()

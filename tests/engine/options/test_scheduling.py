@@ -1,0 +1,63 @@
+"""How the request budget is spent."""
+
+from decimal import Decimal as D
+
+from fuzz.option_load import crowded_hour
+from quotewire import events
+from quotewire.options import OptionQuoted, Price
+from tests.engine.options.floor import Floor
+
+
+def test_with_200_rfqs_open_a_new_one_is_quoted_within_two_seconds(name):
+    hour = crowded_hour(name, seconds=240)  # `make simulate` runs the whole hour
+    assert len(hour.waits) > 20
+    assert (max(hour.waits) < 2, hour.stalest < 1, hour.refusals) == (True, True, 0)
+
+
+def test_cancels_come_before_new_rfqs(name):
+    floor = Floor(name)
+    old = [floor.ask(wait=3) for _ in range(30)]
+    stale = floor.venue.open_quotes()
+    assert len(stale) > 20
+    floor.venue.move("BTC", percent=5)
+    new = floor.ask(wait=0.1)
+    assert {quote.status for quote in stale} == {"cancelled"}
+    assert floor.run(2, lambda: len(floor.quotes(new)) == 2)
+    assert floor.run(120, lambda: all(floor.quotes(rfq) for rfq in old[-5:]))
+
+
+def test_unchanged_prices_cost_no_request(name):
+    floor = Floor(name, strategy=lambda rfq: [Price(D(5000), D(6000))])
+    rfq = floor.ask(wait=200)
+    assert (len(floor.quotes(rfq)), len(floor.client.of(OptionQuoted))) == (2, 2)
+
+
+def test_quotes_are_back_as_soon_as_the_connection_is(name):
+    floor = Floor(name)
+    floor.ask(wait=20)
+    before = floor.venue.open_quotes()
+    floor.client.cut()
+    assert floor.run(1, lambda: len(floor.client.of(events.Ready)) == 2)
+    floor.run(1)
+    assert [quote in before for quote in floor.venue.open_quotes()] == [False, False]
+
+
+def test_coincall_is_kept_within_its_limits_through_a_burst_and_a_drop():
+    floor, calls = Floor("coincall"), []
+    serve = floor.venue.http
+    floor.venue.http = lambda request: (
+        calls.append((floor.world.time, request.url)) or serve(request)
+    )
+    for _ in range(40):
+        floor.ask(wait=0)
+    floor.run(30)
+    assert len(floor.venue.open_quotes()) == 80
+    floor.client.cut()
+    floor.run(30)
+
+    def most_in_a_second(word):
+        times = [time for time, url in calls if word in url]
+        return max((sum(at <= time < at + 1 for time in times) for at in times), default=0)
+
+    assert (most_in_a_second("create") <= 7, most_in_a_second("cancel/") <= 8) == (True, True)
+    assert sum("getInstruments" in url for _, url in calls) == 1
