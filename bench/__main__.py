@@ -14,7 +14,7 @@ from bench.measure import Result
 from bench.report import Report
 from quotewire import _build
 
-DEFAULT_SECTIONS = ("in_process", "model", "derive", "wire", "rest")
+DEFAULT_SECTIONS = ("in_process", "model", "options", "derive", "wire", "rest")
 SECTIONS = (*DEFAULT_SECTIONS, "dashboard", "backtest", "soak")
 LINUX_ONLY = ("wire", "rest", "dashboard", "backtest", "soak")
 

@@ -20,6 +20,10 @@ class Hour:
     stalest: float = 0.0  # the longest that a quote stood after a move past a threshold
     refusals: int = 0  # for the venue's rate limit
 
+    @property
+    def is_good(self) -> bool:
+        return max(self.waits) < 2 and self.stalest < 1 and not self.refusals
+
 
 def crowded_hour(name: str, seed: int = 0, seconds: float = 3590) -> Hour:
     venue: OptionVenue = cast.new_venue(name, rfqs_per_second=0, seed=seed)
@@ -58,3 +62,19 @@ def crowded_hour(name: str, seed: int = 0, seconds: float = 3590) -> Hour:
         wait_for_a_quote(venue.invent_rfq(HOUR_MS))
     hour.refusals = venue.counts[RATE_LIMITED] if isinstance(venue, DeriveVenue) else 0
     return hour
+
+
+def main() -> int:
+    has_failed = False
+    for name in ("coincall", "derive"):
+        hour = crowded_hour(name)
+        has_failed |= not hour.is_good
+        print(
+            f"{name}: {len(hour.waits)} new RFQs waited at most {max(hour.waits):.2f} s; a quote "
+            f"was stale for at most {hour.stalest:.2f} s; {hour.refusals} requests were too many"
+        )
+    return has_failed
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

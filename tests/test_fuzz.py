@@ -18,6 +18,7 @@ HARD_SEEDS = {
     "undone fills make a disputed one look gone from the balance": 7660,
     "cancels of dead quotes use up Coincall's rate": 166,
     "and Derive's": 219,
+    "greeks are wanted before the venue's clock is known": 418,
 }
 
 

@@ -93,7 +93,7 @@ def test_it_executes_our_bots_quote(desk, monkeypatch, loopback_only):
     theirs = asyncio.run(buy_a_call_spread(origin))
     desk.sees("derive filled")
     desk.stop(bot)
-    ours = desk.status("derive")["portfolio"]["positions"]
+    ours = desk.status("derive")["positions"]
     assert sorted(theirs.values()) == [-1, 1]
     assert {each["instrument"]: -D(each["quantity"]) for each in ours} == theirs
 

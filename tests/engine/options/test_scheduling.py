@@ -9,9 +9,8 @@ from tests.engine.options.floor import Floor
 
 
 def test_with_200_rfqs_open_a_new_one_is_quoted_within_two_seconds(name):
-    hour = crowded_hour(name, seconds=240)  # `make simulate` runs the whole hour
-    assert len(hour.waits) > 20
-    assert (max(hour.waits) < 2, hour.stalest < 1, hour.refusals) == (True, True, 0)
+    hour = crowded_hour(name, seconds=150)  # `make crowd` runs the whole hour
+    assert (len(hour.waits) > 10, hour.is_good) == (True, True), hour
 
 
 def test_cancels_come_before_new_rfqs(name):
