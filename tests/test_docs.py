@@ -18,11 +18,11 @@ from quotewire import Decline, events
 from quotewire._core.session import TRANSITIONS
 from quotewire.longshot import Quote, decode_rfq
 from quotewire.longshot._recovery import RECOVERIES
-from quotewire.options import OptionLeg, OptionRfq, Side
 from quotewire.testing import LongshotVenue, World
 from quotewire_runtime import simulate
 from quotewire_runtime._cli import app
 from quotewire_runtime._venues import CONFIG
+from tests.engine.options.test_model import package
 from tests.scene import Scene
 from tests.support import rfq_frame
 
@@ -56,9 +56,8 @@ def test_python_runs(code, monkeypatch, tmp_path):
         assert len({event.fill.price for event in happened if type(event) is events.Filled}) > 1
         return
     price = names["price"]
-    if "OptionRfq" in code:
-        leg = OptionLeg("ETH-20270326-3000-C", Side.BUY, Decimal(1))
-        [answer] = price(OptionRfq("derive", "r", (leg,), 0))
+    if "quotewire.options" in code:
+        [answer] = price(package((1, 100_000, True)))
         assert answer.bid < answer.offer
     else:
         rfq = decode_rfq(rfq_frame(1, 0)["data"])

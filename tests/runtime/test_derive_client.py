@@ -74,7 +74,9 @@ async def buy_a_call_spread(origin):
                             await client.rfq.accept_quote(quote=quote)
                         except DeriveJSONRPCError:  # it was repriced meanwhile
                             continue
-                        return {p.instrument_name: p.amount for p in await client.positions.list()}
+                        return {
+                            p.instrument_name: D(p.amount) for p in await client.positions.list()
+                        }
     finally:
         await client.disconnect()
 
