@@ -3,7 +3,7 @@
 from decimal import Decimal
 from typing import Any, TypeVar
 
-from msgspec import Struct, structs
+from msgspec import UNSET, Struct, structs
 
 from quotewire._core.backoff import retry_after_seconds
 from quotewire._core.errors import DecodeError
@@ -35,7 +35,7 @@ class Reply(Struct):
 
     code: int | None
     msg: Any = None
-    data: Any = None
+    data: Any = UNSET
 
     def __str__(self) -> str:
         return str(self.msg) if self.code is None else f"{self.code} {self.msg}"

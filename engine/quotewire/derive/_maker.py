@@ -31,7 +31,9 @@ from quotewire.options._terms import Contract, Term
 from quotewire.signing import Signer
 
 DEFAULT_MAX_FEE = Decimal(10)  # where there is no index to work one out from
+FEE_DRIFT = Decimal("1.15")  # within the headroom that a cap is given
 TICKER_MS = 100
+CANCEL_HEARD_WITHIN = 2.0
 
 _STATUS = {"filled": Status.FILLED, "cancelled": Status.CLOSED, "expired": Status.CLOSED}
 
@@ -245,6 +247,9 @@ class Maker(Reads):
         ]
         return rules.fee_cap(legs, self._box_fee(auction))
 
+    def _holds(self, quote: Resting) -> bool:
+        return self._fee_cap(self._auctions.open[quote.request_id]) <= FEE_DRIFT * quote.fee_cap
+
     def _check_terms(self, auction: Auction, terms: tuple[Term, ...]) -> None:
         self._signature_expiry(auction.rfq.expires_at_ms)
         for term in terms:
@@ -277,7 +282,7 @@ class Maker(Reads):
             )
             for leg, term in pairs
         ]
-        max_fee = self._fee_cap(offer.auction)
+        max_fee = quote.fee_cap = self._fee_cap(offer.auction)
         params = {
             "rfq_id": rfq.request_id,
             "direction": offer.side.value,
@@ -331,7 +336,18 @@ class Maker(Reads):
     def _can_look_up(self) -> bool:
         return self._synced and super()._can_look_up()
 
+    def _expect_a_word(self) -> None:
+        """A cancel on a dead socket leaves the quote firm, so do not wait long to find out."""
+        asked_at, connection = self.now.monotonic, self._connection
+
+        def check() -> None:
+            if connection == self._connection and self._heard_at <= asked_at:
+                self._reconnect("a cancel went unanswered")
+
+        self._scheduler.no_later_than("cancel heard", CANCEL_HEARD_WITHIN, check)
+
     def _cancel(self, quote: Resting, need: Need) -> Flow[None]:
+        self._expect_a_word()
         try:
             params = {"quote_id": quote.quote_id}
             self._on_quote(
@@ -343,6 +359,7 @@ class Maker(Reads):
 
     def _cancel_all(self, underlying: str | None) -> Flow[bool]:
         params = {} if underlying is None else {"label": _label(underlying)}
+        self._expect_a_word()
         try:
             method = "private/cancel_batch_quotes"
             reply = yield from self._call(method, params, _Cancelled, Need.URGENT)

@@ -37,7 +37,10 @@ class Auction(Struct):
         return [leg.instrument for leg in self.rfq.legs]
 
     def is_new(self, now: float) -> bool:
-        return not self.was_offered and now - self.new_since <= NEW_FOR
+        return not self.was_offered and self.is_young(now)
+
+    def is_young(self, now: float) -> bool:
+        return now - self.new_since <= NEW_FOR
 
     def abandon_call(self) -> None:
         if self.asked is not None:

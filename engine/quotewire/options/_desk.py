@@ -55,6 +55,7 @@ class Resting(Struct):
     is_moot: bool = False  # the venue has ended its RFQ
     down_at: float | None = None  # since when it cannot stand; it may have filled before that
     was_looked_up: bool = False
+    fee_cap: Decimal = Decimal(0)  # where one is signed
 
     @property
     def may_fill(self) -> bool:

@@ -24,6 +24,7 @@ from quotewire.options._treasurer import Treasurer
 
 ASK_FOR_ROOM_EVERY = 1.0
 LONGEST_REFUSAL = 60.0
+NEGLIGIBLE = 10_000  # one part in this many, of the premium
 
 
 class Offer(Struct, frozen=True):
@@ -158,7 +159,7 @@ class Gate(Treasurer):
             return False
         quote = commitment_of("", auction.rfq.request_id, "", terms, self.venue_time_ms)
         before = self._book.quotes[old.id] if old else None
-        if old and before and sorted(before.legs) == sorted(quote.legs):
+        if old and before and _is_as_good(before, quote, has_moved) and self._holds(old):
             self._renew(old)
         elif refusal := self._why_not(auction, quote, standing, old, need):
             is_safe = old and before and before.price >= quote.price and not has_moved
@@ -202,7 +203,10 @@ class Gate(Treasurer):
             return None, ""
         if limit := self._binding_limit(quote, old):
             self._auctions.cramped[rfq.request_id] = auction
-            auction.waits_until = now + ASK_FOR_ROOM_EVERY
+            if auction.is_young(now) and self._make_way(auction, quote, limit):
+                auction.was_offered, auction.waits_until = False, now  # it keeps its turn
+            elif auction.was_offered:
+                auction.waits_until = now + ASK_FOR_ROOM_EVERY
             return SkipReason.LIMIT, limit
         if self.live and not (self._may_place and self._budget.room(need)):
             if not standing:
@@ -219,6 +223,24 @@ class Gate(Treasurer):
         limit = worst.breach(quote)
         is_blind = self._needs_data and not worst.unvalued.keys().isdisjoint(("", *quote.assets))
         return limit or ("a quote of unknown risk" if is_blind else None)
+
+    def _make_way(self, auction: Auction, quote: Commitment, limit: str) -> bool:
+        """If the quote reduces risk, withdraw the older ones that stand in its way."""
+        if not hasattr(self._limits, limit):
+            return False
+        at_zero = structs.replace(self._limits, **{limit: Decimal(0)})
+        if self._positions_alone(at_zero).breach(quote):
+            return False
+        worst, now = self._positions_alone(self._limits), self.now.monotonic
+        worst.add(quote)
+        for key, other in reversed(self._book.quotes.items()):
+            resting, its = self._desk.resting[key], self._auctions.open.get(other.request_id)
+            is_older = its is not None and its.opened_at < auction.opened_at
+            if its and is_older and resting.may_fill and worst.breach(other):
+                resting.good_until, its.waits_until = -math.inf, now + 2 * ASK_FOR_ROOM_EVERY
+            else:
+                worst.add(other)
+        return True
 
     def _send(
         self,
@@ -262,12 +284,22 @@ class Gate(Treasurer):
 
     _may_place = False  # whether every quote that must go is gone, or on its way
 
+    def _holds(self, quote: Resting) -> bool:
+        """Whether it is still good in everything but its price."""
+        return True
+
     def _check_terms(self, auction: Auction, terms: tuple[Term, ...]) -> None:
         """Raise UsageError if the venue would refuse them."""
 
     def _create(self, offer: Offer) -> Flow[None]:
         """A quote that is neither confirmed nor rejected by the end of this is unknown."""
         raise NotImplementedError
+
+
+def _is_as_good(old: Commitment, new: Commitment, has_moved: bool) -> bool:
+    """Time alone moves a price by a tick now and then, which is not worth a request."""
+    is_near = to_micros(abs(old.price - new.price)) * NEGLIGIBLE <= old.liability_micros
+    return sorted(old.legs) == sorted(new.legs) or (is_near and not has_moved)
 
 
 _SIDES = (Side.SELL, Side.BUY)

@@ -204,10 +204,10 @@ class Holdings:
             if not fills:
                 del self._recent[name]
 
-    def reconcile(self, rows: list[Listed], read_ms: int, quoted: Container[str]) -> None:
+    def reconcile(self, rows: list[Listed], read_ms: int, unsure: Container[str]) -> None:
         """`rows` were asked for at `read_ms`, and our fills have been read since.
 
-        `quoted` names the instruments of quotes that may have filled without our knowing.
+        A difference in an instrument that is `unsure` is given time to explain itself.
         """
         listed, unread = self._sort_out(rows, read_ms)
         if is_first := not self.has_started:
@@ -222,7 +222,7 @@ class Holdings:
             elif is_first:
                 self._adopt(listed[name], read_ms)
             elif name in listed or not (name in unread or "" in self.unreadable):
-                self._compare(listed.get(name, Listed(name, ZERO)), read_ms, name in quoted)
+                self._compare(listed.get(name, Listed(name, ZERO)), read_ms, name in unsure)
 
     def _sort_out(self, rows: list[Listed], now_ms: int) -> tuple[dict[str, Listed], set[str]]:
         listed, unread, self.unreadable = dict[str, Listed](), set[str](), {}
@@ -239,7 +239,7 @@ class Holdings:
                 listed[name] = row
         return listed, unread
 
-    def _compare(self, row: Listed, read_ms: int, is_quoted: bool) -> None:
+    def _compare(self, row: Listed, read_ms: int, is_unsure: bool) -> None:
         name, theirs = row.instrument, row.quantity or ZERO
         recent = self._recent.get(name, [])
         latest_first = (each.quantity for each in reversed(recent) if each.is_counted)
@@ -251,7 +251,7 @@ class Holdings:
         high = max(EXACT.subtract(theirs, min(ours_lately)), ZERO)
         is_same = before is not None and (before.low, before.high) == (low, high)
         gap = _Gap(row, low, high, before.since_ms if before and is_same else read_ms)
-        if recent or (is_quoted and read_ms - gap.since_ms <= _LAG_MS):
+        if recent or (is_unsure and read_ms - gap.since_ms <= _LAG_MS):
             self._gaps[name] = gap
             return
         ours = plain(self.quantity(name))

@@ -27,7 +27,7 @@ MAX_INSTRUMENTS = 50_000
 ANSWER_WITHIN = 0.2  # of a move in the market, or the quotes are pulled meanwhile
 FAVOUR_EVERY = 1.5
 CALLS_AT_A_TIME = 25  # of the strategy, before the engine takes other inputs
-LIST_AGAIN_AFTER, INACTIVE_FOR = 10.0, 30.0
+LIST_AGAIN_AFTER, LIST_AGAIN_IF_NEW, INACTIVE_FOR = 10.0, 1.0, 30.0
 MAX_NAMES_AT_ONCE = 100
 
 
@@ -383,11 +383,12 @@ class OptionMaker(Gate):
             listing, key = self._instruments.get(name), self._listing_of(name)
             read_at, error = self._listings.get(key, (-math.inf, None))
             lasts = self._listing_lasts if listing and listing.active else INACTIVE_FOR
-            is_due = now - read_at >= (lasts if listing else LIST_AGAIN_AFTER)
+            again_after = LIST_AGAIN_IF_NEW if read_at < auction.opened_at else LIST_AGAIN_AFTER
+            is_due = now - read_at >= (lasts if listing else again_after)
             if is_due and self._budget.room(need):
                 self._scheduler.spawn(self._list(name, key, need))
             elif listing is None and not is_due and read_at <= now:
-                auction.is_favoured, auction.waits_until = False, read_at + LIST_AGAIN_AFTER
+                auction.is_favoured, auction.waits_until = False, read_at + again_after
                 why = error or f"the venue does not list {name}"
                 self._decline(auction, SkipReason.NOT_READY, why)
             is_listed &= listing is not None

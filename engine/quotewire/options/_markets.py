@@ -4,9 +4,10 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from quotewire._core.json import number_in
+from quotewire.options._black import YEAR_MS, black
 from quotewire.options._model import MarketData
 from quotewire.options._terms import Contract
 
@@ -16,6 +17,9 @@ FORGET_AFTER = 60.0
 MAX_CHANNELS = 4000
 LEAST_VOLATILITY, MOST_VOLATILITY = 0.01, 10.0
 MARK_MOVE = Decimal("0.05")  # reprices, whatever the forward and the volatility say
+# How far a mark may be from the value at its own volatility: so many times, plus a share of the
+# forward. That share is larger in the last hour, when a venue may mark to an average.
+MARK_FACTOR, MARK_SLACK, LAST_HOUR_SLACK = 1.5, 0.001, 0.01
 AWAITED = "awaiting market data"
 
 
@@ -53,7 +57,11 @@ class Markets:
         at_ms = min(math.inf if stamp is None else float(stamp), self._venue_ms())
         if old and at_ms < old.stamp_ms and now - old.heard_at < self._rules.max_age_seconds:
             return False
-        tick = self.latest[name] = _checked(contract, at_ms, now, **fields)
+        tick = _checked(contract, at_ms, now, **fields)
+        if tick.can_value and not _mark_fits(contract, tick, max(at_ms, self._venue_ms())):
+            flaw = "absurd mark for its volatility"
+            tick = structs.replace(tick, flaw=tick.flaw or flaw, can_value=False)
+        self.latest[name] = tick
         if tick.can_value:
             self.last_good[name] = tick
         return True
@@ -170,6 +178,16 @@ def _checked(
     can_value = not wrong or (wrong == ["mark"] and price == 0 and least <= 0)
     mark_price = exact["mark"] or Decimal(0)
     return Tick(spot, ahead, vol, factor, mark_price, stamp_ms, now, flaw, can_value)
+
+
+def _mark_fits(contract: Contract, tick: Tick, now_ms: float) -> bool:
+    if contract.expiry_ms is None:
+        return True
+    left_ms, mark = contract.expiry_ms - now_ms, float(tick.mark)
+    terms = contract.is_call, tick.forward, contract.strike, left_ms / YEAR_MS, tick.volatility
+    value = tick.discount * black(*terms)[0]
+    slack = tick.forward * (MARK_SLACK if left_ms > 3_600_000 else LAST_HOUR_SLACK)
+    return value / MARK_FACTOR - slack <= mark <= value * MARK_FACTOR + slack
 
 
 def _flaw(name: str, value: object) -> str:

@@ -28,7 +28,7 @@ from quotewire.options._model import MarketData, OptionLimits
 from quotewire.options._terms import Contract, Instrument, trades_of
 from quotewire.options._worst_case import WorstCase
 
-RESYNC_EVERY = 30.0
+RESYNC_EVERY, BLIND_AFTER = 30.0, 120.0
 PASSES_WITHOUT_A_CLOCK = 2
 PUBLISH_EVERY = 2.0
 SETTLES_WITHIN_MS = 3_600_000  # after that, an expired option is booked at its last mark
@@ -73,6 +73,7 @@ class Treasurer(Keeper):
         self._worst: WorstCase | None = None
         self._reported: set[str] = set()
         self._passes = 0
+        self._is_blind, self._read_at = False, -math.inf
         self._use_limits(limits)
 
     # Limits.
@@ -124,7 +125,7 @@ class Treasurer(Keeper):
 
     def _admit_afresh(self) -> list[Commitment]:
         """Put each quote to the limits again, oldest first. Returns those that fail."""
-        worst, over = self._positions_alone(), []
+        worst, over = self._positions_alone(self._limits), []
         self._worst = worst
         for key, quote in self._book.quotes.items():
             resting = self._desk.resting[key]
@@ -140,13 +141,13 @@ class Treasurer(Keeper):
                 worst.add(quote)
         return over
 
-    def _positions_alone(self) -> WorstCase:
-        parts = (self._limits, self._holdings, self._risks, self._contract_named)
+    def _positions_alone(self, limits: OptionLimits) -> WorstCase:
+        parts = (limits, self._holdings, self._risks, self._contract_named)
         return WorstCase(*parts, self._certain_time_ms())
 
     def _worst_case(self) -> WorstCase:
         if self._worst is None:
-            self._worst = self._positions_alone()
+            self._worst = self._positions_alone(self._limits)
         self._worst.keep_to(self._book.quotes)
         return self._worst
 
@@ -316,7 +317,9 @@ class Treasurer(Keeper):
     # Staying in step.
 
     def _own_obstacle(self) -> str | None:
-        return None if self._synced or self._watching else "reading the venue's state"
+        if not (self._synced or self._watching):
+            return "reading the venue's state"
+        return "the venue's books cannot be read" if self._is_blind else None
 
     def _on_ready(self) -> None:
         self._advance()
@@ -334,12 +337,17 @@ class Treasurer(Keeper):
                 yield from self._resync(connection)
             except ReadFailed as error:
                 self._emit(Reconciled(self._quote_text(error)))
+                if self._needs_data and self.now.monotonic - self._read_at > BLIND_AFTER:
+                    self._is_blind = True
+                    self._on_change()
+                    self._advance()
                 yield from self._scheduler.sleep(self._sync_backoff.next_wait(1))
                 continue
             if connection != self._connection:
                 return
             self._sync_backoff.reset()
             self._synced, self._passes = True, self._passes + 1
+            self._is_blind, self._read_at = False, self.now.monotonic
             self._on_change()
             unreadable = "; ".join(self._holdings.unreadable.values())
             self._emit(Reconciled(self._quote_text(unreadable) or None))
@@ -375,15 +383,17 @@ class Treasurer(Keeper):
     def _compare_positions(self, rows: list[Listed] | None, read_ms: int) -> None:
         holdings = self._holdings
         self._start_the_day()
-        if rows is not None:
-            holdings.reconcile(rows, read_ms, self._quoted_names())
+        unmarked = {name for name in holdings.held if self._markets.problem(name, to_value=True)}
+        for row in rows or ():
+            if row.mark and row.instrument in unmarked:
+                holdings.revalue(row.instrument, row.mark)
+                unmarked.remove(row.instrument)
+        if rows is not None:  # a change is booked at the mark, so it waits a while for a fresh one
+            holdings.reconcile(rows, read_ms, {*self._quoted_names(), *unmarked})
         elif holdings.has_started:
             holdings.forget_old_fills(read_ms)
         else:
             holdings.start_from_fills(read_ms)
-        for row in rows or ():
-            if row.mark and row.instrument not in self._markets.last_good:
-                holdings.revalue(row.instrument, row.mark)
         fills = list(self._book.fills.values())
         for at, fill in enumerate(fills):
             if at < len(fills) - MAX_OPEN_FILLS or holdings.is_behind(fill):

@@ -22,6 +22,14 @@ def test_the_fee_cap_covers_the_published_fee_and_not_much_more(legs):
     assert quote.fee <= D(quote.params["max_fee"]) <= D("2.2") * quote.fee
 
 
+def test_a_quote_is_signed_again_when_its_cap_no_longer_covers_the_fee():
+    floor = Floor("derive", strategy=lambda rfq: [Price(None, D(90_000))])
+    rfq = floor.ask(BTC)
+    floor.venue.move("BTC", percent=40)
+    floor.run(1)
+    assert floor.fill(rfq, "sell").status == "filled"
+
+
 def test_a_configured_cap_is_used_as_it_is():
     floor = Floor("derive", max_fee=D(10))
     small, large = floor.ask(ETH), floor.ask(BTC)

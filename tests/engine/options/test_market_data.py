@@ -1,11 +1,12 @@
 """What a strategy sees of the market, and what happens to quotes when that moves or fails."""
 
 import json
+from decimal import Decimal as D
 
 import pytest
 
 from quotewire import events
-from quotewire.options import MarketData, Model, OptionQuoted
+from quotewire.options import MarketData, Model, OptionQuoted, Price
 from tests.engine.options.floor import Floor
 
 FIELDS = {"mark": ("mp", "M"), "volatility": ("iv", "i"), "forward": ("up", "f")}
@@ -62,6 +63,34 @@ def test_bad_data_declines_with_the_reason_and_withdraws(name, field, value, kin
     fresh = floor.ask("ETH-3000-P")
     assert floor.venue.open_quotes() == []
     assert floor.skips(fresh) == {f"declined {kind} {field}: {fresh.legs[0][0]}"}
+
+
+@pytest.mark.parametrize(
+    ("field", "value"), [("mark", 5.72), ("mark", 57_200), ("volatility", 0.011)]
+)
+def test_a_mark_that_does_not_fit_its_volatility_is_believed_by_nothing(name, field, value):
+    own = lambda rfq: [Price(D(1), D(9000))]  # noqa: E731
+    floor = Floor(name, {"BTC-100000-C": -1}, strategy=own, daily_loss=D(1000))
+    spoil(floor, field, value)
+    floor.run(1)
+    rfq = floor.ask()
+    assert (floor.quotes(rfq), floor.maker.halted) == ({}, None)
+    assert "absurd mark for its volatility" in floor.maker.portfolio.problems["BTC"]
+
+
+def test_a_dead_socket_does_not_leave_quotes_firm(name):
+    floor = Floor(name)
+    floor.ask(wait=6)
+    before = floor.venue.open_quotes()
+    floor.client.stall()
+    floor.run(8)
+    assert [quote.status for quote in before] == ["cancelled"] * 2
+
+
+def test_an_instrument_that_was_just_listed_is_quoted(name):
+    floor = Floor(name)
+    floor.ask(wait=0.2)
+    assert len(floor.quotes(floor.ask("BTC-101000-C"))) == 2
 
 
 def test_stale_data_withdraws_on_time_and_fresh_data_brings_quotes_back(name):

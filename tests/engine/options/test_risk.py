@@ -43,6 +43,18 @@ def test_a_trade_that_goes_through_flat_to_a_larger_risk_is_no_reduction(name, l
     assert floor.quotes(floor.ask((CALL, 8))) == {}
 
 
+@pytest.mark.parametrize("limit", TIGHT)
+def test_older_bids_make_way_for_the_one_that_closes(name, limit):
+    floor = Floor(name, {CALL: -5}, **{limit: TIGHT[limit]})
+    for _ in range(10):
+        floor.ask(CALL, wait=6)
+    closing = floor.ask((CALL, 5))
+    assert list(floor.quotes(closing)) == ["buy"]
+    count = len(floor.venue.quotes)
+    floor.run(20)
+    assert (list(floor.quotes(closing)), len(floor.venue.quotes) - count < 5) == (["buy"], True)
+
+
 def test_resting_quotes_count_as_if_the_worst_of_them_fill(name):
     floor = Floor(name, {CALL: -1}, net_size=D(3))
     rfqs = [floor.ask(CALL, wait=6) for _ in range(6)]
@@ -154,6 +166,48 @@ def test_the_daily_loss_counts_the_marks_and_survives_a_restart(name):
     floor.venue.move("BTC", percent=1)
     floor.run(1.1)
     assert ("daily" in floor.maker.halted, floor.venue.open_quotes()) == (True, [])
+
+
+def test_the_daily_loss_goes_by_the_list_of_positions_when_data_stops(name):
+    floor = Floor(name, {CALL: -5}, daily_loss=D(5000))
+    floor.venue.sends_market_data = False
+    floor.venue.move("BTC", percent=10)
+    assert floor.run(31, lambda: floor.maker.halted)
+
+
+def test_a_position_closed_by_hand_while_we_were_down_is_booked_at_todays_mark(name):
+    floor = Floor(name, {CALL: -5}, daily_loss=D(5000))
+    floor.client.kill()
+    floor.venue.move("BTC", percent=5)
+    floor.trade_elsewhere(CALL, 5)
+    floor.start(snapshot=Snapshot(portfolio=floor.maker.portfolio))
+    floor.run(35)
+    assert (floor.positions(), bool(floor.maker.halted)) == ({}, True)
+    assert profit(floor) == pytest.approx(float(true_profit(floor.venue)), abs=5)
+
+
+def test_quoting_stops_while_the_positions_cannot_be_read(name):
+    floor = Floor(name)
+    rfq = floor.ask()
+    floor.venue._position_rows = lambda *_: None if name == "derive" else "junk"
+    assert floor.run(200, lambda: not floor.quotes(rfq))
+    assert floor.maker.why_not_quoting == "the venue's books cannot be read"
+    del floor.venue._position_rows
+    assert floor.run(70, lambda: floor.quotes(rfq))
+
+
+def test_a_reply_with_no_data_is_no_empty_account():
+    floor = Floor("coincall", {CALL: -5})
+    floor.client.kill()
+    serve = floor.venue.http
+
+    def without_data(request):
+        reply = serve(request)
+        return structs.replace(reply, body=b'{"code":0}') if "position" in request.url else reply
+
+    floor.venue.http = without_data
+    floor.start()
+    assert floor.quotes(floor.ask()) == {}
 
 
 def test_an_old_loss_is_not_todays(name):
