@@ -55,7 +55,11 @@ class OptionJudge:
         if self._judged == (state := (len(venue.quotes), len(venue.trades))):
             return
         self._judged, self._risks = state, {}
-        held = [each for each in true_positions(venue).items() if venue.is_active(each[0])]
+        net: dict[str, Decimal] = defaultdict(Decimal)
+        for account in venue.accounts.values():  # a fleet may have several
+            for name, position in account.positions.items():
+                net[name] += position.quantity
+        held = [each for each in net.items() if venue.is_active(each[0])]
         offered = [[(name, quantity) for name, quantity, _ in quote.trades] for quote in quotes]
         for quote, amounts in zip(quotes, offered, strict=True):
             options = (abs(q) * price for name, q, price in quote.trades if "PERP" not in name)

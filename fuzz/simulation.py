@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 
 from fuzz import cast
+from fuzz.fleet_day import FleetDay
 from fuzz.longshot_day import LongshotDay
 from fuzz.option_day import OptionDay
 
@@ -21,3 +22,8 @@ def simulate(seed: int) -> None:
             day.recover()
         finally:
             day.books.close()
+
+
+def simulate_fleet(seed: int) -> None:
+    with tempfile.TemporaryDirectory(dir=_MEMORY_DISK) as directory:
+        FleetDay(seed, Path(directory)).play()

@@ -19,22 +19,39 @@ from quotewire._core.money import (
     plain,
     to_micros,
 )
+from quotewire._fleet.member import GONE_AFTER, LEASE, ROUND_EVERY, STANDING_BY, Member, Place
+from quotewire._fleet.records import Halt, Post, Report, View
 from quotewire._risk.book import ASSUMED, MAX_LAPSED, REMEMBERED_FILL_IDS, SHADOW, Book
 from quotewire._risk.exposure import Limits
+from quotewire._risk.maker import OUT_OF_TOUCH
+from quotewire._risk.sharing import Entry, Share, strictest
 from quotewire.signing._hashing import keccak
 
 __all__ = [
     "ASSUMED",
     "DAY_MS",
     "EXACT",
+    "GONE_AFTER",
+    "LEASE",
     "MAX_LAPSED",
     "MAX_MESSAGE_BYTES",
     "MIN_SECRET_LENGTH",
+    "OUT_OF_TOUCH",
     "REMEMBERED_FILL_IDS",
+    "ROUND_EVERY",
     "SHADOW",
+    "STANDING_BY",
     "UNREADABLE",
     "Book",
+    "Entry",
+    "Halt",
     "Limits",
+    "Member",
+    "Place",
+    "Post",
+    "Report",
+    "Share",
+    "View",
     "build",
     "describe_failure",
     "from_micros",
@@ -46,5 +63,6 @@ __all__ = [
     "plain",
     "refusal",
     "refuse_deep",
+    "strictest",
     "to_micros",
 ]

@@ -91,6 +91,7 @@ class SkipReason(StrEnum):
     LIMIT = "limit"
     RATE_LIMITED = "rate_limited"
     DRY_RUN = "dry_run"
+    NOT_OURS = "not_ours"  # another member of the fleet has it
 
 
 class Skipped(Event, frozen=True):

@@ -21,6 +21,9 @@ class TokenBucket:
         self._counted_at = now
         return True
 
+    def set_rate(self, rate: float, burst: float) -> None:
+        self._rate, self._burst = float(rate), float(burst)
+
     def pause(self, now: float, seconds: float) -> None:
         """The venue's bucket is empty, so ours is too: at most one token when the pause ends."""
         until = max(self._paused_until, now + seconds)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 
 from msgspec import structs
 
-from quotewire._core.actions import Action
+from quotewire._core.actions import Action, Event
 from quotewire._core.clock import DAY_MS
 from quotewire._core.commitment import MAX_STORED, Commitment, Snapshot
 from quotewire._core.recent import RecentIds
@@ -38,6 +38,11 @@ class Book:
         self.shadows: dict[str, Commitment] = {}  # closed quotes that the finer limits still count
         self.funds = snapshot.available_micros
         self.on_quote_gone: Callable[[str], None] = lambda _: None
+        # In a fleet.
+        self.abroad: dict[str, Commitment] = {}  # other accounts' fills
+        self.has_company = False  # so a position that looks like our quote may be another's
+        self.on_fill_change: Callable[[Event], None] = lambda _: None
+        self.profit_on: Callable[[int], int] = self._own_profit_on
         self.has_had_a_fill = bool(snapshot.booked_ids)
         self._emit = emit
         self._booked = RecentIds(REMEMBERED_FILL_IDS, snapshot.booked_ids)
@@ -61,7 +66,20 @@ class Book:
 
     def set_limits(self, limits: Limits) -> None:
         counted = (*self.quotes.values(), *self.fills.values(), *self.shadows.values())
-        self.exposure.set_limits(limits, counted)
+        self.exposure.set_limits(limits, (*counted, *self.abroad.values()))
+
+    def count_abroad(self, key: str, fill: Commitment | None) -> None:
+        if before := self.abroad.pop(key, None):
+            self.exposure.remove(before)
+        if fill:
+            self.abroad[key] = fill
+            self.exposure.add(fill)
+            self.exposure.mark_shared(key)
+
+    def unshare(self, fill: Commitment) -> None:
+        """Count it against our own claim again."""
+        self.exposure.remove(fill)
+        self.exposure.add(fill)
 
     def put_quote(self, quote: Commitment) -> None:
         if quote.id in self.quotes:
@@ -139,13 +157,13 @@ class Book:
         self._hold_fill(fill)
         self._drop_quote(closes or "")
         self._take_shadow(closes or "")
-        self._emit(Filled(fill, closes))
+        self._tell(Filled(fill, closes))
         return True
 
     def amend(self, fill_id: str, fill: Commitment) -> None:
         self._take_fill(fill_id)
         self._hold_fill(fill)
-        self._emit(FillAmended(fill_id, fill))
+        self._tell(FillAmended(fill_id, fill))
 
     def assume_filled(self, quote_id: str) -> str:
         """Book the whole of a quote whose end cannot be learnt. Returns the fill's id."""
@@ -158,7 +176,7 @@ class Book:
     ) -> None:
         if self._take_fill(fill_id):
             self._profit_by_day[at_ms // DAY_MS] += profit_micros
-            self._emit(Settled(fill_id, outcome, profit_micros, at_ms, estimated))
+            self._tell(Settled(fill_id, outcome, profit_micros, at_ms, estimated))
 
     def release(self, any_id: str) -> None:
         """An operator vouches that this quote or fill is no longer at risk."""
@@ -169,7 +187,7 @@ class Book:
 
     def release_fill(self, fill_id: str, reason: str) -> None:
         if self._take_fill(fill_id):
-            self._emit(FillReleased(fill_id, reason))
+            self._tell(FillReleased(fill_id, reason))
 
     def release_ended(self, certain_ms: int, *, assume_filled: bool) -> None:
         """Stop counting whatever must have settled by now. For when the venue cannot be asked."""
@@ -195,12 +213,19 @@ class Book:
     def loss_today(self, now_ms: int) -> int:
         """Net loss in this UTC day. A fill that time freed today, unread, counts as lost."""
         day = now_ms // DAY_MS
-        return self._lapsed_by_day[day] - self._profit_by_day[day] - self._undated_profit
+        return self._lapsed_by_day[day] - self.profit_on(day)
 
     def date_profit(self, now_ms: int) -> None:
         """A snapshot's `profit_today_micros` belongs to the first day that the venue names."""
         self._profit_by_day[now_ms // DAY_MS] += self._undated_profit
         self._undated_profit = 0
+
+    def _own_profit_on(self, day: int) -> int:
+        return self._profit_by_day[day] + self._undated_profit
+
+    def _tell(self, event: Event) -> None:
+        self.on_fill_change(event)
+        self._emit(event)
 
     def _uncover(self, quote_id: str) -> None:
         """This quote did not fill, so the reserved money that it stood for is something else's."""
@@ -215,13 +240,14 @@ class Book:
         if fill := self.fills.get(fill_id):
             self._take_fill(fill_id)
             self._lapse(fill)
-            self._emit(FillReleased(fill_id, "ended"))
+            self._tell(FillReleased(fill_id, "ended"))
 
     def _watch_end(self, item: Commitment) -> None:
         if item.ends_at_ms is not None:
             self._next_end_ms = min(self._next_end_ms, max(item.ends_at_ms, item.expires_at_ms))
 
     def _hold_fill(self, fill: Commitment) -> None:
+        self.count_abroad(fill.id, None)
         self.fills[fill.id] = fill
         self.exposure.add(fill)
         self._watch_end(fill)

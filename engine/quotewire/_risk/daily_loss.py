@@ -1,5 +1,6 @@
 """The daily loss limit: when it halts, when it only pauses, and what `resume` forgives."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 from quotewire._core.clock import DAY_MS
@@ -17,6 +18,7 @@ class DailyLoss:
         self._slack = slack
         self.obstacle: str | None = None  # why quoting must wait for outcomes to be read
         self.limit = limit
+        self.other_losses: Callable[[int], int] = lambda now_ms: 0  # in a fleet's other accounts
         self._book = book
         self._day = self._loss = self._forgiven = 0
         self._reported = False
@@ -28,7 +30,7 @@ class DailyLoss:
         """
         if now_ms // DAY_MS != self._day:
             self._day, self._forgiven, self._reported = now_ms // DAY_MS, 0, False
-        loss = self._loss = self._book.loss_today(now_ms)
+        loss = self._loss = self._book.loss_today(now_ms) + self.other_losses(now_ms)
         self._forgiven = max(min(self._forgiven, loss), 0)
         threshold = max(self.limit, self._forgiven + 1 + int(self._slack * self.limit))
         self.obstacle = None

@@ -1,13 +1,17 @@
 """Liability, summed in every way that a limit can bind."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
+from typing import TYPE_CHECKING
 
 from msgspec import Struct, structs
 
 from quotewire._core.commitment import ANY_TAKER, MAX_STORED, Commitment
 from quotewire._core.errors import UsageError
 from quotewire._core.money import EXACT
+
+if TYPE_CHECKING:
+    from quotewire._risk.claim import Claim
 
 MAX_COMMITMENTS = 20_000
 
@@ -56,6 +60,7 @@ class Exposure:
         self.unplaced = 0  # liability with unknown legs; it counts against every sum
         self.unfiled = 0  # signed, but not yet passed to `add`
         self.size = Decimal(0)
+        self.claim: Claim | None = None  # in a fleet
         self._filed = 0
         self._count = 0
         self.safe = self._tightest = 0
@@ -73,6 +78,15 @@ class Exposure:
         for item in counted if self.sums else ():
             if item.legs:
                 self._apply_to_sums(item, item.liability_micros)
+        if self.claim:
+            self.claim.set_limits(limits)
+        self.refresh()
+
+    def set_caps(self, caps: Mapping[str, int]) -> None:
+        """In place of the limits of those names."""
+        self._total_cap = caps.get("total", MAX_STORED)
+        for sums in self.sums:
+            sums.cap = caps[sums.limit]
         self.refresh()
 
     @property
@@ -85,16 +99,28 @@ class Exposure:
     def add(self, item: Commitment) -> None:
         self._count += 1
         self.size = EXACT.add(self.size, item.size)
+        if self.claim:
+            self.claim.add(item)
         self._apply(item, item.liability_micros)
 
     def remove(self, item: Commitment) -> None:
         self._count -= 1
         self.size = EXACT.subtract(self.size, item.size)
+        if self.claim:
+            self.claim.remove(item.id)
         self._apply(item, -item.liability_micros)
+
+    def mark_shared(self, key: str) -> None:
+        """The fleet's book has it, so it no longer takes up our claim."""
+        if self.claim:
+            self.claim.remove(key)
+            self._update_safe()
 
     def count_in_parts(self, item: Commitment, sign: int) -> None:
         """Add (1) or remove (-1) it by market, asset and taker, and leave the total as it is."""
         self._filed -= sign * item.liability_micros
+        if self.claim:
+            self.claim.count_in_parts(item, sign)
         self._apply(item, sign * item.liability_micros)
 
     def drop_unfiled(self, micros: int) -> None:
@@ -120,10 +146,28 @@ class Exposure:
             for member in parts[sums.part]:
                 if (left := cap - sums.used.get(member, 0)) < room:
                     room, limit = left, sums.limit
+        if self.claim:
+            self.claim.own.unfiled = self.unfiled
+            return min((room, limit), self.claim.own.room(legs, assets, taker))
         return room, limit
+
+    def rooms(self, legs: Sequence[str], assets: Sequence[str], taker: str) -> dict[str, int]:
+        """Under each cap that is a sum, by its name."""
+        rooms, parts = {"total": self._total_cap - self.total}, (legs, assets, (taker,))
+        for sums in self.sums:
+            used = max((sums.used.get(member, 0) for member in parts[sums.part]), default=0)
+            rooms[sums.limit] = sums.cap - sums.shared - self.unplaced - self.unfiled - used
+        return rooms
+
+    def highest(self) -> dict[str, int]:
+        """What the fullest sum of each kind comes to."""
+        anywhere = self.unplaced + self.unfiled
+        return {"total": self.total} | {sums.limit: sums.highest + anywhere for sums in self.sums}
 
     def refresh(self) -> None:
         """Find the tightest sum again. Between calls its room is only ever understated."""
+        if self.claim:
+            self.claim.own.refresh()
         self._tightest = min((sums.cap - sums.highest for sums in self.sums), default=MAX_STORED)
         self._update_safe()
 
@@ -150,5 +194,10 @@ class Exposure:
                         self._tightest = cap - amount
 
     def _update_safe(self) -> None:
-        shared = min(self._total_cap - self._filed, self._tightest - self.unplaced) - self.unfiled
-        self.safe = shared if self._count < MAX_COMMITMENTS else 0
+        room = self._sure_room()
+        if self.claim:
+            room = min(room, self.claim.own._sure_room())
+        self.safe = room - self.unfiled if self._count < MAX_COMMITMENTS else 0
+
+    def _sure_room(self) -> int:
+        return min(self._total_cap - self._filed, self._tightest - self.unplaced)

@@ -8,10 +8,12 @@ from quotewire._core.portfolio import Portfolio
 from quotewire._core.session import Session, State
 from quotewire._risk.book import Book
 from quotewire._risk.exposure import Limits
+from quotewire._risk.sharing import Share, Stake
 from quotewire.events import Halted, Notice, Resumed, SkipReason
 
 HOUSEKEEPING_EVERY = 1.0
 QUIET_FEED_AFTER = 300.0
+OUT_OF_TOUCH = "out of touch with the fleet"
 
 
 class Maker(Session):
@@ -38,6 +40,8 @@ class Maker(Session):
         self._book = Book(limits, snapshot, self._emit)
         self._blocked: SkipReason | None = SkipReason.NOT_READY
         self._suspended: str | None = None
+        self._share: Share | None = None  # in a fleet
+        self._has_lapsed = False
         self._quiet = (-1, 0.0)  # an RFQ count, and since when it has stood
 
     @property
@@ -92,6 +96,8 @@ class Maker(Session):
             return "stopping"
         if self._suspended is not None:
             return self._suspended
+        if self._share and (self._share.why_not or self._has_lapsed):
+            return self._share.why_not or OUT_OF_TOUCH
         if self.state is not State.READY:
             return f"not connected ({self.state}){self._why_lost and ': '}{self._why_lost}"
         return self._own_obstacle()
@@ -147,6 +153,47 @@ class Maker(Session):
         self._scheduler.now = now
         self._book.release(commitment_id)
         return self._scheduler.take_actions()
+
+    # For a fleet's member, and no part of the public API.
+
+    def _join(self) -> None:
+        """Before the start. From then on it quotes only under a share."""
+        self._share = Share(why_not=OUT_OF_TOUCH)
+        self._on_join()
+
+    def _take_share(self, share: Share, now: Now) -> list[Action]:
+        self._scheduler.now = now
+        before, self._share, self._has_lapsed = self._share or Share(), share, False
+        self._book.has_company = share.has_company or share.lapsed_at is not None
+        self._scheduler.after("lease", max(share.lease_ends - now.monotonic, 0), self._check_lease)
+        self._check_lease()
+        self._on_change()
+        self._on_share(before, share)
+        return self._scheduler.take_actions()
+
+    def _check_lease(self) -> None:
+        """Also before each quote, since a process that was frozen has missed its timers."""
+        share, now = self._share, self.now
+        if share is None or share.why_not or self._has_lapsed:
+            return
+        if now.monotonic >= share.lease_ends - 1e-6 or now.wall_ms > share.lease_ends_ms:
+            self._has_lapsed = True
+            self._on_change()
+            self._on_lapse()
+
+    def _on_join(self) -> None:
+        raise NotImplementedError
+
+    def _stake(self) -> Stake:
+        raise NotImplementedError
+
+    def _on_share(self, before: Share, share: Share) -> None:
+        raise NotImplementedError
+
+    def _on_lapse(self) -> None:
+        """The lease has ended."""
+
+    # Halting, and upkeep.
 
     @property
     def _is_stood_down(self) -> bool:

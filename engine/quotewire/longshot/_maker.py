@@ -19,6 +19,8 @@ from quotewire._core.session import State
 from quotewire._risk import maker
 from quotewire._risk.daily_loss import DailyLoss
 from quotewire._risk.exposure import Limits
+from quotewire._risk.liabilities import Liabilities
+from quotewire._risk.sharing import Share, Stake, strictest
 from quotewire.events import Notice, VenueError
 from quotewire.longshot import _frames as frames
 from quotewire.longshot import _login as login
@@ -31,7 +33,7 @@ from quotewire.longshot._model import (
     Strategy,
     Tier,
 )
-from quotewire.longshot._quoter import Quoter
+from quotewire.longshot._quoter import LONGEST_RFQ_IN_A_FLEET_MS, Quoter
 from quotewire.longshot._quotes import QuoteTracker
 from quotewire.longshot._reconcile import Reconciler
 from quotewire.longshot._recovery import RECOVERIES, UNKNOWN_CODE, Step
@@ -43,6 +45,7 @@ AMPLE_POOL = 256  # presignatures
 LONGEST_PAUSE = 300.0
 PING_UNITS_MS = (1, 1000, 0.001, 0.000_001)  # that of a ping's stamp is not published
 PLAUSIBLE_STAMP_MS = 60_000
+AUCTIONS_END_WITHIN = LONGEST_RFQ_IN_A_FLEET_MS / 1000 + 30
 STALE_RFQS, STALE_SECONDS = 5, 3.0  # so many, for so long, with none in time: blame the clock
 
 
@@ -77,6 +80,7 @@ class Maker(maker.Maker):
         self._pinned = None if version is None else layout_of(version).version
         self._version = login.V1
         rate = quotes_per_second or QUOTES_PER_SECOND[tier]
+        self._wallets_rate = None if quotes_per_second else rate
         self._bucket = TokenBucket(rate, max(2 * rate, 1))
         self._quotes = QuoteTracker(self._book, self._scheduler, self._clock, self._quote_text)
         self._renewal = Renewal()
@@ -139,6 +143,11 @@ class Maker(maker.Maker):
         """A quote that has been sent cannot be withdrawn. A lower `daily_loss` may halt at once."""
         self._limits = _checked(limits, live=self.live)
         self._scheduler.now = now
+        self._enforce_limits()
+        return self._scheduler.take_actions()
+
+    def _enforce_limits(self) -> None:
+        limits = strictest(self._limits, self._share.limits if self._share else ())
         self._book.set_limits(limits)
         self._quoter.bound_odds(limits)
         if limits.daily_loss is None:
@@ -148,7 +157,6 @@ class Maker(maker.Maker):
         else:
             self._daily_loss.limit = limits.daily_loss
         self._review_obstacles()
-        return self._scheduler.take_actions()
 
     def room_for(self, rfq: Rfq) -> int:
         return self._quoter.room_for(rfq)
@@ -193,6 +201,27 @@ class Maker(maker.Maker):
     @property
     def idle_can_wait(self) -> bool:
         return not self._quotes.is_filing_ahead() and self._signer.pool_depth >= AMPLE_POOL
+
+    # In a fleet.
+
+    def _on_join(self) -> None:
+        self._liabilities = Liabilities(self._book, self._limits)
+        self._quoter.join(self._check_lease)
+
+    def _stake(self) -> Stake:
+        weighed_from = self._reconciler.weighed_from if self._reconciler else -math.inf
+        return self._liabilities.stake(self._limits, weighed_from - AUCTIONS_END_WITHIN)
+
+    def _on_share(self, before: Share, share: Share) -> None:
+        self._liabilities.hear(share)
+        self._quoter.serve(share)
+        if share.on_wallet != before.on_wallet and self._wallets_rate:
+            rate = self._wallets_rate / share.on_wallet
+            self._bucket.set_rate(rate, max(2 * rate, 1))
+        if share.limits != before.limits:
+            self._enforce_limits()
+        elif share.entries or share.profit_by_day is not None:
+            self._review_obstacles()
 
     # Login and subscriptions.
 

@@ -18,12 +18,17 @@ cdef class Quoter:
     cdef QuoteTracker _tracker
     cdef TokenBucket _bucket
     cdef bint _live
+    cdef object _check_lease, _lease_ends_ms
+    cdef double _lease_ends
+    cdef long _part, _parts
     cdef dict _deferred
     cdef PrefixedKeccak _keccak
 
     cpdef bint on_frame(self, text) except -1
     cdef _on_rfq(self, rfq, bytes raw)
     cdef _quote(self, rfq, bytes raw, quote)
+    @cython.locals(monotonic=double, latest_ms=double)
+    cdef bint _suits_the_fleet(self, rfq) except -1
     cdef _vet(self, rfq, quote)
     cdef tuple _largest_fill(self, rfq, quote)
     cdef _on_other_answer(self, rfq, raw, answer)

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator
 from uuid import UUID
+from zlib import crc32
 
 from msgspec import to_builtins
 from pybase64 import b64decode
@@ -13,6 +14,7 @@ from quotewire._core.bucket import TokenBucket
 from quotewire._core.clock import VenueClock
 from quotewire._core.scheduler import Scheduler
 from quotewire._risk.exposure import Exposure, Limits
+from quotewire._risk.sharing import Share
 from quotewire.events import Skipped, SkipReason
 from quotewire.longshot import _kernels
 from quotewire.longshot._caps import Caps
@@ -39,6 +41,8 @@ REMEMBERED_RFQS = 32_768
 FORGOTTEN_AT_ONCE = 32
 MAX_UNFORGOTTEN = 4096
 MAX_DEFERRED = 4096
+# Others free a dead member's claim once its auctions must be over, so they have to know when.
+LONGEST_RFQ_IN_A_FLEET_MS = 60_000
 _WHOLE_BOOK_LIMITS = ("total", "per_quote", "open_quotes")
 
 
@@ -76,6 +80,15 @@ class Quoter:
         self._deferred: dict[UUID, tuple[Rfq, bytes]] = {}
         self.use_layout(V1_LAYOUT, itertools.repeat(b""))
         self.bound_odds(limits)
+        self._check_lease: Callable[[], None] | None = None
+        self.serve(Share())
+
+    def join(self, check_lease: Callable[[], None]) -> None:
+        self._check_lease = check_lease
+
+    def serve(self, share: Share) -> None:
+        self._part, self._parts = share.part, share.parts
+        self._lease_ends, self._lease_ends_ms = share.lease_ends, share.lease_ends_ms
 
     def bound_odds(self, limits: Limits) -> None:
         self._min_odds = max(limits.min_odds or 0, MIN_ODDS)
@@ -121,6 +134,8 @@ class Quoter:
             self._skip(rfq.request_id, SkipReason.EXPIRED)
         elif (key := raw[:16]) in self.seen:
             self._skip(rfq.request_id, SkipReason.REPEATED)
+        elif self._parts > 1 and crc32(key) % self._parts != self._part:
+            self._skip(rfq.request_id, SkipReason.NOT_OURS)
         else:
             self.seen[key] = None
             answer: object
@@ -140,6 +155,8 @@ class Quoter:
     def _quote(self, rfq: Rfq, raw: bytes, quote: Quote) -> None:
         """Every quote passes through here, and nothing else signs one."""
         odds, fill, exposure = quote.odds, quote.max_fill_micros, self._exposure
+        if self._check_lease is not None and not self._suits_the_fleet(rfq):
+            return
         # A quick proof that the quote passes. Anything that it cannot prove goes to `_vet`.
         if not (
             self.blocked is None
@@ -176,6 +193,19 @@ class Quoter:
             actions.append(quoted)
             actions.append(Send(_kernels.quote_frame(raw_quote)))
 
+    def _suits_the_fleet(self, rfq: Rfq) -> bool:
+        now = self._scheduler.now
+        monotonic = now.monotonic
+        if self._check_lease and (
+            monotonic >= self._lease_ends or now.wall_ms > self._lease_ends_ms
+        ):
+            self._check_lease()  # which blocks us
+        latest_ms = monotonic * 1000.0 + self._clock.offset_ms + LONGEST_RFQ_IN_A_FLEET_MS
+        if rfq.expires_at_ms > latest_ms:
+            self._skip(rfq.request_id, SkipReason.LIMIT, "a fleet's longest RFQ")
+            return False
+        return True
+
     def _vet(self, rfq: Rfq, quote: Quote) -> int:
         """Check each rule and limit, shrinking an IOC quote to fit. Returns the fill, or 0."""
         if self.blocked:
@@ -204,6 +234,9 @@ class Quoter:
             if room < liability and limit not in _WHOLE_BOOK_LIMITS:
                 self._tracker.sharpen_sums()
                 room, limit = exposure.room(*sums)
+            if room < liability and exposure.claim:
+                may_shrink = rfq.order_type is OrderType.IOC
+                exposure.claim.note_shortage(liability, sums, may_shrink=may_shrink)
         if liability <= room and liability <= caps.sure_liability and payout <= caps.sure_payout:
             return quote.max_fill_micros, ""
         max_payout, max_liability = caps.of(rfq)

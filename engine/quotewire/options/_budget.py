@@ -21,7 +21,7 @@ class _Pool:
     """A sliding window, which is within a venue's fixed one however the two line up."""
 
     def __init__(self, size: int) -> None:
-        self.size = size
+        self.size = self.whole = size
         self.frees_at: deque[float] = deque()
 
     def room(self, now: float) -> int:
@@ -48,7 +48,7 @@ class Budget:
     ) -> None:
         self._scheduler, self._window, self._headroom = scheduler, window, headroom
         self._paused_until = -math.inf
-        self._reads_waiting = 0
+        self._reads_waiting, self._members = 0, 1
         self._reads_are_common = not reads
         shared, newest, cancel, read, last = self._all = [
             _Pool(size) for size in (common, favoured, cancels, reads, self.URGENT_ONLY)
@@ -71,9 +71,15 @@ class Budget:
     def pause(self, seconds: float) -> None:
         self._paused_until = max(self._paused_until, self._scheduler.now.monotonic + seconds)
 
+    def divide(self, members: int) -> None:
+        """Keep to our part of it, but to no less than a bid and an offer need."""
+        for pool in self._all:
+            pool.size = max(pool.whole // members, min(pool.whole, 2))
+        self._members = members
+
     def lift(self) -> None:
         for pool in self._all:
-            pool.size = 10**9
+            pool.size = pool.whole = 10**9
 
     def room(self, need: Need) -> int:
         now = self._scheduler.now.monotonic
@@ -83,7 +89,7 @@ class Budget:
         if need in (Need.FAVOURED, Need.QUOTE, Need.BACKLOG):
             room -= not self._last.room(now)  # whatever is placed, it can be cancelled
             room -= self._reads_waiting * self._reads_are_common
-        return max(room - self._headroom * (need is Need.BACKLOG), 0)
+        return max(room - self._headroom // self._members * (need is Need.BACKLOG), 0)
 
     def spend(self, need: Need) -> None:
         now, pools = self._scheduler.now.monotonic, self._pools[need]

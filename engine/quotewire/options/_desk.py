@@ -74,6 +74,7 @@ class Desk:
         self._by_quote_id: dict[str, Resting] = {}
         self._by_rfq: dict[str, list[Resting]] = {}
         self.resting: dict[str, Resting] = {}
+        self.minds_strangers = True  # False where they may be another member's quotes
         self.on_gone: Callable[[Resting], object] = lambda _: None
         for quote in book.quotes.values():  # from an earlier run
             self._track(quote, -math.inf, math.inf)
@@ -111,10 +112,10 @@ class Desk:
             self.finished.add(quote_id)
             if ours is not None:
                 self._book.close(ours.id, self._clean(report.reason or "cancelled"))
-        elif ours is None:
-            self.add(self._record(report, None))  # not one that we know of, but it is our money
-        else:
+        elif ours is not None:
             self._confirm(ours, report)
+        elif self.minds_strangers:
+            self.add(self._record(report, None))  # not one that we know of, but it is our money
         return None
 
     def cancelled(self, quote_id: str) -> None:

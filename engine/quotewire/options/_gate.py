@@ -19,8 +19,8 @@ from quotewire.options._budget import Need
 from quotewire.options._desk import Resting
 from quotewire.options._keeper import RETRY_AFTER, ReadFailed
 from quotewire.options._model import MarketData, OptionLimits, OptionRfq, Price, Side
+from quotewire.options._sharer import Sharer
 from quotewire.options._terms import Term, check_prices, commitment_of, terms_for
-from quotewire.options._treasurer import Treasurer
 
 ASK_FOR_ROOM_EVERY = 1.0
 LONGEST_REFUSAL = 60.0
@@ -38,7 +38,7 @@ class Offer(Struct, frozen=True):
     need: Need
 
 
-class Gate(Treasurer):
+class Gate(Sharer):
     _can_replace = False
     _longest_quote = math.inf  # seconds, after which the venue would end it by itself
 
@@ -189,6 +189,7 @@ class Gate(Treasurer):
     ) -> tuple[SkipReason | None, object] | None:
         """A reason of None is no skip: the quote follows once the way is clear."""
         rfq, now = auction.rfq, self.now.monotonic
+        self._check_lease()
         if self._blocked:
             return self._blocked, self.why_not_quoting
         if self.venue_time_ms >= rfq.expires_at_ms or rfq.request_id not in self._auctions.open:
@@ -220,9 +221,10 @@ class Gate(Treasurer):
         worst = self._worst_case()
         if old is not None:  # an RFQ fills once, so never both this and the quote that it replaces
             worst.remove(old.id)
-        limit = worst.breach(quote)
+        limit = worst.breach(quote, self._others_in_use())
         is_blind = self._needs_data and not worst.unvalued.keys().isdisjoint(("", *quote.assets))
-        return limit or ("a quote of unknown risk" if is_blind else None)
+        limit = limit or ("a quote of unknown risk" if is_blind else None)
+        return limit or self._beyond_our_share(quote, old.id if old else None)
 
     def _make_way(self, auction: Auction, quote: Commitment, limit: str) -> bool:
         """If the quote reduces risk, withdraw the older ones that stand in its way."""

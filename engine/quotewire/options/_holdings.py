@@ -148,6 +148,10 @@ class Holdings:
             self._day, self._today = now_ms // DAY_MS, ZERO
         return -_micros(self._today)
 
+    def lose_at_least(self, micros: int, now_ms: int) -> None:
+        if micros > self.loss_today(now_ms):
+            self._today = from_micros(-micros)
+
     def revalue(self, name: str, mark: Decimal) -> None:
         if holding := self.held.get(name):
             if holding.mark is not None:

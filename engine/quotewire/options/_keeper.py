@@ -46,6 +46,7 @@ class Keeper(Maker):
         self._is_cancelling_all = self._is_looking_up = False
         self._wants_all_cancelled = live and (self.halted is not None or bool(self._book.quotes))
         self._cancel_all_at = self._looked_up_at = -math.inf
+        self._must_sweep, self._swept_at = False, -math.inf  # cancel all, whatever we know of
 
     @property
     def resting_quotes(self) -> tuple[Commitment, ...]:
@@ -120,7 +121,7 @@ class Keeper(Maker):
             quote.good_until = -math.inf
         placed = [quote for quote in reached if quote.quote_id or not quote.is_placing]
         was_wanted, self._wants_all_cancelled = self._wants_all_cancelled, False
-        self._is_cancelling_all = True
+        self._is_cancelling_all, began = True, self.now.monotonic
         is_confirmed = yield from self._cancel_all(only)
         self._is_cancelling_all = False
         if not is_confirmed or len(placed) < len(reached):
@@ -129,6 +130,9 @@ class Keeper(Maker):
             )
         if not is_confirmed:
             self._wants_all_cancelled |= was_wanted and any(q.may_fill for q in reached)
+        elif self._must_sweep and not self._wants_all_cancelled and was_wanted:
+            self._must_sweep, self._swept_at = False, began
+        self._wants_all_cancelled |= self._must_sweep
         for quote in placed if is_confirmed else ():
             self._is_down(quote)
         self._advance()

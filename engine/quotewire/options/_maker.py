@@ -11,6 +11,7 @@ from quotewire._core.answers import DEFER, Decline
 from quotewire._core.commitment import Snapshot
 from quotewire._core.recent import RecentIds
 from quotewire._core.scheduler import Flow
+from quotewire._risk.sharing import Share
 from quotewire.events import SkipReason
 from quotewire.options._auctions import Auction
 from quotewire.options._budget import Need
@@ -215,6 +216,22 @@ class OptionMaker(Gate):
         if self._started:
             self._auctions.room_was_freed()
 
+    def _on_share(self, before: Share, share: Share) -> None:
+        super()._on_share(before, share)
+        if (share.part, share.parts) != (before.part, before.parts):
+            for key, auction in self._auctions.open.items():
+                self._auctions.make_due(auction)
+                for quote in () if self._is_ours(key) else self._standing(auction):
+                    quote.good_until = -math.inf
+        for auction in self._auctions.cramped.values():
+            auction.waits_until = (
+                -math.inf if auction.is_young(self.now.monotonic) else auction.waits_until
+            )
+        if (share.allowed, share.reserved) != (before.allowed, before.reserved):
+            self._auctions.room_was_freed()
+        if self._started:
+            self._advance()
+
     def _on_housekeeping(self) -> None:
         now, now_ms = self.now.monotonic, self.venue_time_ms
         for key, auction in list(self._auctions.open.items()):
@@ -305,7 +322,8 @@ class OptionMaker(Gate):
     def _price(self, auction: Auction, need: Need) -> bool:
         """False if the strategy could not be asked yet."""
         rfq, names = auction.rfq, auction.names
-        if not self._is_listed(auction, need) or not self._is_subscribed(auction, need):
+        is_ours = self._is_ours(rfq.request_id)
+        if is_ours and not (self._is_listed(auction, need) and self._is_subscribed(auction, need)):
             return False
         if self._is_hindered(auction):
             return False
@@ -345,6 +363,10 @@ class OptionMaker(Gate):
         """If so its quotes are withdrawn, and it is tried again as things change."""
         names, markets = auction.names, self._markets
         underlyings = dict.fromkeys(self._contract_named(name).underlying for name in names)
+        if not self._is_ours(auction.rfq.request_id):
+            self._auctions.due.pop(auction.rfq.request_id, None)
+            self._decline(auction, SkipReason.NOT_OURS)
+            return True
         found = [(SkipReason.NOT_READY, self._problem_with(each)) for each in underlyings]
         for name in names if self._rules.enabled else ():
             problem = markets.problem(name)

@@ -1,6 +1,6 @@
 """From a strategy's prices to the terms of a quote, and from terms to what they risk."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal, localcontext
@@ -141,6 +141,20 @@ def commitment_of(
         assets=tuple(dict.fromkeys(term.leg.underlying for term in terms if term.leg.underlying)),
         ends_at_ms=max(filter(None, expiries)) if expiries and all(expiries) else None,
     )
+
+
+def terms_of(item: Commitment, contract_named: Callable[[str], Contract]) -> tuple[Term, ...]:
+    terms = []
+    for trade in trades_of(item):
+        contract, side = (
+            contract_named(trade.instrument),
+            Side.BUY if trade.quantity > 0 else Side.SELL,
+        )
+        leg = OptionLeg(
+            contract.name, side, abs(trade.quantity), contract.underlying, contract.expiry_ms
+        )
+        terms.append(Term(leg, trade.price))
+    return tuple(terms)
 
 
 def stored_shape(quote: Commitment) -> frozenset[str]:

@@ -18,6 +18,7 @@ from quotewire._core.portfolio import Portfolio
 from quotewire._core.scheduler import Flow
 from quotewire._core.session import State
 from quotewire._risk.daily_loss import DailyLoss
+from quotewire._risk.sharing import strictest
 from quotewire.events import Notice, PortfolioUpdated, Reconciled
 from quotewire.options._desk import Report, Resting, Status
 from quotewire.options._greeks import UnitRisks
@@ -26,7 +27,7 @@ from quotewire.options._keeper import Keeper, ReadFailed
 from quotewire.options._markets import AWAITED, Markets
 from quotewire.options._model import MarketData, OptionLimits
 from quotewire.options._terms import Contract, Instrument, trades_of
-from quotewire.options._worst_case import WorstCase
+from quotewire.options._worst_case import NOBODY, Others, WorstCase
 
 RESYNC_EVERY, BLIND_AFTER = 30.0, 120.0
 PASSES_WITHOUT_A_CLOCK = 2
@@ -73,14 +74,15 @@ class Treasurer(Keeper):
         self._worst: WorstCase | None = None
         self._reported: set[str] = set()
         self._passes = 0
-        self._is_blind, self._read_at = False, -math.inf
+        self._is_blind = False
+        self._read_at = self._read_from = -math.inf  # when the last whole read ended, and began
         self._use_limits(limits)
 
     # Limits.
 
     @property
     def limits(self) -> OptionLimits:
-        return self._limits
+        return self._own_limits
 
     def set_limits(self, limits: OptionLimits, now: Now) -> list[Action]:
         """Resting quotes that no longer fit are withdrawn, the newest first."""
@@ -106,7 +108,10 @@ class Treasurer(Keeper):
             raise UsageError(f"live quoting needs all of {', '.join(LIVE_NEEDS)}")
         if (others := sorted(given.difference(LIVE_NEEDS))) and not self._rules.enabled:
             raise UsageError(f"the limit {others[0]} needs market data, which is not enabled")
-        self._limits, self._needs_data = limits, self._rules.required or bool(others)
+        self._own_limits = limits
+        self._limits = limits = strictest(limits, self._share.limits if self._share else ())
+        in_force = {name for name, value in structs.asdict(limits).items() if value is not None}
+        self._needs_data = self._rules.required or bool(in_force.difference(LIVE_NEEDS))
         self._risks = UnitRisks(
             self._markets, self._contract_named, limits, lambda: self.venue_time_ms
         )
@@ -135,11 +140,17 @@ class Treasurer(Keeper):
                 and resting.good_until > self.now.monotonic
             ):
                 continue  # its replacement takes its place
-            if resting.may_fill and worst.breach(quote):
+            if resting.may_fill and worst.breach(quote, self._others_in_use()):
                 over.append(quote)
             else:
                 worst.add(quote)
         return over
+
+    def _others_in_use(self) -> Others:
+        if (share := self._share) is None:
+            return NOBODY
+        in_use = {name: each - share.idle.get(name, 0) for name, each in share.reserved.items()}
+        return Others(in_use, {})
 
     def _positions_alone(self, limits: OptionLimits) -> WorstCase:
         parts = (limits, self._holdings, self._risks, self._contract_named)
@@ -286,7 +297,9 @@ class Treasurer(Keeper):
         fee = 0.0
         for trade in trades_of(fill):
             tick = self._markets.last_good.get(trade.instrument)
-            each = self._fee_on(trade.instrument, tick.index, float(trade.price)) if tick else 0.0
+            near = self._contract_named(trade.instrument).strike or float(trade.price)
+            index = tick.index if tick else 1.25 * near  # with no data yet, err on the high side
+            each = self._fee_on(trade.instrument, index, float(trade.price))
             fee += abs(float(trade.quantity)) * each
         return Decimal(f"{fee:.6f}")
 
@@ -368,6 +381,7 @@ class Treasurer(Keeper):
             return
         self._compare_quotes(began)
         self._compare_positions(rows, began_ms)
+        self._read_from = began
         self._advance()
         yield from self._read_rfqs()
 

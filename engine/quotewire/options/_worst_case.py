@@ -12,7 +12,7 @@ from typing import Generic, TypeVar
 from msgspec import Struct
 
 from quotewire._core.commitment import Commitment
-from quotewire._core.money import EXACT, from_micros
+from quotewire._core.money import EXACT, from_micros, to_micros
 from quotewire._core.portfolio import Greeks
 from quotewire.options._greeks import UnitRisk, UnitRisks
 from quotewire.options._holdings import ZERO, Holdings
@@ -21,6 +21,22 @@ from quotewire.options._terms import Contract, Trade, trades_of
 
 ROUNDING = 1e-9  # sums of floats that should cancel
 N = TypeVar("N", float, Decimal)
+
+
+class Others(Struct, frozen=True):
+    """What a fleet's other members may add to each limit, in millionths."""
+
+    anywhere: Mapping[str, int]
+    beside: Mapping[str, int]  # the part of that which is in our own account
+
+    def of(self, limit: str, underlying: str = "") -> tuple[Decimal, Decimal]:
+        if not self.anywhere:
+            return ZERO, ZERO
+        key = limit if limit in self.anywhere else f"{limit}.{underlying}"
+        return from_micros(self.anywhere.get(key, 0)), from_micros(self.beside.get(key, 0))
+
+
+NOBODY = Others({}, {})
 
 
 class _Span(Generic[N]):
@@ -189,11 +205,11 @@ class WorstCase:
         for key, change in changes.items():
             self._books[key].widen(change, sign)
 
-    def breach(self, quote: Commitment) -> str | None:
+    def breach(self, quote: Commitment, others: Others = NOBODY) -> str | None:
         """The name of a limit that this quote would break."""
         trades = trades_of(quote)
         with localcontext(EXACT):
-            if limit := self._breach_of_amounts(quote, trades):
+            if limit := self._breach_of_amounts(quote, trades, others):
                 return limit
         limits = self._limits
         for key, change in self._changes(trades).items():
@@ -202,16 +218,25 @@ class WorstCase:
                 ("net_delta", cap_on(key, limits.net_delta), book.delta, change.delta),
                 ("net_vega", cap_on(key, limits.net_vega), book.vega, change.vega),
             ):
-                is_capped = cap is not None and abs(amount) > ROUNDING
-                if is_capped and span.reach(amount) > max(float(cap or 0), span.sure) + ROUNDING:
+                if cap is None or abs(amount) <= ROUNDING:
+                    continue
+                anywhere, beside = others.of(name, key)
+                if (
+                    span.reach(amount)
+                    > max(float(cap - anywhere), span.sure - float(beside)) + ROUNDING
+                ):
                     return name
-        return "shock_loss" if self._breaks_shock_loss(self._changes(trades)) else None
+        return "shock_loss" if self._breaks_shock_loss(self._changes(trades), others) else None
 
-    def _breach_of_amounts(self, quote: Commitment, trades: Sequence[Trade]) -> str | None:
+    def _breach_of_amounts(
+        self, quote: Commitment, trades: Sequence[Trade], others: Others
+    ) -> str | None:
         limits, premium, amounts = self._limits, from_micros(quote.liability_micros), _net(trades)
-        more_size, more_premium = self._growth(trades) if trades else (1, 1)
-        all_size = self.size + quote.size if more_size > 0 else ZERO
-        all_premium = self.premium + premium if more_premium > 0 else ZERO
+        their_size, closed_by_them = others.of("size_total")
+        more_size, more_premium = self._growth(trades, closed_by_them) if trades else (1, 1)
+        all_size = self.size + their_size + quote.size if more_size > 0 else ZERO
+        their_premium = others.of("premium_total")[0]
+        all_premium = self.premium + their_premium + premium if more_premium > 0 else ZERO
         for name, used, limit in (
             ("size_per_quote", quote.size, limits.size_per_quote),
             ("size_total", all_size, limits.size_total),
@@ -221,19 +246,22 @@ class WorstCase:
             if limit is not None and used > limit:
                 return name
         for name, amount in amounts.items():
-            cap = cap_on(self._contract_named(name).underlying, limits.net_size)
-            span = self._sizes[name]
-            if cap is not None and amount and span.reach(amount) > max(cap, span.sure):
-                return "net_size"
+            underlying, span = self._contract_named(name).underlying, self._sizes[name]
+            if (cap := cap_on(underlying, limits.net_size)) is not None and amount:
+                anywhere, beside = others.of("net_size", underlying)
+                if span.reach(amount) > max(cap - anywhere, span.sure - beside):
+                    return "net_size"
         return None
 
-    def _growth(self, trades: Sequence[Trade]) -> tuple[Decimal, Decimal]:
+    def _growth(self, trades: Sequence[Trade], closed: Decimal) -> tuple[Decimal, Decimal]:
         """The most that they add to the size and the premium held, whichever other quotes fill."""
         size = premium = ZERO
         left: dict[tuple[str, bool], Decimal] = {}
         for trade in trades:
             name, span, is_buy = trade.instrument, self._sizes[trade.instrument], trade.quantity > 0
-            to_close = left.get((name, is_buy), max(-span.high if is_buy else span.low, ZERO))
+            to_close = left.get(
+                (name, is_buy), max((-span.high if is_buy else span.low) - closed, ZERO)
+            )
             closes = min(abs(trade.quantity), to_close)
             left[name, is_buy], opens = to_close - closes, abs(trade.quantity) - closes
             size += opens - closes
@@ -241,17 +269,18 @@ class WorstCase:
                 premium += opens * trade.price - closes * self._holdings.price(name)
         return size, premium
 
-    def _breaks_shock_loss(self, changes: dict[str, _Change]) -> bool:
+    def _breaks_shock_loss(self, changes: dict[str, _Change], others: Others) -> bool:
         if self._limits.shock_loss is None:
             return False
         worst, is_riskier = {key: book.worst_loss for key, book in self._books.items()}, False
+        anywhere, beside = map(float, others.of("shock_loss"))
         for key, change in changes.items():
             book = self._books[key]
             pairs = zip(book.losses, change.shocks, strict=True)
-            loss = max([0.0, *(loss - gain for loss, gain in pairs if gain < -ROUNDING)])
-            if loss > book.sure_loss + ROUNDING:
+            loss = max((loss - gain for loss, gain in pairs if gain < -ROUNDING), default=-math.inf)
+            if loss + beside > book.sure_loss + ROUNDING:
                 worst[key], is_riskier = max(worst[key], loss), True
-        return is_riskier and sum(worst.values()) > float(self._limits.shock_loss)
+        return is_riskier and sum(worst.values()) + anywhere > float(self._limits.shock_loss)
 
     # For people and for strategies.
 
@@ -279,6 +308,11 @@ class WorstCase:
             delta_load=load(delta, book.gross_delta, limits.net_delta),
             vega_load=load(vega, book.gross_vega, limits.net_vega),
         )
+
+    def amounts(self) -> dict[str, int]:
+        """As `used`, with the two totals, and in millionths."""
+        used = self.used() | {"size_total": self.size, "premium_total": self.premium}
+        return {name: to_micros(amount) for name, amount in used.items()}
 
     def used(self) -> dict[str, Decimal]:
         """A limit that is a table has an entry for each underlying, like `net_delta.BTC`."""

@@ -90,15 +90,22 @@ class Bot:
         """Nothing is signed once this returns. Raises BotError if resting quotes remain."""
         path, warnings = self._config.ledger, list[str]()
         halting.throw_switches([path], reason := redact(str(reason)))
-        if self._is_on_the_loop:  # the bot can act only once we return
+        if self._is_on_the_loop:  # the bot can act only once we return, and then tells its fleet
             return
-        if halting.record_and_confirm(path, reason, warnings.append) is Exit.UNKNOWN:
+        if fleet := self._config.fleet:
+            code = halting.halt_with_fleet(fleet, [path], reason, warnings.append, log.info)
+        else:
+            code = halting.record_and_confirm(path, reason, warnings.append)
+        if code is Exit.UNKNOWN:
             raise BotError("; ".join(["halted", *warnings]), Exit.UNKNOWN)
         for warning in warnings:
             log.warning("%s", warning)
 
     def resume(self) -> None:
-        halting.lift_switches([self._config.ledger])
+        if fleet := self._config.fleet:
+            halting.resume_with_fleet(fleet, [self._config.ledger])
+        else:
+            halting.lift_switches([self._config.ledger])
         if not self._is_on_the_loop:
             halting.await_resumed(self._config.ledger)
 

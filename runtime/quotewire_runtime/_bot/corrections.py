@@ -1,13 +1,16 @@
-"""`release` and `rebind`: an operator's corrections to the ledger."""
+"""`release`, `rebind` and `retire`: an operator's corrections to the ledger."""
 
 from collections.abc import Callable
 from contextlib import closing
 
 from quotewire import UsageError
+from quotewire_runtime._base.amounts import counted
 from quotewire_runtime._base.text import either
 from quotewire_runtime._config.file import Config
 from quotewire_runtime._ledger.bookkeeper import Bookkeeper
 from quotewire_runtime._ledger.database import Database, is_running
+from quotewire_runtime._ledger.fleet import roll
+from quotewire_runtime._ledger.fleet.connection import Connection
 from quotewire_runtime._ledger.owner import ANY_ORIGIN, Owner
 from quotewire_runtime._observe.status import Subject, read_status
 from quotewire_runtime._venues import VENUES
@@ -33,14 +36,40 @@ def release_exposure(
                 if not known_as.isdisjoint(ids) or (all_unknown and key in unknown):
                     chosen.append((name, key))
                     missing -= known_as
-        if missing:
+        shared = _open_in_the_fleet(config, missing) if missing else set()
+        if missing := missing - shared:
             raise UsageError(
                 f"{min(missing)} is no unknown quote or open fill at {either(config.venues)}; "
                 "nothing was released"
             )
         for name, key in chosen:
             ledger.ask_release(name, key)
-    return len(chosen)
+    if config.fleet and ids:
+        with Connection(config.fleet.required_url(), roll.PATIENCE) as db:
+            roll.release_fills(db, [*shared, *(key for _, key in chosen)])
+    return len(chosen) + len(shared)
+
+
+def _open_in_the_fleet(config: Config, ids: set[str]) -> set[str]:
+    if config.fleet is None:
+        return set()
+    with Connection(config.fleet.required_url(), roll.PATIENCE) as db:
+        return roll.open_among(db, sorted(ids))
+
+
+def retire_member(config: Config, name: str) -> list[str]:
+    """Returns what to tell the operator."""
+    if config.fleet is None:
+        raise UsageError("the config has no [fleet]")
+    with Connection(config.fleet.required_url(), roll.PATIENCE) as db:
+        gone, orphans = roll.retire(db, name.strip().lower())
+    lines = [f"Retired {each}." for each in gone]
+    if orphans:
+        lines.append(
+            f"{counted(len(orphans), 'open fill')} of its account will count until a member runs "
+            f"on that account, or you `release` them: {' '.join(orphans[:20])}"
+        )
+    return lines
 
 
 def rebind(config: Config, venue: str, *, keep_account: bool) -> Owner | None:

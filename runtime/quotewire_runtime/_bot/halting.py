@@ -9,7 +9,8 @@ from pathlib import Path
 from quotewire import Commitment, UsageError, events
 from quotewire_runtime._base.errors import Exit, LedgerError
 from quotewire_runtime._base.text import describe_resting, read_text
-from quotewire_runtime._config.file import DEFAULT_LEDGER, resolve
+from quotewire_runtime._bot.fleet_halting import halt_fleet, resuming
+from quotewire_runtime._config.file import DEFAULT_LEDGER, Fleet, resolve
 from quotewire_runtime._ledger.database import Database, is_running
 from quotewire_runtime._ledger.registry import card_for, running_bots
 from quotewire_runtime._ledger.switch import TAKES_EFFECT_WITHIN, KillSwitch
@@ -23,8 +24,10 @@ _LEDGER_LINE = re.compile(
 Warn = Callable[[str], object]
 
 
-def halt(config: Path, reason: str, warn: Warn) -> Exit:
+def halt(config: Path, reason: str, warn: Warn, say: Warn = print) -> Exit:
     ledgers, doubt = _find_ledgers(config)
+    if fleet := _fleet_of(config, ledgers, reason):
+        return halt_with_fleet(fleet, ledgers, reason, warn, say)
     throw_switches(ledgers, reason)
     announced = {Path(bot.ledger) for bot in running_bots(card_for(config))}
     codes = [
@@ -34,6 +37,21 @@ def halt(config: Path, reason: str, warn: Warn) -> Exit:
         held = f". The switch of {ledgers[0]} is on, but no bot uses it" if ledgers else ""
         raise UsageError(f"NO running bot was halted: {doubt}{held}")
     return max(codes)
+
+
+def _fleet_of(config: Path, ledgers: list[Path], reason: str) -> Fleet | None:
+    try:
+        return CONFIG.fleet_of(config)
+    except UsageError as error:
+        throw_switches(ledgers, reason)
+        raise UsageError(f"only this host's bot was halted, if it has one: {error}") from None
+
+
+def halt_with_fleet(fleet: Fleet, ledgers: list[Path], reason: str, warn: Warn, say: Warn) -> Exit:
+    for path in ledgers:
+        with suppress(OSError):  # then its bot hears from the fleet, as the others do
+            KillSwitch(path).throw(reason)
+    return halt_fleet(fleet, reason, ledgers, say, warn)
 
 
 def throw_switches(ledgers: list[Path], reason: str) -> None:
@@ -52,9 +70,19 @@ def throw_switches(ledgers: list[Path], reason: str) -> None:
 def resume(config: Path) -> list[str]:
     """Returns the reasons of the halts that it has lifted."""
     ledgers, doubt = _find_ledgers(config)
+    if fleet := CONFIG.fleet_of(config):
+        return resume_with_fleet(fleet, ledgers)
     if doubt:
         raise UsageError(f"nothing was resumed: {doubt}")
     return lift_switches(ledgers)
+
+
+def resume_with_fleet(fleet: Fleet, ledgers: list[Path]) -> list[str]:
+    """This host's switch goes first, or its bot could halt the fleet again with it."""
+    used = [path for path in ledgers if path.exists() or KillSwitch(path).reason()]
+    with resuming(fleet) as reasons:
+        reasons += lift_switches(used)
+    return list(dict.fromkeys(reasons))
 
 
 def lift_switches(ledgers: list[Path]) -> list[str]:

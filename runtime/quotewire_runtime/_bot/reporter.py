@@ -1,13 +1,14 @@
 """Tells the operator how a run is going: in the ledger, the log and notifications."""
 
 import json
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Container, Mapping
 from contextlib import ExitStack
 from functools import partial
 
 from msgspec import structs
 
 from quotewire import Maker, Now, events
+from quotewire._host import OUT_OF_TOUCH
 from quotewire_runtime._base.activity import Activity
 from quotewire_runtime._base.log import log, redact
 from quotewire_runtime._base.observers import only
@@ -55,6 +56,7 @@ class Reporter:
         self._books, self._is_live = books, plan.live
         self._venues = {name: _Venue(maker, drivers[name]) for name, maker in makers.items()}
         self.tallies = {name: venue.tally for name, venue in self._venues.items()}
+        self.fleet_problem: Callable[[], str | None] = lambda: None
         self._summary_at: float | None = None
         self._look_at = self._store_at = self._save_at = 0.0
         self._courier: Courier | None = None
@@ -65,6 +67,7 @@ class Reporter:
             cleanup.callback(self._courier.close)
             days = {name: tally.new_meter() for name, tally in self.tallies.items()}
             self._alerts = Alerts(self._courier.send, plan.config.notify, makers, days)
+            self._alerts.tells_all = plan.config.fleet is None
             for name in makers:
                 drivers[name].observers.append(only(HEARD, partial(self._alerts.on_event, name)))
         elif plan.config.notify != Notify():
@@ -74,6 +77,8 @@ class Reporter:
         """What keeps this venue from quoting, other than a dry run."""
         venue = self._venues[name]
         why = venue.driver.error or venue.maker.why_not_quoting or venue.obstacle
+        if why == OUT_OF_TOUCH and (problem := self.fleet_problem()):
+            why = f"{why}: {problem}"
         return why and redact(why)
 
     def why_not_quoting(self, name: str) -> str | None:
@@ -101,7 +106,7 @@ class Reporter:
         """Just before a commit, so that it never causes one of its own."""
         if now.monotonic >= self._store_at and self._books.failure is None:
             self._store_at = now.monotonic + STORE_EVERY
-            self._store_activity(now)
+            self.store_activity(now)
             if now.monotonic >= self._save_at:
                 self._save_estimates(now)
 
@@ -131,12 +136,12 @@ class Reporter:
 
     def sum_up(self, now: Now) -> None:
         """Before the last commit."""
-        self._store_activity(now)
+        self.store_activity(now)
         self._save_estimates(now)
         for name, venue in self._venues.items():
             self._summarise(name, "this run", venue.run.read())
 
-    def _store_activity(self, now: Now) -> None:
+    def store_activity(self, now: Now) -> None:
         for name, venue in self._venues.items():
             if activity := venue.unstored.read(reset=True):
                 self._books.count(name, now.wall_ms, activity)

@@ -21,6 +21,7 @@ from quotewire_runtime._base.log import log
 from quotewire_runtime._base.observers import only
 from quotewire_runtime._base.text import describe_resting
 from quotewire_runtime._bot.crew import Crew
+from quotewire_runtime._bot.membership import Membership
 from quotewire_runtime._bot.plan import Plan
 from quotewire_runtime._bot.reloading import Reloader
 from quotewire_runtime._bot.reporter import Reporter
@@ -92,6 +93,9 @@ class Runner(Crew):
     ) -> None:
         engines = self._plan.build(snapshots)
         self.hosts = engines.hosts
+        self._membership: Membership | None = None
+        if (fleet := self._plan.config.fleet) and self._plan.live:
+            self._membership = Membership(fleet, self._plan, engines.makers, self._books.database)
         self._controls = controls = Controls(
             self._books, engines.makers, lambda name, *call: self.drivers[name].call(*call)
         )
@@ -101,6 +105,7 @@ class Runner(Crew):
         }
         super().__init__(self._plan.config, engines, guards)
         self.reporter = Reporter(self._plan, engines, self.drivers, self._books, cleanup)
+        self.reporter.fleet_problem = lambda: self._membership.problem if self._membership else None
         self._reloader = Reloader(
             self._plan.config,
             engines,
@@ -168,6 +173,8 @@ class Runner(Crew):
         say("Quotewire %s, %s", build.VERSION, build.describe_build())
         if not self._plan.live:
             log.warning("dry run: RFQs are priced but no quote is sent; add --live to trade")
+            if self._plan.config.fleet:
+                log.warning("a dry run does not join the fleet")
         async with trio.open_nursery() as nursery:
             if settings:
                 log.info("metrics on http://%s:%d/metrics", settings.host, port_of(listeners))
@@ -181,9 +188,15 @@ class Runner(Crew):
             nursery.start_soon(self._commit_when_asked)
             for host in self.hosts.values():
                 host.start(self._strategy_tasks, on_exit)
+            self._tasks = nursery
             code = await super().run(stop)
             if self._books.failure:  # and so the last commit may never end
                 stop.insist()
+            elif self._membership:
+                self.reporter.store_activity(now())
+                with trio.move_on_after(0.3):
+                    await self._until_stored()
+                await self._membership.leave()
             nursery.cancel_scope.cancel()
         self.reporter.sum_up(now())
         await self._books.commit()
@@ -193,6 +206,9 @@ class Runner(Crew):
         return Exit.UNKNOWN if code is not Exit.REFUSED and self._has_resting_quotes() else code
 
     def _on_started(self) -> None:
+        if self._membership:
+            reporting = self.reporter.why_not_quoting, self.reporter.alert
+            self._tasks.start_soon(self._membership.run, self.drivers, self._controls, *reporting)
         self._tell_started()
 
     @enable_ki_protection

@@ -23,7 +23,7 @@ _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
     "Make markets": (check.check, backtest.backtest, make.run, make.watch, make.replay),
     "Operate": (
         *(operate.status, operate.dashboard, operate.reload, operate.halt, operate.resume),
-        *(operate.release, operate.rebind, operate.fills),
+        *(operate.release, operate.rebind, operate.retire, operate.fills),
     ),
     "Take": (take.take, take.order, take.cancel, take.markets, take.login),
 }

@@ -118,6 +118,15 @@ def release(
     print(f"Released {release_exposure(CONFIG.load(config), ids or [], all_unknown, warn)}.")
 
 
+def retire(
+    config: ConfigPath, name: Annotated[str, typer.Argument(help="The member's fleet.name.")]
+) -> None:
+    """Stop counting what a fleet's dead member may have signed. Check the venue first."""
+    from quotewire_runtime._bot.corrections import retire_member
+
+    print(*map(printable, retire_member(CONFIG.load(config), name)), sep="\n")
+
+
 def fills(config: ConfigPath) -> None:
     """Print every fill as CSV."""
     from quotewire_runtime._observe.export import export_fills

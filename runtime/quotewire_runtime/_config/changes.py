@@ -25,7 +25,7 @@ class Changes:
 
 def fingerprints(config: Config) -> Fingerprints:
     top = {"ledger": config.ledger, "metrics": config.metrics, "notify": config.notify}
-    values = dict(_flatten("", top | config.venues))
+    values = dict(_flatten("", top | {"fleet": config.fleet} | config.venues))
     for name, section in config.venues.items():
         source = (section.strategy or "").rpartition(":")[0].strip()
         with suppress(OSError):  # an edit to its code needs a restart as well

@@ -1,4 +1,4 @@
-"""A whole config: the ledger, metrics, notifications, and a section for each venue."""
+"""A whole config: the ledger, metrics, notifications, the fleet, and a section for each venue."""
 
 import re
 import tomllib
@@ -7,13 +7,14 @@ from dataclasses import dataclass, make_dataclass
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from quotewire import UsageError
 from quotewire_runtime._base.text import either, read_text
 from quotewire_runtime._config import reader as read
 from quotewire_runtime._config.params import with_floats
 from quotewire_runtime._config.reader import section, setting
-from quotewire_runtime._config.section import Section
+from quotewire_runtime._config.section import Section, required
 
 DEFAULT_LEDGER = "quotewire.db"
 
@@ -33,6 +34,34 @@ class Notify:
     daily_summary: bool = setting(read.flag, False)
 
 
+def _database_url(value: object) -> str:
+    """No message may repeat it, in case it holds a password."""
+    if not (isinstance(value, str) and re.match(r"\s*(postgres(ql)?://|\w+\s*=)", value)):
+        raise UsageError('must be a PostgreSQL URL, like "postgresql://bot@db.example/quotes"')
+    if re.search(r"://[^/@]*:.*@|password\s*=", unquote(value), re.IGNORECASE):
+        raise UsageError("must hold no password; put that in PGPASSWORD or in ~/.pgpass")
+    return value.strip()
+
+
+def _member_name(value: object) -> str:
+    if not re.fullmatch(r"\w[\w.-]{0,63}", name := read.text(value).lower()):
+        raise UsageError("must be one word of letters, digits, dots and dashes")
+    return name
+
+
+@dataclass(frozen=True)
+class Fleet:
+    url: str | None = setting(_database_url)
+    name: str | None = setting(_member_name)
+    split: bool = setting(read.flag, False)
+
+    def required_url(self) -> str:
+        return required(self.url, "fleet.url", '"postgresql://bot@db.example/quotes"')
+
+    def required_name(self) -> str:
+        return required(self.name, "fleet.name", '"btc"')
+
+
 @dataclass(frozen=True)
 class Config:
     ledger: Path
@@ -41,6 +70,7 @@ class Config:
     notify: Notify
     directory: Path
     table: dict[str, Any]  # as it was written
+    fleet: Fleet | None = None
 
     def path(self, written: str) -> Path:
         return resolve(self.directory, written)
@@ -55,6 +85,7 @@ class ConfigFormat:
                 ("ledger", str, setting(read.text, DEFAULT_LEDGER)),
                 *((name, kind, section(kind, optional=True)) for name, kind in sections.items()),
                 ("metrics", Metrics, section(Metrics, optional=True)),
+                ("fleet", Fleet, section(Fleet, optional=True)),
                 ("notify", Notify, section(Notify)),
             ],
         )
@@ -79,7 +110,7 @@ class ConfigFormat:
         for name, found in venues.items():
             found.check(name)
         ledger = resolve(directory, top.ledger)
-        return Config(ledger, venues, top.metrics, top.notify, directory, table)
+        return Config(ledger, venues, top.metrics, top.notify, directory, table, top.fleet)
 
     def ledger_path(self, path: Path) -> Path:
         """Reads that one key, so that a mistake elsewhere cannot jam the kill switch."""
@@ -89,6 +120,19 @@ class ConfigFormat:
         if not ledger.exists():  # perhaps `ledger` is what was mistyped
             self.from_table(table, path.parent)
         return ledger
+
+    def fleet_of(self, path: Path) -> Fleet | None:
+        """Reads that one section, for the same reason. None if the file is no TOML."""
+        try:
+            table = _parse(read_text(path), path)
+        except UsageError:
+            return None
+        section = table.get("fleet")
+        if not isinstance(section, dict):
+            return None
+        return read.read_table(
+            Fleet, {key: section[key] for key in section.keys() & {"url"}}, "fleet"
+        )
 
 
 def resolve(directory: Path, written: str) -> Path:

@@ -30,6 +30,7 @@ class Controls:
     def start(self) -> None:
         """A stored halt holds even if the switch's file has been lost."""
         if (recorded := self._books.database.halt_reason()) is not None:
+            self._switch_is_on = self.switch.reason() is not None
             self.halt(recorded)
 
     def obey(self, switch_reason: str | None) -> None:

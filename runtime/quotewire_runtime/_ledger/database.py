@@ -236,11 +236,13 @@ class Database:
         with self.explaining("read"):
             return self._db.execute(query, values).fetchall()
 
-    def commitments(self, source: str, venue: str, rest: str) -> tuple[Commitment, ...]:
+    def commitments(
+        self, source: str, venue: str, rest: str, *values: object
+    ) -> tuple[Commitment, ...]:
         """`source` starts with the name of a table, and `rest` follows the choice of venue."""
         query = f"SELECT {self._columns(source.split()[0])} FROM {source} WHERE venue = ? {rest}"
         with self.explaining("read"):
-            return tuple(map(_commitment, self._db.execute(query, (venue,))))
+            return tuple(map(_commitment, self._db.execute(query, (venue, *values))))
 
     def lapsed_fills(self, venue: str) -> tuple[Commitment, ...]:
         latest = f"AND released = 'ended' ORDER BY rowid DESC LIMIT {MAX_LAPSED}"

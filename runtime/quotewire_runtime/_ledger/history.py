@@ -27,6 +27,7 @@ class FillRow(NamedTuple):
     profit_micros: int | None
     is_open: bool
     is_estimate: bool
+    member: str = ""  # of a fleet
 
 
 class History:

@@ -19,6 +19,7 @@ class KillSwitch:
     def __init__(self, ledger: Path) -> None:
         self.trusted_until = -math.inf  # till then, the last `reason` may be taken to stand
         self._path = beside(ledger, "halt")
+        self._tie = beside(ledger, "halt-fleet")
         self._was_on: bool | None = None
 
     def reason(self) -> str | None:
@@ -64,9 +65,22 @@ class KillSwitch:
 
     def throw(self, reason: str) -> None:
         self._path.touch(0o600)
+        self._tie.unlink(missing_ok=True)
         with suppress(OSError):  # on a full disk the empty file is enough
             self._path.write_text(reason, errors="replace")
 
     def lift(self) -> None:
         self._path.unlink(missing_ok=True)
+        self._tie.unlink(missing_ok=True)
         self.trusted_until = -math.inf
+
+    def tie_to(self, version: int) -> None:
+        """The fleet's halt of this version covers ours, so a later `resume` lifts both."""
+        if self.tied_to() != version:
+            with suppress(OSError):
+                self._tie.write_text(str(version))
+
+    def tied_to(self) -> int | None:
+        with suppress(OSError, ValueError):
+            return int(self._tie.read_text())
+        return None

@@ -10,6 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from quotewire import HttpReply, HttpRequest, events
+from quotewire._host import STANDING_BY
 from quotewire_runtime._net.server import serve_http
 from quotewire_runtime._observe.tally import LATENCY_BOUNDS, Tally
 
@@ -33,7 +34,8 @@ class Endpoint(Collector):
             case "/health":
                 why = {venue: self._hindrance(venue) for venue in self._tallies}
                 body = json.dumps({venue: reason or "ok" for venue, reason in why.items()})
-                return HttpReply(0, 503 if any(why.values()) else 200, body.encode())
+                is_well = set(why.values()) <= {None, STANDING_BY}
+                return HttpReply(0, 200 if is_well else 503, body.encode())
         return HttpReply(0, 404, b"try /metrics or /health\n")
 
     def collect(self) -> Iterator[Metric]:

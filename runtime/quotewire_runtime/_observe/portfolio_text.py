@@ -5,7 +5,7 @@ from typing import Any
 
 from msgspec import structs
 
-from quotewire import Portfolio
+from quotewire import Greeks, Portfolio
 from quotewire._host import DAY_MS, plain
 from quotewire_runtime._base.amounts import cents, dollars
 
@@ -31,6 +31,25 @@ def portfolio_figures(portfolio: Portfolio, now_ms: int) -> dict[str, Any]:
         "risk_problems": portfolio.problems,
         "marked_at_ms": portfolio.at_ms,
     }
+
+
+def combined(portfolios: list[Portfolio], now_ms: int) -> Portfolio:
+    """Of several accounts. Their positions are listed one after another."""
+    greeks: dict[str, Greeks] = {}
+    for key, each in (pair for portfolio in portfolios for pair in portfolio.greeks.items()):
+        pairs = zip(structs.astuple(greeks.get(key, Greeks())), structs.astuple(each), strict=True)
+        greeks[key] = Greeks(**dict(zip(Greeks.__struct_fields__, map(sum, pairs), strict=True)))
+    of_today = (each for each in portfolios if each.at_ms // DAY_MS >= now_ms // DAY_MS)
+    return Portfolio(
+        at_ms=max(each.at_ms for each in portfolios),
+        positions=tuple(position for each in portfolios for position in each.positions),
+        greeks=greeks,
+        problems={key: why for each in portfolios for key, why in each.problems.items()},
+        realised_micros=sum(each.realised_micros for each in portfolios),
+        unrealised_micros=sum(each.unrealised_micros for each in portfolios),
+        fees_micros=sum(each.fees_micros for each in portfolios),
+        today_micros=sum(each.today_micros for each in of_today),
+    )
 
 
 def describe_greeks(greeks: dict[str, float]) -> str:

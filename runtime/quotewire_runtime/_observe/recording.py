@@ -117,6 +117,8 @@ def _safe(driver: Dispatcher, kind: str, args: Sequence[Any]) -> list[Any]:
             value = _SESSION_TOKEN.sub(r"\1[redacted]", value)
         return redact(driver.engine.redact(value))
 
+    if kind == "_take_share":
+        return list(args)
     if kind == "reload":
         return [_safe_config(*args)]
     if kind == "http_reply":

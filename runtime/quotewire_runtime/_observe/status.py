@@ -3,6 +3,7 @@
 import dataclasses
 import time
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
@@ -20,10 +21,13 @@ from quotewire_runtime._config.changes import Changes, changes, fingerprints
 from quotewire_runtime._config.file import Config
 from quotewire_runtime._ledger import in_force
 from quotewire_runtime._ledger.database import Database, is_running
+from quotewire_runtime._ledger.fleet.connection import Connection, FleetError
+from quotewire_runtime._ledger.fleet.roll import PATIENCE
 from quotewire_runtime._ledger.history import History
 from quotewire_runtime._ledger.journal import beside
 from quotewire_runtime._ledger.registry import ledger_of_running_bot
 from quotewire_runtime._ledger.switch import KillSwitch
+from quotewire_runtime._observe.fleet_status import FleetStatus
 from quotewire_runtime._observe.portfolio_text import portfolio_figures
 from quotewire_runtime._venues import CONFIG, VENUES
 
@@ -65,7 +69,34 @@ def read_status(
     with Database(subject.ledger) as ledger:
         for warning in left_out(subject.config, ledger) if subject.config else ():
             warn(warning)
-        return StatusReader(subject, ledger).read()
+        own = StatusReader(subject, ledger).read()
+    with fleet_of(subject, warn) as db:
+        return with_fleet(own, subject, db)
+
+
+@contextmanager
+def fleet_of(subject: Subject, warn: Callable[[str], object]) -> Iterator[Connection | None]:
+    """None if there is no fleet, or if it cannot be reached."""
+    db = None
+    if subject.config and subject.config.fleet:
+        try:
+            db = Connection(subject.config.fleet.required_url(), PATIENCE)
+        except FleetError as error:
+            warn(f"showing this host's ledger alone: {error}")
+    with db or nullcontext():
+        yield db
+
+
+def with_fleet(
+    own: dict[str, Status], subject: Subject, db: Connection | None
+) -> dict[str, Status]:
+    if db is None or subject.config is None:
+        return own
+    fleet, sections = FleetStatus(db, now().wall_ms), subject.config.venues
+    return {
+        name: fleet.of(name, sections[name], status) if name in sections else status
+        for name, status in own.items()
+    }
 
 
 def left_out(config: Config, ledger: Database) -> Iterator[str]:

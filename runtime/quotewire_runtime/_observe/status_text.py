@@ -44,8 +44,24 @@ def describe_status(name: str, status: Status) -> str:
     shown = {label: value for label, value in rows.items() if value is not None}
     width = max(22, *map(len, shown)) + 2
     lines += [f"  {label:<{width}}{value}".rstrip() for label, value in shown.items()]
+    for member in status.get("members", ()):
+        lines.append(f"  member {member['name']} on {member['host']}: {member_state(member)}")
+        lines.append(f"    {member_figures(member)}")
     lines += [f"  {sentence}" for sentence in describe_differences(status)]
     return "\n".join(map(printable, lines))
+
+
+def member_state(member: Status) -> str:
+    return str(member["why_not_quoting"] or "quoting").replace("halted: halted by", "halted by", 1)
+
+
+def member_figures(member: Status) -> str:
+    at_risk = member["fill_liability_micros"] + member["quote_liability_micros"]
+    return (
+        f"{counted(member['fills'], 'fill')}, {dollars(at_risk)} at risk, "
+        f"a claim on {dollars(member['claim_micros'])}; {counted(member['quotes'], 'quote')} "
+        "in the last 24 hours"
+    )
 
 
 def why_not_quoting(status: Status) -> str | None:
@@ -66,6 +82,8 @@ def amount_of(limit: str, written: str | None) -> str:
 
 def describe_differences(status: Status) -> list[str]:
     differs, sentences = status["file_differs"], []
+    if status.get("limits_differ"):
+        sentences.append("The members' limits differ, and the stricter of each holds.")
     if differs["problem"]:
         sentences.append(f"The config file differs, and cannot be used: {differs['problem']}")
     pending = [f"{key} is {amount_of(key, it)} there" for key, it in differs["limits"].items()]

@@ -26,6 +26,7 @@ from quotewire_runtime._venues import VENUES
 from quotewire_runtime._venues.venue import Venue
 
 EARLY_REPLY_KEEPS = 10.0
+_TO_A_MAKER = ("halt", "resume", "release", "suspend", "_take_share")
 
 Decisions = dict[tuple[str, str], list[str]]  # by venue and RFQ
 
@@ -85,7 +86,7 @@ class Player:
             self._play_reply(request_id, route, (status, body.encode(), *rest), now)
         elif line.kind in ("tick", "stop"):
             self.take(getattr(engine, line.kind)(now))
-        elif line.kind in ("halt", "resume", "release", "suspend") and isinstance(engine, Maker):
+        elif line.kind in _TO_A_MAKER and isinstance(engine, Maker):
             self.take(getattr(engine, line.kind)(*args, now))
         elif isinstance(engine, Session):
             self._play_socket(engine, line.kind, args, now)

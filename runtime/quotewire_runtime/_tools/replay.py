@@ -11,6 +11,7 @@ import msgspec
 import trio
 
 from quotewire import Now, UsageError
+from quotewire._host import Share
 from quotewire_runtime._bot.plan import Engines, Plan
 from quotewire_runtime._bot.reloading import Change
 from quotewire_runtime._config import params
@@ -27,6 +28,7 @@ _ARGUMENTS: dict[str, Any] = {
     "disconnected": tuple[str, int | None, str | None],
     "http_reply": tuple[int, str, int, str, str | None, str],
     "decision": tuple[str, str],
+    "_take_share": tuple[Share],
     "reload": tuple[dict[str, Any]],
     **dict.fromkeys(("halt", "release", "suspend"), tuple[str]),
     **dict.fromkeys(("start", "connected", "tick", "stop", "resume"), tuple[()]),
@@ -67,6 +69,8 @@ def replay(
     engines, is_old = plan.build(header.snapshots), not header.has_market_data
     for name, maker in engines.makers.items() if is_old else ():
         VENUES[name].as_first_released(maker)
+    for maker in engines.makers.values() if config.fleet and header.live else ():
+        maker._join()
     show = _Show(config, engines, outcome, start, strays=is_old or strategy is not None)
 
     async def play() -> None:

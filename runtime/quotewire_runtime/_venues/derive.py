@@ -171,6 +171,9 @@ class Derive(OptionVenue[Settings]):
             raise UsageError("on Derive, the account is the maker's Account")
         return f"{account.wallet.lower()} subaccount {account.subaccount_id}"
 
+    def wallet_name(self, account: object) -> str:
+        return self.account_name(account).partition(" ")[0]
+
     def parts(self, section: Settings, setup: Setup) -> dict[str, Part]:
         maker = derive.Maker(
             **self.arguments(section, setup),

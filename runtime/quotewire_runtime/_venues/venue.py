@@ -88,6 +88,7 @@ class Venue(Generic[S]):
     name: str
     section: type[S]
     maker: type[Maker]
+    limits_kind: type[Any]  # what `limits` returns
     config_template: str  # with `SIM_PORT` in its addresses
     strategy_template: str  # a file in `templates`
     quotes_rest: bool  # whether a quote stands until it is cancelled
@@ -106,6 +107,10 @@ class Venue(Generic[S]):
     def account_name(self, account: object) -> str:
         """For the ledger, so no secret. Raises UsageError if that is not what `account` gives."""
         raise NotImplementedError
+
+    def wallet_name(self, account: object) -> str:
+        """The same for all accounts that share one allowance of requests."""
+        return self.account_name(account)
 
     def parts(self, section: S, setup: Setup) -> dict[str, Part]:
         """The maker, under the venue's name, after any engines that feed it."""

@@ -157,7 +157,9 @@ class Adopter:
         if known := book.fills.get(row.key) or next(unnamed, None):
             amended = _completed(known, fill)
             return None if amended == known else book.amend(known.id, amended)
-        if len(fitting) == 1 and row.legs:
+        if book.has_company:
+            book.fill(_with_takers(fill, row, [], is_shared=True))
+        elif len(fitting) == 1 and row.legs:
             [quote] = fitting
             terms = {"size": fill.size, "liability_micros": fill.liability_micros}
             book.fill(structs.replace(quote, id=fill.id, at_ms=fill.at_ms, **terms), quote.id)
@@ -216,9 +218,11 @@ def _completed(known: Commitment, listed: Commitment) -> Commitment:
     return structs.replace(known, id=listed.id)
 
 
-def _with_takers(fill: Commitment, row: Row, sources: list[Commitment]) -> Commitment:
+def _with_takers(
+    fill: Commitment, row: Row, sources: list[Commitment], *, is_shared: bool = False
+) -> Commitment:
     """Count a fill against every taker that it could be. Hidden takers share the name ""."""
-    takers = {source.taker for source in sources}
+    takers = {source.taker for source in sources} | ({""} if is_shared and fill.taker else set())
     if fill.taker:
         takers = {fill.taker} | takers & {""}
     elif not takers:

@@ -43,6 +43,7 @@ class Reconciler:
         on_token_refused: Callable[[], object],
     ) -> None:
         self.unread_wins = 0  # the most that fills which have ended, but are unread, can bring in
+        self.weighed_from = -math.inf  # we count all that the venue has reserved since before then
         self._api = api = Api(api_url, scheduler, venue_time_ms, clean, on_token_refused)
         self._book = book
         self._scheduler = scheduler
@@ -117,7 +118,7 @@ class Reconciler:
     def _compare(self) -> Flow[Reconciled]:
         if not self._api.has_token:
             raise ReadFailed("the login gave no session token")
-        book, endings = self._book, self._endings
+        book, endings, began = self._book, self._endings, self._api.monotonic
         yield from self._auctions.update()
         listing = yield from self._read_open_positions()
         history = yield from self._read_history(listing)
@@ -129,6 +130,10 @@ class Reconciler:
         settlements = self._settlements(proof)
         unfilled = {} if problem else self._unfilled_quotes(proof, history, settlements)
         self._count_the_rest(proof, {*unfilled, *(case.parlay.id for _, case in settlements)})
+        if proof.reading and (proof.gap <= 0 or self._balanced_at == -math.inf):
+            self.weighed_from = began
+        elif proof.reading is None and listing.is_whole:
+            self.weighed_from = max(self.weighed_from, began - LAG_MS / 1000)
         yield from self._free(settlements, unfilled)
         self._drop_shadows(proof, history)
         if not listing.served:

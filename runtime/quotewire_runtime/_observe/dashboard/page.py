@@ -13,13 +13,26 @@ from quotewire_runtime._base.clock import now
 from quotewire_runtime._base.errors import LedgerError
 from quotewire_runtime._base.log import redact
 from quotewire_runtime._ledger.database import MINUTES_KEPT, Database
+from quotewire_runtime._ledger.fleet.roll import FleetHistory
 from quotewire_runtime._ledger.history import MINUTE_MS, FillRow, History
 from quotewire_runtime._ledger.in_force import DRY_RUN
 from quotewire_runtime._observe.dashboard import charts
 from quotewire_runtime._observe.dashboard.rendering import template
 from quotewire_runtime._observe.portfolio_text import describe_position, greek_rows
-from quotewire_runtime._observe.status import Status, StatusReader, Subject, left_out
-from quotewire_runtime._observe.status_text import amount_of, describe_differences, why_not_quoting
+from quotewire_runtime._observe.status import (
+    Status,
+    StatusReader,
+    Subject,
+    fleet_of,
+    left_out,
+    with_fleet,
+)
+from quotewire_runtime._observe.status_text import (
+    amount_of,
+    describe_differences,
+    member_state,
+    why_not_quoting,
+)
 from quotewire_runtime._venues import VENUES
 
 FILLS_SHOWN, SKIPS_SHOWN, PROFIT_STEPS = 12, 6, 240
@@ -40,7 +53,9 @@ class Bar:
 
 
 class VenueView:
-    def __init__(self, name: str, status: Status, history: History, now_ms: int, span_ms: int):
+    def __init__(
+        self, name: str, status: Status, history: History | FleetHistory, now_ms: int, span_ms: int
+    ):
         self.name, self.status, self.venue = name, status, VENUES[name]
         minutes = history.minutes(since_ms := now_ms - span_ms)
         timeline = charts.Timeline.of(minutes, now_ms)
@@ -90,6 +105,10 @@ class VenueView:
             remark, share = f"of {amount_of(name, each['limit'])}", used / limit if limit else 1
             bars.append(Bar(name, amount_of(name, each["used"]), remark, float(share)))
         return bars
+
+    @property
+    def members(self) -> list[Status]:
+        return [each | {"state": member_state(each)} for each in self.status.get("members", ())]
 
     @property
     def greeks(self) -> dict[str, str]:
@@ -146,11 +165,16 @@ class Page:
             subject = self._find()
             ledger_name = subject.ledger.name
             # Not verified, as that reads the whole file. The bot does it at each start.
-            with self._one_at_a_time, Database(subject.ledger, verify=False) as ledger:
+            with (
+                self._one_at_a_time,
+                Database(subject.ledger, verify=False) as ledger,
+                fleet_of(subject, problems.append) as db,
+            ):
                 problems += left_out(subject.config, ledger) if subject.config else ()
-                for name, status in StatusReader(subject, ledger).read().items():
+                own = StatusReader(subject, ledger).read()
+                for name, status in with_fleet(own, subject, db).items():
                     with ledger.one_view():
-                        history = History(ledger, name)
+                        history = FleetHistory(db, name) if db else History(ledger, name)
                         views.append(VenueView(name, status, history, now_ms, span_ms))
         except (UsageError, LedgerError) as error:
             problems.append(redact(str(error)))

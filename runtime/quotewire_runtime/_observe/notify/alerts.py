@@ -48,6 +48,8 @@ class _Venue:
 
 
 class Alerts:
+    tells_all = True  # of the account's fills; a fleet's member tells only of its own quotes'
+
     def __init__(
         self, send: Send, settings: Notify, makers: Mapping[str, Maker], days: Mapping[str, Meter]
     ) -> None:
@@ -70,7 +72,7 @@ class Alerts:
                 self._send("stops", f"{name} has stopped quoting: {detail}")
             case events.Stopped(error) if error:
                 self._send("stops", f"{name} has given up: {error}")
-            case events.Filled(fill) if self.settings.fills:
+            case events.Filled(fill, closes) if self.settings.fills and (closes or self.tells_all):
                 self._send("fills", f"{name} filled {describe(name, fill)}")
             case events.Reconciled(problem):  # only a second report shows that trouble has lasted
                 venue = self._venues[name]

@@ -25,6 +25,7 @@ class Longshot(Venue[Settings]):
     name, section, maker = "longshot", Settings, longshot.Maker
     config_template, strategy_template = TEMPLATE, "parlays.py"
     quotes_rest = False
+    limits_kind = longshot.Limits
     journal = RawRfqs()
     taker = LongshotTaker()
     simulation = LongshotSimulation()

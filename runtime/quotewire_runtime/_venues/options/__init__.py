@@ -28,6 +28,7 @@ S = TypeVar("S", bound=OptionSection)
 class OptionVenue(Venue[S]):
     strategy_template = "option_marks.py"
     quotes_rest = True
+    limits_kind = options.OptionLimits
 
     def arguments(self, section: S, setup: Setup) -> dict[str, Any]:
         """Those that every option maker takes."""

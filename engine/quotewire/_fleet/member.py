@@ -1,0 +1,205 @@
+"""One process's rounds with the fleet. It times everything on its own monotonic clock."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from functools import partial
+
+from msgspec import Struct
+
+from quotewire._core.actions import Now
+from quotewire._fleet.appetite import Appetite
+from quotewire._fleet.company import Company
+from quotewire._fleet.records import Clearance, Holder, Post, Report, Seat, View
+from quotewire._risk.maker import Maker
+from quotewire._risk.sharing import Amounts, Share, Stake
+
+ROUND_EVERY = 0.25
+LEASE = 5.0  # from before a report is sent
+GONE_AFTER = 8.0  # from after it was first seen; the rest allows for clocks that run apart
+STANDING_BY = "standing by"
+JOINING = "joining the fleet"
+
+
+class Place(Struct, frozen=True):
+    maker: Maker
+    account: str
+    wallet: str
+    must_split: bool = False  # with others on its account, as their quotes would collide
+
+
+class _Desk:
+    def __init__(self, seat: str, place: Place) -> None:
+        self.place = place
+        self.appetites: dict[str, Appetite] = defaultdict(partial(Appetite, seat))
+        place.maker._join()
+        self.stake: Stake = place.maker._stake()
+        self.allowed: Amounts = {}  # what the engine holds to, which no claim may go under
+        self.claimed: Amounts = {}
+        self.company = Company("", place.account, (), ())
+
+
+class Member:
+    """After a failure, begin again with `lose_touch` and a whole view that follows no report."""
+
+    def __init__(self, seat: str, name: str, places: Mapping[str, Place], *, split: bool) -> None:
+        self.seat, self.name = seat, name
+        self.is_quoting = False
+        self._split = split
+        self._desks = {venue: _Desk(seat, place) for venue, place in places.items()}
+        self._reported_at: Now | None = None
+        self._reported_quoting = False
+        self._seats: dict[str, Seat] = {}
+        self._holder: Holder | None = None
+        self._since: dict[object, float] = {}  # when each seat's or holder's beat was first seen
+
+    def lose_touch(self) -> None:
+        """The others may have been shut out too, so their silence so far proves nothing."""
+        self._reported_at = None
+        self._since.clear()
+
+    def report(
+        self, now: Now, *, halt: str | None = None, obeys: int = 0, is_leaving: bool = False
+    ) -> Report:
+        self._reported_at, self._reported_quoting = now, self.is_quoting and not is_leaving
+        posts = {venue: self._post(desk, now, is_leaving) for venue, desk in self._desks.items()}
+        holder = self._holder
+        is_vacant = holder is not None and self._silence(holder, now) >= GONE_AFTER
+        return Report(
+            seat=Seat(
+                id=self.seat,
+                name=self.name,
+                posts=posts,
+                is_quoting=self._reported_quoting,
+                has_left=is_leaving,
+            ),
+            entries={venue: desk.stake.entries for venue, desk in self._desks.items()},
+            replaces=holder if is_vacant else None,
+            clearances=self._clearances(now),
+            halt=halt,
+            obeys=obeys,
+        )
+
+    def hear(self, view: View, now: Now) -> dict[str, Share]:
+        """Give each maker its share before any other input."""
+        self._seats = {seat.id: seat for seat in view.seats if seat.id != self.seat}
+        self._holder = holder = view.holder
+        beats = [(seat.id, seat.beat) for seat in self._seats.values()]
+        self._since = {key: self._since.get(key, now.monotonic) for key in (*beats, holder)}
+        self.is_quoting = holder is not None and holder.seat == self.seat
+        in_touch = {
+            seat.id
+            for seat in self._seats.values()
+            if not seat.has_left and self._silence((seat.id, seat.beat), now) < GONE_AFTER
+        }
+        shares = {}
+        for venue, desk in self._desks.items():
+            desk.company = Company(venue, desk.place.account, self._seats.values(), in_touch)
+            shares[venue] = self._share(venue, desk, view, now, in_touch)
+        self._reported_at = None
+        return shares
+
+    def disagreements(self) -> list[tuple[str, str, dict[str, object], dict[str, object]]]:
+        """Each venue and member whose limits are not ours, with theirs and ours."""
+        return [
+            (venue, seat.name, post.limits, desk.stake.limits)
+            for venue, desk in self._desks.items()
+            for seat, post in desk.company.counted
+            if not seat.has_left and post.limits != desk.stake.limits
+        ]
+
+    def _silence(self, beat: object, now: Now) -> float:
+        return now.monotonic - self._since.get(beat, now.monotonic)
+
+    def _post(self, desk: _Desk, now: Now, is_leaving: bool) -> Post:
+        stake = desk.stake = desk.place.maker._stake()
+        for name in stake.caps:
+            want, rivals = stake.wants.get(name), desk.company.pleas(name)
+            desk.appetites[name].note(now.monotonic, stake.used[name], want, rivals)
+        wished = self._wishes(desk, now) if self._reported_quoting else {}
+        held = {} if is_leaving else desk.allowed
+        claim = {n: max(used, held.get(n, 0), wished.get(n, 0)) for n, used in stake.used.items()}
+        desk.claimed = wished
+        pleas = {name: desk.appetites[name].plea for name in wished}
+        return Post(
+            account=desk.place.account,
+            wallet=desk.place.wallet,
+            limits=stake.limits,
+            claim=claim if any(claim.values()) else {},
+            used=stake.used,
+            standing=stake.standing,
+            pleas={name: plea for name, plea in pleas.items() if plea},
+            loss=stake.loss,
+            splits=self._splits(desk),
+        )
+
+    def _wishes(self, desk: _Desk, now: Now) -> Amounts:
+        stake, company = desk.stake, desk.company
+        claims, idle, _ = company.claims(stake.caps)
+        standing, wishes = company.standing(stake.caps), {}
+        for name, cap in stake.caps.items():
+            used = stake.used[name]
+            others = claims.get(name, 0) - idle.get(name, 0) + standing[name]
+            free = max(cap - stake.booked[name] - used - others, 0)
+            members, rivals = len(company.quoting) + 1, company.pleas(name)
+            wishes[name] = desk.appetites[name].claim(now.monotonic, used, free, members, rivals)
+        return wishes
+
+    def _splits(self, desk: _Desk) -> bool:
+        shares_it = any(post.account == desk.place.account for _, post in desk.company.quoting)
+        return self._split or (desk.place.must_split and shares_it)
+
+    def _share(self, venue: str, desk: _Desk, view: View, now: Now, in_touch: set[str]) -> Share:
+        company, place, since = desk.company, desk.place, self._reported_at
+        has_lease = since is not None and self.is_quoting and self._reported_quoting
+        desk.allowed = desk.claimed if has_lease else {}
+        caps = desk.stake.caps
+        claims, idle, beside = company.claims(caps)
+        standing = company.standing(caps)
+        sharers = [seat.id for seat, post in company.quoting if post.splits]
+        sharers = sorted([self.seat, *sharers]) if self._splits(desk) else [self.seat]
+        lapses = [
+            self._gone_at(seat)
+            for seat, post in company.beside
+            if seat.id not in in_touch and post.claim
+        ]
+        is_spare = view.holder is not None and not self.is_quoting
+        return Share(
+            why_not=None if has_lease else STANDING_BY if is_spare else JOINING,
+            lease_ends=since.monotonic + LEASE if since and has_lease else 0.0,
+            lease_ends_ms=since.wall_ms + round(1000 * LEASE) if since and has_lease else 0,
+            allowed=desk.allowed,
+            reserved={name: claims.get(name, 0) + standing[name] for name in caps},
+            idle=idle,
+            beside=beside,
+            limits=company.limits(),
+            account=place.account,
+            entries=view.entries.get(venue, []),
+            is_whole=view.is_whole,
+            profit_by_day=None if view.profit_by_day is None else view.profit_by_day.get(venue, {}),
+            losses=company.losses(),
+            loss_beside=company.loss_of(place.account),
+            part=sharers.index(self.seat),
+            parts=len(sharers),
+            on_wallet=1 + sum(post.wallet == place.wallet for _, post in company.quoting),
+            has_company=any(seat.id in in_touch for seat, _ in company.beside),
+            lapsed_at=max(lapses, default=None),
+        )
+
+    def _clearances(self, now: Now) -> list[Clearance]:
+        """For silent seats, once this report holds all that they may have signed."""
+        found = []
+        for venue, desk in self._desks.items():
+            stake = desk.stake
+            for seat, post in desk.company.counted:
+                gone_at = self._gone_at(seat)
+                is_ours = post.account == desk.place.account and stake.is_all_told
+                if (is_ours and gone_at <= stake.accounted_until) or (
+                    not post.claim and gone_at <= now.monotonic
+                ):
+                    found.append(Clearance(seat.id, seat.beat, venue))
+        return found
+
+    def _gone_at(self, seat: Seat) -> float:
+        """When it can last have signed anything, unless it reports again."""
+        return self._since.get((seat.id, seat.beat), math.inf) + GONE_AFTER * (not seat.has_left)

@@ -1,0 +1,171 @@
+"""An option maker's part in a fleet.
+
+Positions net off within an account, so each account's worst case counts whole for the others.
+"""
+
+import math
+from collections import deque
+from decimal import Decimal
+from zlib import crc32
+
+import msgspec
+
+from quotewire._core.clock import DAY_MS
+from quotewire._core.commitment import Commitment
+from quotewire._core.money import to_micros
+from quotewire._risk.outbox import Outbox
+from quotewire._risk.sharing import Amounts, Entry, Share, Stake, Want
+from quotewire.options._desk import READ_LAG, Report, Status
+from quotewire.options._holdings import Holdings
+from quotewire.options._terms import terms_of
+from quotewire.options._treasurer import Treasurer
+from quotewire.options._worst_case import Others, WorstCase
+
+NEWS_FOR_MS = 600_000  # an older fill has reached us from the venue
+
+
+class Sharer(Treasurer):
+    _outbox: Outbox
+
+    def _on_join(self) -> None:
+        self._outbox = Outbox(self._book, self._on_shared)
+        self._just_shared: deque[list[Commitment]] = deque([[], []], maxlen=2)
+        self._wants: dict[str, Want] = {}
+        self._own: WorstCase | None = None
+        self._has_caught_up = False
+        self._sweep_asked_at = -math.inf
+        self._desk.minds_strangers = False
+        self._daily_loss.other_losses = self._other_losses
+
+    def _on_shared(self, key: str) -> None:
+        """Other accounts see it only in each member's standing, and those may lag by a round."""
+        if fill := self._book.fills.get(key):
+            self._just_shared[-1].append(fill)
+
+    def _other_losses(self, now_ms: int) -> int:
+        losses = self._share.losses if self._share else ()
+        return sum(micros for day, micros in losses if day == now_ms // DAY_MS)
+
+    def _is_ours(self, request_id: str) -> bool:
+        share = self._share
+        return share is None or crc32(request_id.encode()) % share.parts == share.part
+
+    def _risk_has_changed(self) -> None:
+        super()._risk_has_changed()
+        self._own = None
+
+    def _own_risk(self) -> WorstCase:
+        """Of our resting quotes, and of the fills that others may not know of."""
+        if self._own is None:
+            nothing = Holdings(None, (), self._contract_named, self._emit)
+            parts = (self._limits, nothing, self._risks, self._contract_named)
+            self._own = WorstCase(*parts, self._certain_time_ms())
+        fills = [each.fill for each in self._outbox.waiting.values() if each.released is None]
+        fills += (fill for shared in self._just_shared for fill in shared)
+        since_ms = self.venue_time_ms - NEWS_FOR_MS
+        recent = {fill.id: fill for fill in fills if fill.at_ms > since_ms}
+        self._own.keep_to(self._book.quotes | recent)
+        return self._own
+
+    def _beyond_our_share(self, quote: Commitment, replaces: str | None) -> str | None:
+        """The limit, for a quote that would fit it if no member held room idle."""
+        if (share := self._share) is None:
+            return None
+        own, caps = self._own_risk(), self._caps()
+        if replaces is not None:
+            own.remove(replaces)
+        before = own.amounts()
+        own.add(quote)
+        after = own.amounts()
+        own.remove(quote.id)
+        grown = [name for name in caps if after.get(name, 0) > before.get(name, 0)]
+        short = [name for name in grown if after[name] > share.allowed.get(name, 0)]
+        worst = self._worst_case()
+        if replaces is not None:
+            worst.remove(replaces)
+        if crowded := worst.breach(quote, Others(share.reserved, share.beside)):
+            short += [name for name in grown if name.partition(".")[0] == crowded]
+        booked = self._booked(self._positions_alone(self._limits).amounts()) if short else {}
+        for name in short:
+            in_use = share.reserved.get(name, 0) - share.idle.get(name, 0)
+            most = caps[name] - booked.get(name, 0) - in_use
+            self._wants[name] = Want(after[name], max(most, after[name]))
+        return crowded or (short[0].partition(".")[0] if short else None)
+
+    def _caps(self) -> Amounts:
+        caps = {}
+        for name in (
+            "size_total",
+            "premium_total",
+            "net_size",
+            "net_delta",
+            "net_vega",
+            "shock_loss",
+        ):
+            if isinstance(limit := getattr(self._limits, name), Decimal):
+                caps[name] = to_micros(limit)
+            elif limit is not None:
+                caps |= {f"{name}.{key}": to_micros(each) for key, each in limit.items()}
+        return caps
+
+    def _booked(self, standing: Amounts) -> Amounts:
+        return {name: standing.get(name, 0) for name in self._caps()}
+
+    def _stake(self) -> Stake:
+        caps, used = self._caps(), self._own_risk().amounts()
+        standing = self._booked(self._positions_alone(self._limits).amounts())
+        wants, self._wants = self._wants, {}
+        knows_loss = self._has_caught_up and self._knows_the_day
+        now_ms = self.venue_time_ms
+        return Stake(
+            limits=msgspec.to_builtins(self._own_limits),
+            caps=caps,
+            booked=standing,
+            used={name: used.get(name, 0) for name in caps},
+            standing=standing,
+            wants=wants,
+            entries=(entries := self._outbox.next_batch()),
+            is_all_told=len(entries) == len(self._outbox.waiting),
+            loss=(now_ms // DAY_MS, self._holdings.loss_today(now_ms)) if knows_loss else None,
+            accounted_until=self._swept_at
+            if self._read_from - self._swept_at > READ_LAG
+            else -math.inf,
+        )
+
+    def _on_share(self, before: Share, share: Share) -> None:
+        self._just_shared.append([])
+        self._desk.minds_strangers = share.why_not is None and not share.has_company
+        if share.limits != before.limits:
+            self._use_limits(self._own_limits)
+        if share.on_wallet != before.on_wallet:
+            self._budget.divide(share.on_wallet)
+        if share.why_not is None and (share.lapsed_at or -math.inf) > self._sweep_asked_at:
+            self._sweep_asked_at = self.now.monotonic  # its quotes may still be resting
+            self._swept_at, self._must_sweep, self._wants_all_cancelled = -math.inf, True, True
+        if share.is_whole:
+            self._outbox.tell_again(self._book.fills.keys() - {e.fill.id for e in share.entries})
+        for entry in share.entries:
+            if entry.account == share.account:
+                self._hear_fill(entry)
+            self._outbox.has_arrived(entry)
+        self._catch_up_on_the_day(share)
+
+    def _hear_fill(self, entry: Entry) -> None:
+        fill = entry.fill
+        is_news = fill.at_ms > self.venue_time_ms - NEWS_FOR_MS and not self._book.is_booked(
+            fill.id
+        )
+        if is_news and (terms := terms_of(fill, self._contract_named)):
+            self._note(Report(fill.id, fill.request_id, Status.FILLED, terms, at_ms=fill.at_ms))
+
+    def _catch_up_on_the_day(self, share: Share) -> None:
+        """One that started later than others on the account has not seen all of today's loss."""
+        if self._has_caught_up or not (self._synced and self._knows_the_day):
+            return
+        self._has_caught_up, now_ms = True, self.venue_time_ms
+        if share.loss_beside and share.loss_beside[0] == now_ms // DAY_MS:
+            self._holdings.lose_at_least(share.loss_beside[1], now_ms)
+
+    def _on_lapse(self) -> None:
+        self._desk.minds_strangers = False
+        self._advance()

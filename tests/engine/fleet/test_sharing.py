@@ -1,0 +1,270 @@
+"""The rules of a fleet, on the virtual clock."""
+
+from contextlib import ExitStack
+from decimal import Decimal as D
+
+import pytest
+from msgspec import structs, to_builtins
+
+from fuzz import cast
+from fuzz.board import Board
+from fuzz.fleet_process import Process
+from quotewire import events
+from quotewire._host import strictest
+from quotewire.longshot import Limits
+from quotewire.options import OptionLimits
+from quotewire.testing import World
+from tests.support import USDC
+
+WALLET = cast.MAKER.address
+
+
+class Scene:
+    def __init__(self, path, cleanup, kind):
+        self.venue = cast.new_venue(kind, rfqs_per_second=0, **{"rivals": 0} if "-" in kind else {})
+        self.world, self.board, self.processes = World(self.venue), Board(), []
+        self._path, self._cleanup, self._name = path, cleanup, kind.partition("-")[0]
+
+    def add(self, name, *, owner="wallet", wait=2, **settings):
+        if self._name == "longshot":
+            limits = {
+                key: settings.pop(key) * USDC for key in [*settings] if hasattr(Limits(), key)
+            }
+            settings["limits"] = Limits(**{"total": 100 * USDC} | limits)
+        ledger, venue = self._path / f"{len(self.processes)}.db", (self._name, self.venue)
+        process = Process(
+            self.world, self.board, venue, name=name, ledger=ledger, owner=owner, **settings
+        )
+        self._cleanup.callback(lambda: process.is_alive and process.books.close())
+        self.processes.append(process)
+        self.world.run(wait)
+        return process
+
+    def bet(self, dollars, *, asset="BTC", wait=1, minutes_ahead=30, way="up"):
+        at_ms = self.world.now.wall_ms + round(60_000 * minutes_ahead)
+        legs = [(self.venue.markets.window(asset, 60, at_ms), way)]
+        auction = self.venue.exchange.open_auction("0x" + "cc" * 20, dollars * USDC, 10_001, legs)
+        self.world.run(wait)
+        return auction
+
+    @property
+    def at_risk(self):
+        wallets = (cast.MAKER.address, cast.TAKER.address)
+        return sum(map(self.venue.exchange.liability_of, wallets)) / USDC
+
+
+@pytest.fixture
+def stage(tmp_path):
+    with ExitStack() as cleanup:
+        yield lambda kind="longshot-v2": Scene(tmp_path, cleanup, kind)
+
+
+def only_on(asset):
+    return lambda rfq: cast.coin_flips(rfq) if rfq.legs[0].price_asset.name == asset else None
+
+
+def count(process, kind):
+    return sum(isinstance(event, kind) for event in process.events)
+
+
+@pytest.mark.parametrize("limit", ["total", "per_asset", "per_market", "per_taker"])
+@pytest.mark.parametrize("wallets", [1, 2])
+def test_members_fill_one_limit_between_them_and_no_more(stage, limit, wallets):
+    scene, limits = stage(), {"total": 1000} | {limit: 100}
+    scene.add("a", split=True, **limits)
+    other = {"owner": "other", "signer": cast.TAKER} if wallets == 2 else {}
+    scene.add("b", split=True, **limits, **other)
+    for _ in range(100):
+        scene.bet(5, wait=0.3, minutes_ahead=30.5 - scene.world.time / 60)
+        assert scene.at_risk <= 100
+    scene.world.run(70)  # so that each has reconciled
+    assert scene.at_risk == 100
+    assert [each.maker.liability_micros for each in scene.processes] == [100 * USDC] * 2
+    assert len(scene.board.fills) == 20
+
+
+@pytest.mark.parametrize("idle", [1, 5])
+def test_unused_room_flows_to_the_member_that_needs_it(stage, idle):
+    scene = stage()
+    for number in range(idle):
+        scene.add(f"idle{number}", strategy=only_on("ETH"))
+    scene.add("busy", strategy=only_on("BTC"))
+    filled = [scene.bet(95).filled for _ in range(4)]
+    assert (filled[0], max(filled)) == (0, 95 * USDC)
+
+
+def test_two_that_each_need_most_of_the_room_take_turns(stage):
+    scene = stage()
+    scene.venue.exchange._rivals, scene.venue.exchange.rival_odds = 1, lambda legs: 90_000
+    members = [scene.add(asset, strategy=only_on(asset)) for asset in ("BTC", "ETH")]
+    for _ in range(20):
+        scene.bet(70, wait=0)
+        scene.bet(70, asset="ETH")
+    assert min(count(each, events.NewQuote) for each in members) >= 3
+
+
+def test_the_stricter_limit_holds_until_its_member_leaves(stage):
+    scene = stage()
+    strict, loose = scene.add("a", total=30, strategy=only_on("ETH")), scene.add("b", total=100)
+    for _ in range(15):
+        scene.bet(5)
+    assert (scene.at_risk, [each[1] for each in loose.member.disagreements()]) == (30, ["a"])
+    strict.leave()
+    for _ in range(20):
+        scene.bet(5)
+    assert scene.at_risk == 100
+
+
+def test_the_stricter_of_each_kind_of_limit():
+    def merged(ours, theirs):
+        return strictest(ours, [to_builtins(theirs)])
+
+    ours, theirs = Limits(total=5, min_odds=11_000), Limits(total=9, per_asset=3, min_odds=12_000)
+    assert merged(ours, theirs) == Limits(total=5, per_asset=3, min_odds=12_000)
+    assert merged(theirs, Limits(max_odds=11_000)).per_quote == 0
+    ours = OptionLimits(
+        net_delta=D(2), net_vega={"BTC": D(1), "ETH": D(1)}, shock_spot_percent=D(5)
+    )
+    theirs = OptionLimits(net_delta={"BTC": D(3), "ETH": D(1)}, net_vega={"BTC": D(2)})
+    assert merged(ours, theirs) == OptionLimits(
+        net_delta={"BTC": D(2), "ETH": D(1)}, net_vega={"BTC": D(1)}, shock_spot_percent=D(15)
+    )
+
+
+@pytest.mark.parametrize("wallets", [1, 2])
+def test_losses_add_up_once_each_and_halt_everyone(stage, wallets):
+    scene = stage()
+    other = {"owner": "other", "signer": cast.TAKER} if wallets == 2 else {}
+    members = [
+        scene.add("a", daily_loss=50, strategy=only_on("BTC")),
+        scene.add("b", daily_loss=50, strategy=only_on("ETH"), **other),
+    ]
+
+    def lose(dollars, asset):
+        bets = [scene.bet(dollars, asset=asset, minutes_ahead=1, wait=0)]
+        market = bets[0].legs[0][0]
+        scene.venue.markets.outcome = lambda it, at_ms: "up" if at_ms >= it.end_ms else None
+        scene.world.run((market.end_ms - scene.world.now.wall_ms) / 1000 + 70)
+
+    lose(20, "BTC")
+    lose(20, "ETH")
+    assert [each.maker.halted for each in members] == [None, None]
+    lose(15, "BTC")
+    assert [each.maker.halted for each in members] == ["daily_loss: 55 USDC lost today (UTC)"] * 2
+
+
+def test_a_spare_takes_over_and_the_dead_ones_claim_counts_until_the_venue_is_read(stage):
+    scene = stage()
+    first, spare = scene.add("btc"), scene.add("btc")
+    scene.bet(10)
+    scene.bet(30, wait=0.01)
+    first.kill()
+    assert scene.world.run(10, lambda: spare.maker.why_not_quoting is None)
+    for _ in range(30):
+        scene.bet(5)
+    assert 40 < scene.at_risk < 100
+    scene.world.run(100)
+    for _ in range(15):
+        scene.bet(5)
+    assert (scene.at_risk, scene.board.seats[first.seat].cleared) == (100, ["longshot"])
+
+
+def test_nothing_is_freed_while_the_venue_cannot_be_read(stage):
+    scene = stage()
+    first, _ = scene.add("btc"), scene.add("btc")
+    first.kill()
+    scene.venue.faults.http_error = 1
+    scene.world.run(400)
+    assert scene.board.seats[first.seat].cleared == []
+
+
+@pytest.mark.parametrize("how", ["freeze", "sleep"])
+def test_one_that_wakes_after_its_lease_signs_nothing(stage, how):
+    scene = stage()
+    scene.venue.habits.rfq_window_ms = 20_000
+    process = scene.add("a")
+    process.is_cut_off = True
+    if how == "freeze":
+        process.freeze()
+        scene.bet(5, wait=6)
+        process.thaw()
+    else:  # the monotonic clock stood still
+        process.client.skew_ms = 6000
+        scene.bet(5)
+    assert (count(process, events.NewQuote), process.maker.why_not_quoting) == (
+        0,
+        "out of touch with the fleet",
+    )
+
+
+def test_an_rfq_that_would_outlast_the_wait_for_a_dead_member_is_not_quoted(stage):
+    scene = stage()
+    scene.venue.habits.rfq_window_ms = 62_000
+    process = scene.add("a")
+    scene.bet(5)
+    assert count(process, events.NewQuote) == 0
+
+
+def test_members_split_rfqs_and_the_wallets_rate(stage):
+    scene = stage()
+    scene.venue.exchange._rivals = 2
+    members = [scene.add(name, total=10**6, split=True) for name in "abc"]
+    scene.world.run(3)
+    asked = {scene.bet(1, wait=0.05).id for _ in range(90)}
+    quoted = [
+        {e.commitment.id for e in m.events if isinstance(e, events.NewQuote)} for m in members
+    ]
+    assert (set.union(*quoted), sum(map(len, quoted)), min(map(len, quoted)) > 15) == (
+        asked,
+        90,
+        True,
+    )
+    for _ in range(1500):
+        scene.bet(1, wait=0.002)
+    assert (scene.venue.counts["rate_limit"], scene.venue.counts["accepted"] > 500) == (0, True)
+
+
+def test_what_a_failover_lost_is_told_again(stage):
+    scene = stage()
+    process = scene.add("a")
+    scene.bet(10)
+    scene.board.fills.clear()
+    scene.board._changes.clear()
+    process.reconnect()
+    scene.world.run(1)
+    assert len(scene.board.fills) == 1
+
+
+@pytest.mark.parametrize("kind", ["coincall", "derive"])
+def test_option_makers_on_one_account_leave_each_other_alone_and_sweep_up(stage, kind):
+    scene, limits = stage(kind), structs.replace(cast.ROOMY, net_size=D(100))
+    scene.venue.market.pace = 0
+    a, _ = (scene.add(name, limits=limits, wait=6) for name in "ab")
+    for _ in range(8):
+        scene.venue.invent_rfq(3_600_000)
+        scene.world.run(6)
+    assert len(scene.venue.open_quotes()) == len(scene.venue.quotes) == 16
+    left = {quote.quote_id for quote in a.maker.resting_quotes}
+    a.freeze()
+    scene.world.run(10)
+    assert left and left.isdisjoint(quote.id for quote in scene.venue.open_quotes())
+    scene.world.run(170)
+    assert (len(scene.venue.open_quotes()), scene.board.seats[a.seat].cleared) == (16, [kind])
+
+
+def test_option_accounts_share_limits_and_a_daily_loss(stage):
+    scene = stage("derive")
+    venue, limits = scene.venue, structs.replace(cast.ROOMY, net_size=D(4), daily_loss=D(1500))
+    venue.market.pace, venue.requests_per_window = 0, 1000
+    call, members = "BTC-20270119-100000-C", []
+    for number in (1001, 2002):
+        account = structs.replace(cast.DERIVE_MAKER, subaccount_id=number)
+        venue.accounts[account.wallet.lower(), number].trade(call, D(-2), venue.mark_of(call), 0)
+        settings = {"limits": limits, "account": account, "requests_per_window": 1000}
+        members.append(scene.add(str(number), owner=f"wallet {number}", **settings))
+    venue.open_rfq([(call, "buy", D(1))])
+    scene.world.run(5)
+    assert [quote.side for quote in venue.open_quotes()] == ["buy", "buy"]
+    venue.move("BTC", percent=0.9)  # about 970 on each account
+    scene.world.run(3)
+    assert [bool(each.maker.halted) for each in members] == [True, True]

@@ -1,0 +1,139 @@
+"""The database: its schema, its agreement with the simulation's stand-in, and copied ledgers."""
+
+from concurrent.futures import ThreadPoolExecutor
+from decimal import Decimal
+from random import Random
+
+import pytest
+from msgspec.structs import replace
+
+from fuzz.board import Board
+from quotewire import Commitment, events
+from quotewire._fleet.records import Clearance, Post, Report, Seat
+from quotewire._host import DAY_MS, Entry
+from quotewire_runtime._base.activity import Activity
+from quotewire_runtime._ledger.database import Counted, Database
+from quotewire_runtime._ledger.fleet import copying, roll
+from quotewire_runtime._ledger.fleet.connection import Connection, FleetError
+from quotewire_runtime._ledger.fleet.seat import SeatAt, identify
+from tests.support import EPOCH_MS
+
+POSTS = {"longshot": Post(account="w", wallet="w", limits={"total": 2**60}, claim={"total": 5})}
+
+
+def fill(key, **fields):
+    return Commitment(id=key, at_ms=EPOCH_MS, liability_micros=7, size=Decimal("1.50"), **fields)
+
+
+@pytest.fixture
+def db(url):
+    with Connection(url, 10) as db:
+        yield db
+
+
+def test_many_hosts_may_make_the_tables_at_once(url):
+    with ThreadPoolExecutor(8) as pool:
+        connections = list(pool.map(lambda _: Connection(url, 20), range(8)))
+    assert connections[0].rows("SELECT * FROM quotewire.version") == [(1,)]
+    for each in connections:
+        each.close()
+
+
+def test_the_simulations_board_does_as_the_database_does(db):
+    rng, board = Random(0), Board()
+    names = {"1": "a", "2": "a", "3": "b"}
+    seats = {key: SeatAt(db, key, name, ["longshot"]) for key, name in names.items()}
+    tokens = {key: board.take_seat(key, name) for key, name in names.items()}
+    since, views = dict.fromkeys(names), []
+
+    def entry(key):
+        end = events.Settled(key, "won", rng.randrange(99), EPOCH_MS + rng.choice((0, DAY_MS)))
+        released = rng.choice((None, None, None, "ended", "closed", "operator", "settled"))
+        terms = fill(key, legs=("'; --\\\u00e9",) * rng.randrange(2), estimated=rng.random() < 0.5)
+        settled = end if released == "settled" else None
+        return replace(
+            Entry.of(terms, is_ours=rng.random() < 0.3), released=released, settled=settled
+        )
+
+    def comparable(view):
+        entries = sorted(view.entries.get("longshot", ()), key=lambda each: each.fill.id)
+        return sorted(view.seats, key=lambda seat: seat.id), view.holder, view.halt, entries
+
+    for step in range(400):
+        key, old = rng.choice("123"), rng.choice(views[-6:]) if views else None
+        keys = rng.sample(range(step // 4, step // 4 + 6), rng.randrange(3))
+        other = rng.choice([seat for seat in old.seats if seat.id != key]) if old else None
+        report = Report(
+            seat=Seat(id=key, name=names[key], posts=POSTS, has_left=rng.random() < 0.05),
+            entries={"longshot": [entry(str(each)) for each in keys]},
+            replaces=old.holder if old else None,
+            clearances=[Clearance(other.id, other.beat, "longshot")] if other else [],
+            halt="why" if rng.random() < 0.05 else None,
+        )
+        seats[key].report(report)
+        board.report(tokens[key], report)
+        if rng.random() < 0.05:
+            roll.set_halt(db, None)
+            board.set_halt(None)
+        since[key], expected = board.view(names[key], since[key])
+        views.append(view := seats[key].view())
+        assert comparable(view) == comparable(expected)
+        if expected.profit_by_day:
+            assert view.profit_by_day == expected.profit_by_day
+
+
+def test_a_report_from_an_older_connection_is_void(db):
+    old, new = (SeatAt(db, "1", "a", ["longshot"]) for _ in range(2))
+    report = Report(seat=Seat(id="1", name="a", posts=POSTS), entries={})
+    new.report(report)
+    with pytest.raises(FleetError):
+        old.report(report)
+
+
+def test_a_slow_write_is_not_missed_when_later_ones_commit_first(db, url):
+    reader = SeatAt(db, "1", "a", ["longshot"])
+    reader.view()
+    book = "SELECT quotewire.book('longshot', 'w', 'b', %s, true)"
+    with Connection(url, 10) as slow:
+        slow.rows(f"BEGIN; {book}", copying.as_json([Entry.of(fill("slow"))]))
+        db.rows(book, copying.as_json([Entry.of(fill("quick\0"))]))
+        seen = [reader.view().entries]
+        slow.rows("COMMIT")
+    seen += [reader.view().entries, reader.view().entries]
+    ids = [[entry.fill.id for entry in each.get("longshot", ())] for each in seen]
+    assert ids == [["quick\ufffd"], ["slow"], []]
+
+
+def test_a_ledger_joins_whole_and_catches_up_on_what_it_did_alone(db, tmp_path, monkeypatch):
+    monkeypatch.setattr(copying, "AT_ONCE", 7)
+    path, history = tmp_path / "l.db", roll.FleetHistory(db, "longshot")
+
+    def copy():
+        copier = copying.Copier(db, path, "ledger", "a", {"longshot": "w"})
+        while copier.copy_some():
+            pass
+        open_ids = sorted(int(each.id) for _, each in history.open_fills())
+        return history.fills_by_member(), history.totals(EPOCH_MS).profit_micros, open_ids
+
+    with Database(path, write=True) as ledger:
+
+        def store(batch):
+            ledger.commit(("longshot", each) for each in batch)
+
+        store(events.Filled(fill(str(number))) for number in range(30))
+        store(events.Settled(str(number), "won", 2, EPOCH_MS) for number in range(27))
+        store(Counted(EPOCH_MS // 60_000 - number, Activity(rfqs=1)) for number in range(20))
+        assert copy() == copy() == ({"a": 30}, 54, [27, 28, 29])
+        store([events.FillReleased("27", "operator"), events.Settled("28", "lost", -7, EPOCH_MS)])
+        assert copy() == ({"a": 30}, 47, [29])
+        db.rows("TRUNCATE quotewire.fills, quotewire.copied")  # a replica that was far behind
+        assert copy() == ({"a": 30}, 47, [29])
+    assert (len(list(history.fills())), len(history.minutes(0))) == (30, 20)
+
+
+def test_a_copy_of_a_ledger_is_another_seat(tmp_path):
+    with Database(tmp_path / "a.db", write=True) as ledger:
+        assert (first := identify(ledger)) == identify(ledger)
+    (tmp_path / "b.db").write_bytes((tmp_path / "a.db").read_bytes())
+    with Database(tmp_path / "b.db", write=True) as ledger:
+        assert not set(identify(ledger)) & set(first)
