@@ -10,7 +10,7 @@ PURE_TESTS := tests/engine tests/test_fuzz.py tests/test_public_api.py tests/run
 HEADERS := $(shell find engine runtime -name '*.pxd')
 BUILT_FROM := pyproject.toml hatch_build.py $(HEADERS) $(wildcard $(HEADERS:.pxd=.py) $(HEADERS:.pxd=.pyx))
 
-.PHONY: demo test test-pure lint fuzz sanitize simulate crowd mutation bench coverage
+.PHONY: demo test test-pure lint fuzz sanitize simulate simulate-fleet crowd mutation bench coverage
 
 demo: $(VENV)/.base
 	$(BIN)/quotewire demo $(ARGS)
@@ -36,6 +36,9 @@ sanitize: $(VENV)/.test
 
 simulate: $(VENV)/.test
 	$(BIN)/python -m fuzz --simulate 10000 $(ARGS)
+
+simulate-fleet: $(VENV)/.test
+	$(BIN)/python -m fuzz fleet --simulate 5000 $(ARGS)
 
 crowd: $(VENV)/.test
 	$(BIN)/python -m fuzz.option_load

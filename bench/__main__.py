@@ -15,14 +15,14 @@ from bench.report import Report
 from quotewire import _build
 
 DEFAULT_SECTIONS = ("in_process", "model", "options", "derive", "wire", "rest")
-SECTIONS = (*DEFAULT_SECTIONS, "dashboard", "backtest", "soak")
-LINUX_ONLY = ("wire", "rest", "dashboard", "backtest", "soak")
+SECTIONS = (*DEFAULT_SECTIONS, "dashboard", "backtest", "fleet", "soak")
+LINUX_ONLY = ("wire", "rest", "dashboard", "backtest", "fleet", "soak")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench", description="Quotewire's benchmarks.")
     parser.add_argument(
-        "sections", nargs="*", help=f"from {', '.join(SECTIONS)}; by default all but the last three"
+        "sections", nargs="*", help=f"from {', '.join(SECTIONS)}; by default all but the last four"
     )
     parser.add_argument("--scale", type=float, default=1, help="more or fewer rounds (default 1)")
     parser.add_argument("--runs", type=int, default=3, help="full runs to take the median of (3)")

@@ -28,6 +28,7 @@ class Contender:
     command: tuple[object, ...] = ()
     settings: dict[str, object] = field(default_factory=dict)
     environment: dict[str, str] = field(default_factory=dict)
+    tables: dict[str, object] = field(default_factory=dict)  # more of the config
     is_model: bool = False
     quotes: bool = True
 
@@ -85,11 +86,12 @@ def connected(contender: Contender) -> Iterator[tuple[Gateway, "Popen[str]"]]:
         if not contender.command:
             # The gateway has no HTTP side, so the bot's one reconciliation gets a closed port.
             extra = {"ca_file": "ca.pem", "api_url": "http://127.0.0.1:1"}
-            write_config(config, workload.config_table(gateway.url, **extra | contender.settings))
+            table = workload.config_table(gateway.url, **extra | contender.settings)
+            write_config(config, table | contender.tables)
             command = ["quotewire_runtime", "run", config, "--live"]
         with started(*command, environment=contender.environment) as process:
             gateway.accept(process.pid)
-            time.sleep(0.3)  # for presignature pools to fill
+            time.sleep(1 if contender.tables else 0.3)  # to fill its pool, and join any fleet
             yield gateway, process
             gateway.close()
 

@@ -5,6 +5,7 @@ import multiprocessing
 import sys
 import time
 import traceback
+from functools import partial
 from pathlib import Path
 
 from fuzz import runner
@@ -47,7 +48,7 @@ def main() -> int:
     if timed:
         report = _fuzz(names, started + options.seconds, guided)
     elif options.simulate is not None:
-        report = _simulate(options.simulate)
+        report = _simulate("fleet" if names == ["fleet"] else "simulation", options.simulate)
     else:
         report = _run_fixed({name: runner.seeded_inputs(name, options.seeded) for name in names})
     if options.json:
@@ -69,21 +70,21 @@ def _fuzz(names: list[str], deadline: float, guided: bool) -> Report:
     return report
 
 
-def _simulate(seeds: int) -> Report:
+def _simulate(name: str, seeds: int) -> Report:
     failures = 0
     with multiprocessing.Pool() as pool:
-        for seed, error in enumerate(pool.imap(_failure_of_seed, range(seeds), 4)):
+        for seed, error in enumerate(pool.imap(partial(_failure_of_seed, name), range(seeds), 4)):
             if error:
                 failures += 1
                 print(f"FAILED seed {seed}: {error:.120}", file=sys.stderr)
-                _save("simulation", seed.to_bytes(4))
-    return {"simulation": {"runs": seeds, "failures": failures}}
+                _save(name, seed.to_bytes(4))
+    return {name: {"runs": seeds, "failures": failures}}
 
 
-def _failure_of_seed(seed: int) -> str | None:
+def _failure_of_seed(name: str, seed: int) -> str | None:
     from fuzz.targets import failure_of
 
-    error = failure_of("simulation", seed.to_bytes(4))
+    error = failure_of(name, seed.to_bytes(4))
     return repr(error) if error else None
 
 

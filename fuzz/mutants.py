@@ -13,6 +13,36 @@ _E, _L, _R = "engine/quotewire/", "engine/quotewire/longshot/", "runtime/quotewi
 
 # A name: the file, the right code, and the wrong code.
 MUTANTS = {
+    "others' claims are ignored": (
+        _E + "_risk/claim.py",
+        "cap - share.reserved.get(name, 0)",
+        "cap",
+    ),
+    "a member exceeds its claim": (
+        _E + "_risk/claim.py",
+        "share.allowed.get(name, 0) for",
+        "2**50 for",
+    ),
+    "a lease outlasts a takeover": (
+        _E + "_fleet/member.py",
+        "GONE_AFTER = 8.0",
+        "GONE_AFTER = 2.0",
+    ),
+    "a frozen member trusts its timers": (
+        _L + "_quoter.py",
+        "self._check_lease()  # which",
+        "pass  # which",
+    ),
+    "a dead member's claim is freed at once": (
+        _E + "_fleet/member.py",
+        "gone_at <= stake.accounted_until",
+        "gone_at <= now.monotonic",
+    ),
+    "another wallet's fills are not counted": (
+        _E + "_risk/liabilities.py",
+        "book.count_abroad(fill.id, fill)",
+        "pass",
+    ),
     "a shifted offset in the RFQ": (_L + "_layout.py", '"<BB2x20s"', '"<BBx20sx"'),
     "a ninth leg in v1": (_L + "_layout.py", "0 < count <= self.max_legs", "0 < count <= 9"),
     "liability rounds up": (

@@ -89,7 +89,9 @@ def minimise(name: str, data: bytes, seconds: float = 10) -> bytes:
     from fuzz.targets import failure_of
 
     kind, deadline = type(failure_of(name, data)), time.monotonic() + seconds
-    step = 0 if name == "simulation" or kind is type(None) else len(data)  # a seed has no parts
+    step = (
+        0 if name in ("simulation", "fleet") or kind is type(None) else len(data)
+    )  # a seed has no parts
     while step and time.monotonic() < deadline:
         for at in reversed(range(0, len(data), step)):
             head, piece, tail = data[:at], data[at : at + step], data[at + step :]

@@ -2,7 +2,7 @@ from collections.abc import Callable
 from functools import partial
 
 from fuzz import cast, codecs, files, machines, twins
-from fuzz.simulation import simulate
+from fuzz.simulation import simulate, simulate_fleet
 from fuzz.source import Source
 
 TARGETS: dict[str, Callable[[Source], object]] = {
@@ -19,6 +19,7 @@ TARGETS: dict[str, Callable[[Source], object]] = {
     "config": files.config,
     "recording": files.recording,
     "simulation": lambda source: simulate(source.below(2**32)),
+    "fleet": lambda source: simulate_fleet(source.below(2**32)),
 }
 
 

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings, strategies
 
 from fuzz import mutants, runner, targets
-from fuzz.simulation import simulate
+from fuzz.simulation import simulate, simulate_fleet
 from fuzz.source import Source
 
 HARD_SEEDS = {
@@ -22,7 +22,7 @@ HARD_SEEDS = {
 }
 
 
-@pytest.mark.parametrize("name", sorted(set(targets.TARGETS) - {"simulation"}))
+@pytest.mark.parametrize("name", sorted(set(targets.TARGETS) - {"simulation", "fleet"}))
 def test_target(name):
     for data in runner.seeded_inputs(name, 120):
         assert targets.failure_of(name, data) is None
@@ -32,6 +32,12 @@ def test_target(name):
 def test_simulation(first):
     for seed in range(first, first + 20):
         assert simulate(seed) is None
+
+
+@pytest.mark.parametrize("first", range(0, 30, 10))
+def test_a_fleets_simulation(first):
+    for seed in range(first, first + 10):
+        assert simulate_fleet(seed) is None
 
 
 @pytest.mark.parametrize("seed", HARD_SEEDS.values(), ids=HARD_SEEDS)

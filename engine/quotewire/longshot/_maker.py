@@ -261,6 +261,7 @@ class Maker(maker.Maker):
         elif result.success:
             self._renewal.logged_in(self.now.monotonic)
             self._book.date_profit(self.venue_time_ms)
+            self._quoter.serve(self._share or Share())  # by the venue's clock, now that we have it
             self._login_done()
             if self._owes_pong:
                 self._emit(Send(frames.PONG))

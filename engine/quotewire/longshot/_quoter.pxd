@@ -18,8 +18,8 @@ cdef class Quoter:
     cdef QuoteTracker _tracker
     cdef TokenBucket _bucket
     cdef bint _live
-    cdef object _check_lease, _lease_ends_ms
-    cdef double _lease_ends
+    cdef bint _is_member
+    cdef object _check_lease, _lease_ends, _lease_ends_ms, _latest_expiry_ms
     cdef long _part, _parts
     cdef dict _deferred
     cdef PrefixedKeccak _keccak
@@ -27,8 +27,7 @@ cdef class Quoter:
     cpdef bint on_frame(self, text) except -1
     cdef _on_rfq(self, rfq, bytes raw)
     cdef _quote(self, rfq, bytes raw, quote)
-    @cython.locals(monotonic=double, latest_ms=double)
-    cdef bint _suits_the_fleet(self, rfq) except -1
+    cdef bint _suits_the_fleet(self, rfq, now) except -1
     cdef _vet(self, rfq, quote)
     cdef tuple _largest_fill(self, rfq, quote)
     cdef _on_other_answer(self, rfq, raw, answer)

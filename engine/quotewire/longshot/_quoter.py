@@ -8,7 +8,7 @@ from zlib import crc32
 from msgspec import to_builtins
 from pybase64 import b64decode
 
-from quotewire._core.actions import Send
+from quotewire._core.actions import Now, Send
 from quotewire._core.answers import DEFER, unpriced
 from quotewire._core.bucket import TokenBucket
 from quotewire._core.clock import VenueClock
@@ -80,15 +80,18 @@ class Quoter:
         self._deferred: dict[UUID, tuple[Rfq, bytes]] = {}
         self.use_layout(V1_LAYOUT, itertools.repeat(b""))
         self.bound_odds(limits)
-        self._check_lease: Callable[[], None] | None = None
+        self._check_lease: Callable[[], None] = lambda: None
+        self._is_member = False
         self.serve(Share())
 
     def join(self, check_lease: Callable[[], None]) -> None:
-        self._check_lease = check_lease
+        self._check_lease, self._is_member = check_lease, True
 
     def serve(self, share: Share) -> None:
         self._part, self._parts = share.part, share.parts
         self._lease_ends, self._lease_ends_ms = share.lease_ends, share.lease_ends_ms
+        venue_ms = self._clock.now_ms(self._scheduler.now)
+        self._latest_expiry_ms = venue_ms + LONGEST_RFQ_IN_A_FLEET_MS
 
     def bound_odds(self, limits: Limits) -> None:
         self._min_odds = max(limits.min_odds or 0, MIN_ODDS)
@@ -155,7 +158,9 @@ class Quoter:
     def _quote(self, rfq: Rfq, raw: bytes, quote: Quote) -> None:
         """Every quote passes through here, and nothing else signs one."""
         odds, fill, exposure = quote.odds, quote.max_fill_micros, self._exposure
-        if self._check_lease is not None and not self._suits_the_fleet(rfq):
+        scheduler = self._scheduler
+        now = scheduler.now
+        if self._is_member and not self._suits_the_fleet(rfq, now):
             return
         # A quick proof that the quote passes. Anything that it cannot prove goes to `_vet`.
         if not (
@@ -175,8 +180,6 @@ class Quoter:
                 return
             odds = quote.odds
             liability = fill * odds // EVEN_ODDS - fill
-        scheduler = self._scheduler
-        now = scheduler.now
         if not self._bucket.take(now.monotonic):
             self._skip(rfq.request_id, SkipReason.RATE_LIMITED)
         elif not self._live:
@@ -193,15 +196,10 @@ class Quoter:
             actions.append(quoted)
             actions.append(Send(_kernels.quote_frame(raw_quote)))
 
-    def _suits_the_fleet(self, rfq: Rfq) -> bool:
-        now = self._scheduler.now
-        monotonic = now.monotonic
-        if self._check_lease and (
-            monotonic >= self._lease_ends or now.wall_ms > self._lease_ends_ms
-        ):
+    def _suits_the_fleet(self, rfq: Rfq, now: Now) -> bool:
+        if now.monotonic >= self._lease_ends or now.wall_ms > self._lease_ends_ms:
             self._check_lease()  # which blocks us
-        latest_ms = monotonic * 1000.0 + self._clock.offset_ms + LONGEST_RFQ_IN_A_FLEET_MS
-        if rfq.expires_at_ms > latest_ms:
+        if rfq.expires_at_ms > self._latest_expiry_ms:
             self._skip(rfq.request_id, SkipReason.LIMIT, "a fleet's longest RFQ")
             return False
         return True
