@@ -35,7 +35,7 @@ MUTANTS = {
     ),
     "a dead member's claim is freed at once": (
         _E + "_fleet/member.py",
-        "gone_at <= stake.accounted_until",
+        "gone_at + post.horizon <= stake.accounted_until",
         "gone_at <= now.monotonic",
     ),
     "another wallet's fills are not counted": (

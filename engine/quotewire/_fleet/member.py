@@ -130,6 +130,7 @@ class Member:
             standing=stake.standing,
             pleas={name: plea for name, plea in pleas.items() if plea},
             loss=stake.loss,
+            horizon=stake.horizon,
             splits=self._splits(desk),
         )
 
@@ -169,6 +170,7 @@ class Member:
             lease_ends=since.monotonic + LEASE if since and has_lease else 0.0,
             lease_ends_ms=since.wall_ms + round(1000 * LEASE) if since and has_lease else 0,
             allowed=desk.allowed,
+            horizon=desk.stake.horizon,
             reserved={name: claims.get(name, 0) + standing[name] for name in caps},
             idle=idle,
             beside=beside,
@@ -194,7 +196,7 @@ class Member:
             for seat, post in desk.company.counted:
                 gone_at = self._gone_at(seat)
                 is_ours = post.account == desk.place.account and stake.is_all_told
-                if (is_ours and gone_at <= stake.accounted_until) or (
+                if (is_ours and gone_at + post.horizon <= stake.accounted_until) or (
                     not post.claim and gone_at <= now.monotonic
                 ):
                     found.append(Clearance(seat.id, seat.beat, venue))

@@ -23,6 +23,7 @@ class Post(Struct, frozen=True, kw_only=True, omit_defaults=True):
     standing: Amounts = {}
     pleas: dict[str, Plea] = {}
     loss: tuple[int, int] | None = None
+    horizon: float = 0.0
     splits: bool = False
 
 

@@ -28,7 +28,7 @@ class Liabilities:
         self.outbox = Outbox(book, book.exposure.mark_shared)
         book.profit_on = self._profit_on
 
-    def stake(self, limits: Limits, accounted_until: float) -> Stake:
+    def stake(self, limits: Limits, horizon: float, accounted_until: float) -> Stake:
         claim, entries, exposure = self._claim, self.outbox.next_batch(), self._book.exposure
         used, whole = claim.used_without(each.fill.id for each in entries), exposure.highest()
         return Stake(
@@ -40,6 +40,7 @@ class Liabilities:
             wants=claim.take_wants(),
             entries=entries,
             is_all_told=len(entries) == len(self.outbox.waiting),
+            horizon=horizon,
             accounted_until=accounted_until,
         )
 

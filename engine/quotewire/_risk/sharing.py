@@ -51,7 +51,8 @@ class Stake(Struct, frozen=True, kw_only=True):
     entries: list[Entry]
     is_all_told: bool  # no more entries wait
     loss: tuple[int, int] | None = None  # a day, and our account's loss on it, if no entry shows it
-    accounted_until: float  # whatever anyone signed for this account before then, we count
+    horizon: float = 0.0  # seconds for which what we sign may go on to fill
+    accounted_until: float  # whatever could fill on this account before then, we count
 
 
 class Share(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -59,6 +60,7 @@ class Share(Struct, frozen=True, kw_only=True, omit_defaults=True):
     lease_ends: float = 0.0
     lease_ends_ms: int = 0  # by our wall clock, which goes on while the machine sleeps
     allowed: Amounts = {}  # our claim
+    horizon: float = 0.0  # as the fleet has it from us
     reserved: Amounts = {}  # the others' claims, and other accounts' standing
     idle: Amounts = {}  # the part of that which they do not use
     beside: Amounts = {}  # and the part that is claimed for our own account

@@ -33,7 +33,7 @@ from quotewire.longshot._model import (
     Strategy,
     Tier,
 )
-from quotewire.longshot._quoter import LONGEST_RFQ_IN_A_FLEET_MS, Quoter
+from quotewire.longshot._quoter import Quoter
 from quotewire.longshot._quotes import QuoteTracker
 from quotewire.longshot._reconcile import Reconciler
 from quotewire.longshot._recovery import RECOVERIES, UNKNOWN_CODE, Step
@@ -45,7 +45,7 @@ AMPLE_POOL = 256  # presignatures
 LONGEST_PAUSE = 300.0
 PING_UNITS_MS = (1, 1000, 0.001, 0.000_001)  # that of a ping's stamp is not published
 PLAUSIBLE_STAMP_MS = 60_000
-AUCTIONS_END_WITHIN = LONGEST_RFQ_IN_A_FLEET_MS / 1000 + 30
+DECIDED_WITHIN = 20.0  # of an RFQ's expiry
 STALE_RFQS, STALE_SECONDS = 5, 3.0  # so many, for so long, with none in time: blame the clock
 
 
@@ -210,7 +210,9 @@ class Maker(maker.Maker):
 
     def _stake(self) -> Stake:
         weighed_from = self._reconciler.weighed_from if self._reconciler else -math.inf
-        return self._liabilities.stake(self._limits, weighed_from - AUCTIONS_END_WITHIN)
+        return self._liabilities.stake(
+            self._limits, self._quoter.horizon, weighed_from - DECIDED_WITHIN
+        )
 
     def _on_share(self, before: Share, share: Share) -> None:
         self._liabilities.hear(share)

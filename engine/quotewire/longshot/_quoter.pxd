@@ -9,6 +9,7 @@ from quotewire.signing._keccak cimport PrefixedKeccak
 @cython.final
 cdef class Quoter:
     cdef public object blocked
+    cdef readonly double horizon
     cdef readonly long long expired_on_arrival
     cdef readonly dict seen
     cdef _kernels.RfqReader _reader

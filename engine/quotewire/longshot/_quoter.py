@@ -42,7 +42,7 @@ FORGOTTEN_AT_ONCE = 32
 MAX_UNFORGOTTEN = 4096
 MAX_DEFERRED = 4096
 # Others free a dead member's claim once its auctions must be over, so they have to know when.
-LONGEST_RFQ_IN_A_FLEET_MS = 60_000
+FIRST_HORIZON, LONGEST_HORIZON = 70.0, 86_400.0
 _WHOLE_BOOK_LIMITS = ("total", "per_quote", "open_quotes")
 
 
@@ -81,7 +81,7 @@ class Quoter:
         self.use_layout(V1_LAYOUT, itertools.repeat(b""))
         self.bound_odds(limits)
         self._check_lease: Callable[[], None] = lambda: None
-        self._is_member = False
+        self._is_member, self.horizon = False, FIRST_HORIZON
         self.serve(Share())
 
     def join(self, check_lease: Callable[[], None]) -> None:
@@ -91,7 +91,7 @@ class Quoter:
         self._part, self._parts = share.part, share.parts
         self._lease_ends, self._lease_ends_ms = share.lease_ends, share.lease_ends_ms
         venue_ms = self._clock.now_ms(self._scheduler.now)
-        self._latest_expiry_ms = venue_ms + LONGEST_RFQ_IN_A_FLEET_MS
+        self._latest_expiry_ms = venue_ms + round(1000 * share.horizon)
 
     def bound_odds(self, limits: Limits) -> None:
         self._min_odds = max(limits.min_odds or 0, MIN_ODDS)
@@ -199,8 +199,12 @@ class Quoter:
     def _suits_the_fleet(self, rfq: Rfq, now: Now) -> bool:
         if now.monotonic >= self._lease_ends or now.wall_ms > self._lease_ends_ms:
             self._check_lease()  # which blocks us
-        if rfq.expires_at_ms > self._latest_expiry_ms:
-            self._skip(rfq.request_id, SkipReason.LIMIT, "a fleet's longest RFQ")
+        if rfq.expires_at_ms > self._latest_expiry_ms and self.blocked is None:
+            lasts = (rfq.expires_at_ms - self._clock.now_ms(now)) / 1000
+            self.horizon = max(self.horizon, min(lasts + 10, LONGEST_HORIZON))
+            self._skip(
+                rfq.request_id, SkipReason.NOT_READY, "the fleet must hear of so long an RFQ"
+            )
             return False
         return True
 

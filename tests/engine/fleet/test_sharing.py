@@ -197,12 +197,14 @@ def test_one_that_wakes_after_its_lease_signs_nothing(stage, how):
     )
 
 
-def test_an_rfq_that_would_outlast_the_wait_for_a_dead_member_is_not_quoted(stage):
+def test_a_long_rfq_is_quoted_only_once_the_others_know_to_wait_for_it(stage):
     scene = stage()
-    scene.venue.habits.rfq_window_ms = 62_000
-    process = scene.add("a")
-    scene.bet(5)
-    assert count(process, events.NewQuote) == 0
+    scene.venue.habits.rfq_window_ms = 300_000
+    first, _ = scene.add("a"), scene.add("a")
+    assert [len(scene.bet(5).bids) for _ in range(2)] == [0, 1]
+    first.kill()
+    assert not scene.world.run(300, lambda: scene.board.seats[first.seat].cleared)
+    assert scene.world.run(90, lambda: scene.board.seats[first.seat].cleared)
 
 
 def test_members_split_rfqs_and_the_wallets_rate(stage):
