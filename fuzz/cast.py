@@ -5,18 +5,29 @@ from decimal import Decimal
 from random import Random
 from typing import Any
 
-from quotewire import Maker, coincall, derive, longshot
+from quotewire import Maker, coincall, derive, longshot, polymarket
 from quotewire.options import OptionLimits, OptionRfq, Price
 from quotewire.signing import Signer
-from quotewire.testing import CoincallVenue, DeriveVenue, LongshotVenue, OptionVenue, Venue
+from quotewire.testing import (
+    CoincallVenue,
+    DeriveVenue,
+    LongshotVenue,
+    OptionVenue,
+    PolymarketVenue,
+    Venue,
+)
 
 MAKER_KEY, TAKER_KEY = "42" * 32, "43" * 32
 MAKER, TAKER = Signer(MAKER_KEY), Signer(TAKER_KEY)
 API = "http://sim"
-VENUES = ("longshot-v1", "longshot-v2", "coincall", "derive")
+VENUES = ("longshot-v1", "longshot-v2", "coincall", "derive", "polymarket")
 DERIVE_MAKER = derive.Account("0x" + "Ab" * 20, 1001, "testnet")
 DERIVE_OWNER = (DERIVE_MAKER.wallet.lower(), DERIVE_MAKER.subaccount_id)
 DERIVE_TAKER = derive.Account("0x" + "22" * 20, 2002, "testnet")
+COMBO_MAKER = polymarket.Account(MAKER)
+COMBO_CREDENTIALS = polymarket.Credentials(
+    PolymarketVenue.KEY, PolymarketVenue.SECRET, PolymarketVenue.PASSPHRASE
+)
 ROOMY = OptionLimits(
     size_per_quote=Decimal(10),
     size_total=Decimal(10**4),
@@ -27,6 +38,10 @@ ROOMY = OptionLimits(
 
 def coin_flips(rfq: longshot.Rfq) -> longshot.Quote:
     return longshot.Quote(10_000 * 2**rfq.leg_count, rfq.wager_micros)
+
+
+def even_legs(rfq: polymarket.Rfq) -> polymarket.Quote:
+    return polymarket.Quote(max(10**6 >> len(rfq.legs), 1000))
 
 
 def around_marks(venue: OptionVenue) -> Callable[[OptionRfq], list[Price]]:
@@ -42,10 +57,14 @@ def around_marks(venue: OptionVenue) -> Callable[[OptionRfq], list[Price]]:
 def new_venue(name: str, **options: Any) -> Any:
     if name.startswith("longshot"):
         return LongshotVenue(int(name[-1]), **options)
+    if name == "polymarket":
+        return PolymarketVenue(**options)
     return CoincallVenue(**options) if name == "coincall" else DeriveVenue(**options)
 
 
 def usual_strategy(venue: Venue) -> Callable[[Any], Any]:
+    if isinstance(venue, PolymarketVenue):
+        return even_legs
     return around_marks(venue) if isinstance(venue, OptionVenue) else coin_flips
 
 
@@ -59,6 +78,10 @@ def new_maker(venue: Venue, **options: Any) -> Maker:
     if isinstance(venue, CoincallVenue):
         settings |= {"credentials": coincall.Credentials(venue.KEY, venue.SECRET), "api_url": API}
         return coincall.Maker(url, **settings | options)
+    if isinstance(venue, PolymarketVenue):
+        settings |= {"account": COMBO_MAKER, "credentials": COMBO_CREDENTIALS}
+        settings |= {"limits": polymarket.Limits(total=10**12), "data_url": API, "clob_url": API}
+        return polymarket.Maker(url, **settings | options)
     settings["signer"] = MAKER
     if isinstance(venue, DeriveVenue):
         settings["account"] = DERIVE_MAKER

@@ -9,7 +9,7 @@ from fuzz import cast, naive
 from fuzz.option_judge import true_premium
 from fuzz.source import require
 from quotewire import Action, Connect, HttpReply, HttpRequest, Now, Send, events
-from quotewire.testing import LongshotVenue, OptionVenue, Venue
+from quotewire.testing import LongshotVenue, OptionVenue, PolymarketVenue, Venue
 
 CLOCK_ERROR_MS = 1400  # v1 tells the time to the second, and the telling takes time
 STABLE_AFTER = 30
@@ -39,7 +39,7 @@ class Checker:
         except (ValueError, RecursionError):
             return message
         now = self._clock().monotonic
-        if frame.get("type") == "auth_result" or str(frame.get("id")).startswith("login"):
+        if frame.get("type") in ("auth_result", "auth") or str(frame.get("id")).startswith("login"):
             self._logged_in |= bool(frame.get("success") or frame.get("result"))
         elif frame.get("type") == "ping" and self._logged_in:
             self._ping_at = self._ping_at or now
@@ -101,6 +101,10 @@ class Checker:
             self._ping_at = None
         elif kind in ("private/send_quote", "private/replace_quote"):
             self._on_quote(frame["params"]["nonce"])
+        elif kind == "RFQ_QUOTE":
+            self._on_quote(frame["signed_order"]["signature"][:66])
+            require(frame["rfq_id"] not in self._quoted, "an RFQ was quoted twice")
+            self._quoted.add(frame["rfq_id"])
         elif kind == "quote":
             data = naive.from_text(frame["data"])
             self._on_quote(data[-65:-33])
@@ -132,6 +136,8 @@ class Checker:
 def true_liability(venue: Venue) -> int:
     if isinstance(venue, OptionVenue):
         return int(true_premium(venue) * 10**6)
+    if isinstance(venue, PolymarketVenue):
+        return sum(cost for *_, cost in venue.auctions.at_risk(cast.MAKER.address.lower()))
     return (
         venue.exchange.liability_of(cast.MAKER.address) if isinstance(venue, LongshotVenue) else 0
     )
@@ -140,4 +146,7 @@ def true_liability(venue: Venue) -> int:
 def true_fills(venue: Venue) -> set[str]:
     if isinstance(venue, OptionVenue):
         return {quote.id for quote in venue.trades}
+    if isinstance(venue, PolymarketVenue):
+        tokens = {trade.tx_hash: f"{trade.token:064x}" for trade in venue.auctions.trades}
+        return {f"{tx_hash}:{token[2:34]}{token[62:]}" for tx_hash, token in tokens.items()}
     return set(venue.exchange.positions) if isinstance(venue, LongshotVenue) else set()

@@ -12,25 +12,27 @@ from msgspec import structs
 
 from fuzz import cast
 from fuzz.board import Board
+from fuzz.combo_day import FINER, catalogued, true_sums
 from fuzz.day import SKEWS_MS
 from fuzz.fleet_process import Process
 from fuzz.option_day import TIGHT, TIGHT_GREEKS
 from fuzz.option_judge import OptionJudge
 from fuzz.source import require
-from quotewire import longshot
+from quotewire import longshot, polymarket
 from quotewire._host import LEASE
 from quotewire.options import MarketData
 from quotewire.testing import Faults, World
 
-KINDS = ("longshot-v1", "longshot-v2", "longshot-v2", "coincall", "derive")
+KINDS = ("longshot-v1", "longshot-v2", "longshot-v2", "coincall", "derive", "polymarket")
+OPTIONS = ("coincall", "derive")
 STORM_SECONDS = 40
 USDC = 10**6
 
 
 class FleetDay:
-    def __init__(self, seed: int, directory: Path) -> None:
+    def __init__(self, seed: int, directory: Path, kind: str | None = None) -> None:
         self.rng = rng = Random(seed)
-        kind = KINDS[seed % len(KINDS)]
+        kind = kind or KINDS[seed % len(KINDS)]
         self._name, self._sees_it_through = kind.partition("-")[0], seed % 4 == 0
         self.venue: Any = cast.new_venue(kind, seed=seed, rfqs_per_second=0)
         self.venue.habits.draw(rng)
@@ -38,7 +40,8 @@ class FleetDay:
         self.quotes: Counter[str] = Counter()
         self.closest = 0.0  # the largest share of a limit that was truly at risk
         self._halted_at: float | None = None
-        accounts = self._parlay_accounts() if self._name == "longshot" else self._option_accounts()
+        own = {"longshot": self._parlay_accounts, "polymarket": self._combo_accounts}
+        accounts = own.get(self._name, self._option_accounts)()
         names, split = rng.choice(("ab", "aab", "abc", "aa")), rng.random() < 0.5
         by_name = {name: rng.choice(accounts) for name in sorted(set(names))}
         self.processes = [
@@ -58,7 +61,7 @@ class FleetDay:
 
     def _parlay_accounts(self) -> list[tuple[str, dict[str, Any]]]:
         rng, finer = self.rng, ("per_market", "per_asset", "per_taker")
-        self._limits = longshot.Limits(
+        self._limits: Any = longshot.Limits(
             total=rng.choice((150, 600)) * USDC,
             **{name: rng.choice((None, 100 * USDC)) for name in finer},
         )
@@ -66,6 +69,18 @@ class FleetDay:
         signers = (cast.MAKER, cast.TAKER)[: rng.choice((1, 1, 2))]
         self._wallets = [signer.address.lower() for signer in signers]
         return [(each.address, {"signer": each, "limits": self._limits}) for each in signers]
+
+    def _combo_accounts(self) -> list[tuple[str, dict[str, Any]]]:
+        rng, self.venue.habits.sockets_per_wallet = self.rng, 100
+        self._limits = polymarket.Limits(
+            total=rng.choice((150, 600)) * USDC,
+            **{name: rng.choice((None, 100 * USDC)) for name in FINER},
+        )
+        signers = (cast.MAKER, cast.TAKER)[: rng.choice((1, 1, 2))]
+        self._wallets = [signer.address.lower() for signer in signers]
+        self._check_limits = lambda: self._check_sums(true_sums(self.venue, self._wallets))
+        shared = {"limits": self._limits, "legs": catalogued(self.world)}
+        return [(it.address, shared | {"account": polymarket.Account(it)}) for it in signers]
 
     def _option_accounts(self) -> list[tuple[str, dict[str, Any]]]:
         choices = TIGHT | TIGHT_GREEKS | {"net_size": Decimal("1.5")}
@@ -111,6 +126,9 @@ class FleetDay:
             keys |= {("per_asset", market.asset) for market, _ in item.legs if market.asset}
             keys |= {("total", ""), ("per_taker", "" if item.shielded else item.taker)}
             sums.update(dict.fromkeys(keys, micros))
+        self._check_sums(sums)
+
+    def _check_sums(self, sums: Counter[tuple[str, object]]) -> None:
         for (name, _), micros in sums.items():
             if limit := getattr(self._limits, name):
                 require(micros <= limit, f"the fleet has more at risk than {name} allows")
@@ -135,7 +153,7 @@ class FleetDay:
             mild = 0.005 if field.name == "drop" else 0.1
             setattr(venue.faults, field.name, rng.choice((0, 0, mild)))
         self._run(2)
-        venue.rfqs_per_second = rng.choice((2, 5) if self._name == "longshot" else (0.5, 1))
+        venue.rfqs_per_second = rng.choice((0.5, 1) if self._name in OPTIONS else (2, 5))
         kinds = (
             self._kill,
             self._freeze,

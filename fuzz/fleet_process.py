@@ -109,7 +109,7 @@ class Process:
         self._held.append(step) if self.is_frozen else step()
 
     def _on_action(self, action: Action) -> None:
-        if isinstance(action, events.NewQuote):
+        if isinstance(action, events.NewQuote | events.Confirmed):
             self.books.writer(self._kind)(action)
             if not action.commitment.quote_id:
                 self._on_quote(self)

@@ -4,13 +4,13 @@ import json
 from decimal import Decimal
 
 from quotewire import Commitment, Event, HttpReply, HttpRequest, Now, Snapshot
+from quotewire._core.api import Api
 from quotewire._core.clock import VenueClock
 from quotewire._core.scheduler import Scheduler
 from quotewire._risk.book import Book
 from quotewire._risk.exposure import Limits
 from quotewire.longshot._quotes import QuoteTracker
 from quotewire.longshot._reconcile._adoption import Adopter
-from quotewire.longshot._reconcile._api import Api
 from quotewire.longshot._reconcile._balance import Balance
 from quotewire.longshot._reconcile._listing import Listing, Lists, Row, RowLeg
 from tests.support import EPOCH_MS

@@ -31,7 +31,7 @@ def test_target(name):
 @pytest.mark.parametrize("first", range(0, 120, 20))
 def test_simulation(first):
     for seed in range(first, first + 20):
-        assert simulate(seed) is None
+        assert simulate(seed, cast.VENUES[seed % 4]) is None
 
 
 @pytest.mark.parametrize("first", range(0, 30, 10))
@@ -42,7 +42,7 @@ def test_a_fleets_simulation(first):
 
 @pytest.mark.parametrize("seed", HARD_SEEDS.values(), ids=HARD_SEEDS)
 def test_a_hard_seed(seed):
-    assert simulate(seed) is None
+    assert simulate(seed, cast.VENUES[seed % 4]) is None
 
 
 def test_a_line_made_deep_is_not_mutated_again():

@@ -22,7 +22,7 @@ from quotewire._core.money import (
 from quotewire._fleet.member import GONE_AFTER, LEASE, ROUND_EVERY, STANDING_BY, Member, Place
 from quotewire._fleet.records import Halt, Post, Report, View
 from quotewire._risk.book import ASSUMED, MAX_LAPSED, REMEMBERED_FILL_IDS, SHADOW, Book
-from quotewire._risk.exposure import Limits
+from quotewire._risk.exposure import SUMS, Limits
 from quotewire._risk.maker import OUT_OF_TOUCH
 from quotewire._risk.sharing import Entry, Share, strictest
 from quotewire.signing._hashing import keccak
@@ -41,6 +41,7 @@ __all__ = [
     "ROUND_EVERY",
     "SHADOW",
     "STANDING_BY",
+    "SUMS",
     "UNREADABLE",
     "Book",
     "Entry",

@@ -9,6 +9,7 @@ from quotewire._core.portfolio import Portfolio
 
 __all__ = [
     "ClockSkew",
+    "Confirmed",
     "Disconnected",
     "FillAmended",
     "FillReleased",
@@ -109,6 +110,15 @@ class NewQuote(Event, frozen=True):
     def commitment(self) -> Commitment:
         """What to keep for a `Snapshot`, until the quote is closed, rejected or filled."""
         raise NotImplementedError
+
+
+class Confirmed(Event, frozen=True):
+    """We stand by a quote at a last look. Store it before the command that follows, which says so.
+
+    It takes the place of the quote with the same id, and may be smaller.
+    """
+
+    commitment: Commitment
 
 
 class QuoteAccepted(Event, frozen=True):

@@ -17,7 +17,9 @@ class Commitment(Struct, frozen=True, kw_only=True, gc=False):
 
     For a parlay, `size` is the taker's stake in USDC, `price` the decimal odds and the liability
     what we lose if the taker wins. For options, `size` is contracts over all legs, `price` the
-    premium we receive (negative if we pay) and the liability the options' gross premium.
+    premium we receive (negative if we pay) and the liability the options' gross premium. For a
+    combo, `size` is shares, `price` that of one YES share, `side` the share that we hold, the
+    liability what it cost, and `assets` the legs' events.
     """
 
     id: str
@@ -37,6 +39,7 @@ class Commitment(Struct, frozen=True, kw_only=True, gc=False):
     # Where the venue does not name the taker: each that it could be, or `ANY_TAKER`.
     possible_takers: tuple[str, ...] = ()
     # For each leg of a parlay, "ASSET SECONDS START_MS", or "" if it is not a price market.
+    # For each leg of a combo, its title.
     windows: tuple[str, ...] = ()
 
 

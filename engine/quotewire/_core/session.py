@@ -46,6 +46,9 @@ _OPEN = (State.LOGGING_IN, State.SUBSCRIBING, State.READY)
 class Session(Machine):
     """An engine that keeps one WebSocket logged in and subscribed. Venues fill in the hooks."""
 
+    # A driver that is behind may deliver any message that lacks this text before those with it.
+    can_wait_if_it_has: str | None = None
+    needs_pings = False  # WebSocket pings are the venue's only sign of life, so call `pinged`
     _silence_limit = 40.0
     _heartbeat_every: float | None = None
 
@@ -94,6 +97,14 @@ class Session(Machine):
             self._ignore("malformed", f"a binary message of {len(message)} bytes")
         actions, scheduler.actions = scheduler.actions, []
         return actions
+
+    def pinged(self, now: Now) -> list[Action]:
+        """A WebSocket ping or pong came, and every message before it has been delivered."""
+        self._scheduler.now = now
+        if self._open and self.needs_pings:
+            self._heard_at = now.monotonic
+            self._on_sign_of_life()
+        return self._scheduler.take_actions()
 
     def disconnected(
         self,
@@ -302,6 +313,9 @@ class Session(Machine):
 
     def _on_refused(self, status: int) -> None:
         """The handshake was answered with this HTTP status."""
+
+    def _on_sign_of_life(self) -> None:
+        """The connection works, and nothing is waiting on it."""
 
     def _on_change(self) -> None:
         """The state changed, or the engine began to stop."""

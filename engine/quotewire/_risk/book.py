@@ -3,13 +3,13 @@
 from collections import Counter
 from collections.abc import Callable, Iterable
 
-from msgspec import structs
+from msgspec import Struct, structs
 
 from quotewire._core.actions import Action, Event
 from quotewire._core.clock import DAY_MS
 from quotewire._core.commitment import MAX_STORED, Commitment, Snapshot
 from quotewire._core.recent import RecentIds
-from quotewire._risk.exposure import Exposure, Limits
+from quotewire._risk.exposure import Exposure
 from quotewire.events import (
     FillAmended,
     Filled,
@@ -28,7 +28,7 @@ MAX_LAPSED = 2000  # older ones stay in the ledger, with no outcome
 
 
 class Book:
-    def __init__(self, limits: Limits, snapshot: Snapshot, emit: Callable[[Action], None]) -> None:
+    def __init__(self, limits: Struct, snapshot: Snapshot, emit: Callable[[Action], None]) -> None:
         self.exposure = Exposure(limits)
         self.quotes: dict[str, Commitment] = {}
         self.unknown: dict[str, None] = {}  # ids of quotes, oldest first
@@ -64,7 +64,7 @@ class Book:
     def unexplained(self) -> int:
         return max(self._uncovered, 0)
 
-    def set_limits(self, limits: Limits) -> None:
+    def set_limits(self, limits: Struct) -> None:
         counted = (*self.quotes.values(), *self.fills.values(), *self.shadows.values())
         self.exposure.set_limits(limits, (*counted, *self.abroad.values()))
 
@@ -161,7 +161,9 @@ class Book:
         return True
 
     def amend(self, fill_id: str, fill: Commitment) -> None:
+        """If `fill` is held already under its own id, the two become one."""
         self._take_fill(fill_id)
+        self._take_fill(fill.id)
         self._hold_fill(fill)
         self._tell(FillAmended(fill_id, fill))
 

@@ -2,19 +2,19 @@
 
 from collections.abc import Iterable, Sequence
 
-from msgspec import structs
+from msgspec import Struct, structs
 
 from quotewire._core.commitment import MAX_STORED, Commitment
-from quotewire._risk.exposure import Exposure, Limits
+from quotewire._risk.exposure import SUMS, Exposure, Limits
 from quotewire._risk.sharing import Amounts, Share, Want
 
-_CLAIMED = ("total", "per_market", "per_asset", "per_taker")
+_CLAIMED = ("total", *SUMS)
 
 
 class Claim:
     """`whole` counts all that we know of, and `own` what the fleet's book does not have."""
 
-    def __init__(self, whole: Exposure, limits: Limits, counted: Iterable[Commitment]) -> None:
+    def __init__(self, whole: Exposure, limits: Struct, counted: Iterable[Commitment]) -> None:
         self._whole, self._share = whole, Share()
         self._items = {item.id: item for item in counted}
         self._shadows: dict[str, Commitment] = {}
@@ -24,9 +24,9 @@ class Claim:
             self.own.add(item)
         self.set_limits(limits)
 
-    def set_limits(self, limits: Limits) -> None:
+    def set_limits(self, limits: Struct) -> None:
         given = structs.asdict(limits)
-        self.caps: Amounts = {name: given[name] for name in _CLAIMED if given[name] is not None}
+        self.caps: Amounts = {name: given[name] for name in _CLAIMED if given.get(name) is not None}
         self.own.set_limits(limits, (*self._items.values(), *self._shadows.values()))
         self.hold_to(self._share)
 

@@ -1,8 +1,8 @@
 """Liability, summed in every way that a limit can bind."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from msgspec import Struct, structs
 
@@ -14,6 +14,15 @@ if TYPE_CHECKING:
     from quotewire._risk.claim import Claim
 
 MAX_COMMITMENTS = 20_000
+ANY = ANY_TAKER  # likewise among a commitment's assets
+# The limits on a part of the book, and which of (legs, assets, taker) names the parts.
+SUMS = {"per_market": 0, "per_asset": 1, "per_event": 1, "per_taker": 2}
+
+
+def check_amounts(limits: Struct) -> None:
+    for name, value in structs.asdict(limits).items():
+        if value is not None and (type(value) is not int or not 0 <= value <= MAX_STORED):
+            raise UsageError(f"{name} must be a whole number from 0 to 2**60, not {value!r}")
 
 
 class Limits(Struct, frozen=True, kw_only=True):
@@ -32,15 +41,13 @@ class Limits(Struct, frozen=True, kw_only=True):
     max_odds: int | None = None
 
     def __post_init__(self) -> None:
-        for name, value in structs.asdict(self).items():
-            if value is not None and (type(value) is not int or not 0 <= value <= MAX_STORED):
-                raise UsageError(f"{name} must be a whole number from 0 to 2**60, not {value!r}")
+        check_amounts(self)
         if self.max_odds is not None and (self.min_odds or 0) > self.max_odds:
             raise UsageError("min_odds is above max_odds")
 
 
 class Sums(Struct):
-    """Liability by market, by asset or by taker."""
+    """Liability by market, by asset or event, or by taker."""
 
     limit: str
     cap: int
@@ -54,9 +61,13 @@ class Sums(Struct):
 
 
 class Exposure:
-    """`safe` is an amount sure to fit under every sum, so most quotes need no look-ups."""
+    """`safe` is an amount sure to fit under every sum, so most quotes need no look-ups.
 
-    def __init__(self, limits: Limits) -> None:
+    A venue's limits have `total`, `per_quote` and any of `SUMS`. If several legs are one market
+    there, `markets_of` names the markets.
+    """
+
+    def __init__(self, limits: Any) -> None:
         self.unplaced = 0  # liability with unknown legs; it counts against every sum
         self.unfiled = 0  # signed, but not yet passed to `add`
         self.size = Decimal(0)
@@ -66,13 +77,14 @@ class Exposure:
         self.safe = self._tightest = 0
         self.set_limits(limits, ())
 
-    def set_limits(self, limits: Limits, counted: Iterable[Commitment]) -> None:
+    def set_limits(self, limits: Any, counted: Iterable[Commitment]) -> None:
         """Only the sums that have a limit are kept, so they are made again from all that counts."""
         self.sums = [
             Sums(limit, cap, part)
-            for part, limit in enumerate(("per_market", "per_asset", "per_taker"))
-            if (cap := getattr(limits, limit)) is not None
+            for limit, part in SUMS.items()
+            if (cap := getattr(limits, limit, None)) is not None
         ]
+        self._markets_of: Callable[[Sequence[str]], set[str]] = getattr(limits, "markets_of", set)
         self._total_cap = MAX_STORED if limits.total is None else limits.total
         self.quote_cap = MAX_STORED if limits.per_quote is None else limits.per_quote
         for item in counted if self.sums else ():
@@ -140,7 +152,7 @@ class Exposure:
         room, limit = self._total_cap - self.total, "total"
         if self.quote_cap < room:
             room, limit = self.quote_cap, "per_quote"
-        parts = (legs, assets, (taker,))  # hidden takers share the name ""
+        parts = (self._markets_of(legs), assets, (taker,))  # hidden takers share the name ""
         for sums in self.sums:
             cap = sums.cap - sums.shared - self.unplaced - self.unfiled
             for member in parts[sums.part]:
@@ -153,7 +165,8 @@ class Exposure:
 
     def rooms(self, legs: Sequence[str], assets: Sequence[str], taker: str) -> dict[str, int]:
         """Under each cap that is a sum, by its name."""
-        rooms, parts = {"total": self._total_cap - self.total}, (legs, assets, (taker,))
+        rooms = {"total": self._total_cap - self.total}
+        parts = (self._markets_of(legs), assets, (taker,))
         for sums in self.sums:
             used = max((sums.used.get(member, 0) for member in parts[sums.part]), default=0)
             rooms[sums.limit] = sums.cap - sums.shared - self.unplaced - self.unfiled - used
@@ -180,9 +193,9 @@ class Exposure:
         self._update_safe()
 
     def _apply_to_sums(self, item: Commitment, change: int) -> None:
-        parts = (set(item.legs), item.assets, item.possible_takers or (item.taker,))
+        parts = (self._markets_of(item.legs), item.assets, item.possible_takers or (item.taker,))
         for sums in self.sums:
-            if sums.limit == "per_taker" and ANY_TAKER in item.possible_takers:
+            if ANY in ((), item.assets, item.possible_takers)[sums.part]:
                 sums.shared += change
                 self._tightest -= max(change, 0)
                 continue

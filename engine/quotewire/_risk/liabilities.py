@@ -7,7 +7,6 @@ import msgspec
 from quotewire._core.clock import DAY_MS
 from quotewire._risk.book import Book
 from quotewire._risk.claim import Claim
-from quotewire._risk.exposure import Limits
 from quotewire._risk.outbox import MAY_REOPEN, Outbox
 from quotewire._risk.sharing import Entry, Share, Stake
 
@@ -19,7 +18,7 @@ class Liabilities:
     can settle them if their maker is gone. Other accounts' only count against the limits.
     """
 
-    def __init__(self, book: Book, limits: Limits) -> None:
+    def __init__(self, book: Book, limits: msgspec.Struct) -> None:
         self._book = book
         counted = (*book.quotes.values(), *book.fills.values())
         self._claim = book.exposure.claim = Claim(book.exposure, limits, counted)
@@ -28,7 +27,7 @@ class Liabilities:
         self.outbox = Outbox(book, book.exposure.mark_shared)
         book.profit_on = self._profit_on
 
-    def stake(self, limits: Limits, horizon: float, accounted_until: float) -> Stake:
+    def stake(self, limits: msgspec.Struct, horizon: float, accounted_until: float) -> Stake:
         claim, entries, exposure = self._claim, self.outbox.next_batch(), self._book.exposure
         used, whole = claim.used_without(each.fill.id for each in entries), exposure.highest()
         return Stake(

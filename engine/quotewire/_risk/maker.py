@@ -2,12 +2,13 @@ from collections.abc import Iterable
 from random import Random
 from typing import Any
 
+from msgspec import Struct
+
 from quotewire._core.actions import Action, Now
 from quotewire._core.commitment import Commitment, Snapshot
 from quotewire._core.portfolio import Portfolio
 from quotewire._core.session import Session, State
 from quotewire._risk.book import Book
-from quotewire._risk.exposure import Limits
 from quotewire._risk.sharing import Share, Stake
 from quotewire.events import Halted, Notice, Resumed, SkipReason
 
@@ -26,7 +27,7 @@ class Maker(Session):
         url: str,
         subscriptions: Iterable[str],
         rng: Random | None,
-        limits: Limits,
+        limits: Struct,
         snapshot: Snapshot | None,
         *,
         live: bool,
@@ -118,6 +119,10 @@ class Maker(Session):
 
     def reprice(self, request_id: str | None, now: Now) -> list[Action]:
         """Ask the strategy again about one open RFQ, or with None about all. Quotes must rest."""
+        return []
+
+    def withdraw(self, request_id: str, now: Now) -> list[Action]:
+        """Ask the venue to cancel our quote on this RFQ, where a quote is made only once."""
         return []
 
     def set_limits(self, limits: Any, now: Now) -> list[Action]:

@@ -12,15 +12,13 @@ from quotewire._core.actions import Action, Now, Send
 from quotewire._core.answers import Decline
 from quotewire._core.bucket import TokenBucket
 from quotewire._core.commitment import Snapshot
-from quotewire._core.errors import DecodeError, UsageError
+from quotewire._core.errors import DecodeError
 from quotewire._core.json import dump
 from quotewire._core.scheduler import Flow
 from quotewire._core.session import State
-from quotewire._risk import maker
-from quotewire._risk.daily_loss import DailyLoss
 from quotewire._risk.exposure import Limits
-from quotewire._risk.liabilities import Liabilities
-from quotewire._risk.sharing import Share, Stake, strictest
+from quotewire._risk.parlay_maker import ParlayMaker
+from quotewire._risk.sharing import Share, Stake
 from quotewire.events import Notice, VenueError
 from quotewire.longshot import _frames as frames
 from quotewire.longshot import _login as login
@@ -49,12 +47,14 @@ DECIDED_WITHIN = 20.0  # of an RFQ's expiry
 STALE_RFQS, STALE_SECONDS = 5, 3.0  # so many, for so long, with none in time: blame the clock
 
 
-class Maker(maker.Maker):
+class Maker(ParlayMaker[Limits]):
     """Longshot's maker protocol, in either wire version.
 
     Without a `strategy` it only watches. With `live=False` it prices and checks, but signs no
     quote. With an `api_url` it reconciles, and its driver must serve `HttpRequest`.
     """
+
+    _limits_kind, _limits_name = Limits, "longshot.Limits"
 
     def __init__(
         self,
@@ -72,11 +72,8 @@ class Maker(maker.Maker):
         snapshot: Snapshot | None = None,
         rng: Random | None = None,
     ) -> None:
-        self._limits = _checked(limits, live=live and strategy is not None)
         super().__init__(url, subscribe, rng, limits, snapshot, live=live and strategy is not None)
         self.account = self._signer = signer
-        limit = limits.daily_loss
-        self._daily_loss = None if limit is None else DailyLoss(limit, self._book)
         self._pinned = None if version is None else layout_of(version).version
         self._version = login.V1
         rate = quotes_per_second or QUOTES_PER_SECOND[tier]
@@ -135,28 +132,8 @@ class Maker(maker.Maker):
     def pool_depth(self) -> int:
         return self._signer.pool_depth
 
-    @property
-    def limits(self) -> Limits:
-        return self._limits
-
-    def set_limits(self, limits: Limits, now: Now) -> list[Action]:
-        """A quote that has been sent cannot be withdrawn. A lower `daily_loss` may halt at once."""
-        self._limits = _checked(limits, live=self.live)
-        self._scheduler.now = now
-        self._enforce_limits()
-        return self._scheduler.take_actions()
-
-    def _enforce_limits(self) -> None:
-        limits = strictest(self._limits, self._share.limits if self._share else ())
-        self._book.set_limits(limits)
+    def _on_limits(self, limits: Limits) -> None:
         self._quoter.bound_odds(limits)
-        if limits.daily_loss is None:
-            self._daily_loss = None
-        elif self._daily_loss is None:
-            self._daily_loss = DailyLoss(limits.daily_loss, self._book)
-        else:
-            self._daily_loss.limit = limits.daily_loss
-        self._review_obstacles()
 
     def room_for(self, rfq: Rfq) -> int:
         return self._quoter.room_for(rfq)
@@ -182,15 +159,6 @@ class Maker(maker.Maker):
         self._quotes.file_all()
         return super().release(commitment_id, now)
 
-    def resume(self, now: Now) -> list[Action]:
-        """Lift a halt. That forgives a reported `daily_loss`, until there is any further loss."""
-        self._scheduler.now = now
-        if self.halted is not None and self._daily_loss:
-            self._daily_loss.forgive()
-        actions = super().resume(now)
-        self._review_obstacles()
-        return actions + self._scheduler.take_actions()
-
     def idle(self) -> bool:
         return (
             self._quotes.file_ahead()
@@ -205,7 +173,7 @@ class Maker(maker.Maker):
     # In a fleet.
 
     def _on_join(self) -> None:
-        self._liabilities = Liabilities(self._book, self._limits)
+        super()._on_join()
         self._quoter.join(self._check_lease)
 
     def _stake(self) -> Stake:
@@ -215,15 +183,11 @@ class Maker(maker.Maker):
         )
 
     def _on_share(self, before: Share, share: Share) -> None:
-        self._liabilities.hear(share)
         self._quoter.serve(share)
         if share.on_wallet != before.on_wallet and self._wallets_rate:
             rate = self._wallets_rate / share.on_wallet
             self._bucket.set_rate(rate, max(2 * rate, 1))
-        if share.limits != before.limits:
-            self._enforce_limits()
-        elif share.entries or share.profit_by_day is not None:
-            self._review_obstacles()
+        super()._on_share(before, share)
 
     # Login and subscriptions.
 
@@ -368,16 +332,11 @@ class Maker(maker.Maker):
             self._reconnect("renewing the login", at_once=True)
         self._review_obstacles()
 
-    def _review_obstacles(self) -> None:
-        # Nothing is quoted before the login, which also tells what day it is.
-        if (daily_loss := self._daily_loss) and self._clock.is_set and not self.stopped:
-            was, reconciler = daily_loss.obstacle, self._reconciler
-            unread = (reconciler.unread_wins, reconciler.unread_losses()) if reconciler else (0, 0)
-            if reason := daily_loss.check(self.venue_time_ms, *unread):
-                self._report_halt(reason)  # even during another halt, so that it is seen
-            elif daily_loss.obstacle and not was:
-                self._emit(Notice("daily_loss_unread", daily_loss.obstacle))
-        self._on_change()
+    def _unread(self) -> tuple[int, int] | None:
+        if not self._clock.is_set:  # the login tells the day, and nothing is quoted before it
+            return None
+        reconciler = self._reconciler
+        return (reconciler.unread_wins, reconciler.unread_losses()) if reconciler else (0, 0)
 
     def _watch_expiries(self) -> None:
         """v1 tells the time only to the second, and an RFQ may last less than that."""
@@ -403,11 +362,3 @@ class Maker(maker.Maker):
         self._unconfirmed.clear()
         self._challenged = self._owes_pong = False
         self._renewal.logged_out()
-
-
-def _checked(limits: Limits, *, live: bool) -> Limits:
-    if not isinstance(limits, Limits):
-        raise UsageError(f"limits must be a longshot.Limits, not a {type(limits).__name__}")
-    if live and limits.total is None:
-        raise UsageError("live quoting needs a cap: pass limits=Limits(total=...)")
-    return limits

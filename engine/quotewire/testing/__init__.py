@@ -14,6 +14,9 @@ from quotewire.testing._options.habits import OptionHabits
 from quotewire.testing._options.market import Valuation
 from quotewire.testing._options.records import SimQuote, SimRfq
 from quotewire.testing._options.venue import OptionVenue
+from quotewire.testing._polymarket.feed import PolymarketFeed
+from quotewire.testing._polymarket.habits import PolymarketHabits
+from quotewire.testing._polymarket.venue import PolymarketVenue
 from quotewire.testing._world.habits import Habits
 from quotewire.testing._world.venue import Faults, Venue
 from quotewire.testing._world.world import Client, World
@@ -29,6 +32,9 @@ __all__ = [
     "LongshotVenue",
     "OptionHabits",
     "OptionVenue",
+    "PolymarketFeed",
+    "PolymarketHabits",
+    "PolymarketVenue",
     "SimQuote",
     "SimRfq",
     "Valuation",

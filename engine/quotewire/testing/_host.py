@@ -1,10 +1,11 @@
-"""What the runtime's venue modules may use of the simulators, beyond the public API."""
+"""What the runtime may use of the simulators, beyond the public API."""
 
 from quotewire.testing._longshot.auction import Auction
 from quotewire.testing._longshot.exchange import Exchange
 from quotewire.testing._longshot.markets import Leg, Market, Markets
 from quotewire.testing._longshot.path import ASSETS, VOLATILITY, InventedPath
 from quotewire.testing._options.market import SPOT
+from quotewire.testing._world.venue import Ping, server_of
 
 __all__ = [
     "ASSETS",
@@ -16,4 +17,6 @@ __all__ = [
     "Leg",
     "Market",
     "Markets",
+    "Ping",
+    "server_of",
 ]

@@ -1,4 +1,5 @@
 import json
+import shlex
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -24,7 +25,9 @@ from quotewire_runtime._venues import CONFIG, VENUES
 from quotewire_runtime._venues.taker import NOT_SENT, Result
 
 TAKERS = {name: venue.taker for name, venue in VENUES.items() if venue.taker}
-_LEGS = "; ".join(f"on {name.title()}, {taker.leg_example}" for name, taker in TAKERS.items())
+_LEGS = "; ".join(
+    f"on {name.title()}, {taker.leg_example}" for name, taker in TAKERS.items() if taker.leg_example
+)
 
 RequestId = Annotated[str, typer.Argument(help="The request_id that `take` printed.")]
 
@@ -83,10 +86,15 @@ def markets(
 def login(
     config: ConfigPath,
     maker: Annotated[bool, typer.Option("--maker", help="Use the maker's key.")] = False,
+    venue: OptionalVenue = None,
     as_json: AsJson = False,
 ) -> None:
-    """Log in and show the user_id that a maker needs for allow-listing."""
-    _finish(_prepare(config, "login", None, as_json)[1](maker), as_json)
+    """Log in, and show what a maker needs: its user_id, or its API credentials."""
+    result = _prepare(config, "login", venue, as_json)[1](maker)
+    if not result.secrets:
+        _finish(result, as_json)
+    exports = (f"export {name}={shlex.quote(value)}" for name, value in result.secrets.items())
+    print(json.dumps(result.secrets) if as_json else "\n".join(exports))
 
 
 def _prepare(

@@ -22,7 +22,8 @@ MAX_SCRYPT_BYTES = 2**31
 class Keys:
     """The secret NAME is in the variable NAME, or in the file that NAME_FILE points to."""
 
-    def __init__(self, environment: Mapping[str, str]) -> None:
+    def __init__(self, environment: Mapping[str, str], *, throwaway: bool = False) -> None:
+        self.are_throwaway = throwaway
         self._environment = environment
         self._signers: dict[tuple[str, str], Signer] = {}
 

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import trio
 from msgspec import structs
@@ -37,7 +38,7 @@ MIN_FREE_BYTES = 1 << 20
 _ABOUT_MONEY = (
     *(events.NewQuote, events.QuoteAccepted, events.QuoteClosed, events.QuoteRejected),
     *(events.QuoteUnknown, events.Filled, events.FillAmended, events.FillReleased, events.Settled),
-    *(events.Realised, events.PortfolioUpdated),
+    *(events.Realised, events.PortfolioUpdated, events.Confirmed),
 )
 
 
@@ -90,14 +91,15 @@ class Bookkeeper:
     def has_pending(self) -> bool:
         return bool(self._pending)
 
-    def writer(self, venue: str) -> Callable[[events.NewQuote], bool]:
+    def writer(self, venue: str) -> Callable[[events.NewQuote | events.Confirmed], bool]:
         """Returns what stores a quote ahead of its sending, and says if it may be sent."""
-        store = self._journals[format_of(venue)].store
+        journal = self._journals[format_of(venue)]
+        store, confirmed = journal.store, events.Confirmed
 
-        def write_ahead(quoted: events.NewQuote) -> bool:
+        def write_ahead(quoted: Any) -> bool:
             if self.failure is None:
                 try:
-                    store(venue, quoted)
+                    (journal.store_again if type(quoted) is confirmed else store)(venue, quoted)
                     return True
                 except OSError as error:
                     self.failure = f"cannot write the journal: {error}"
@@ -155,6 +157,8 @@ class Bookkeeper:
             self._store(venue, event, event.closes)
         elif type(event) is events.QuoteUnknown:
             self._store(venue, event, event.quote.id)
+        elif type(event) is events.Confirmed:
+            self._store(venue, event, event.commitment.id)
         else:
             self._store(venue, event)
 

@@ -141,7 +141,11 @@ class Database:
     def _apply(self, venue: str, event: Event) -> None:
         run, now_ms = self._db.execute, time.time_ns() // 1_000_000
         match event:
-            case events.QuoteUnknown(quote) | events.NewQuote(commitment=quote):
+            case (
+                events.QuoteUnknown(quote)
+                | events.NewQuote(commitment=quote)
+                | events.Confirmed(quote)
+            ):
                 run(f"INSERT OR REPLACE INTO quotes {_INTO}", (venue, *_row(quote)))
             case events.QuoteAccepted(key, quote_id):
                 run(

@@ -13,7 +13,7 @@ import msgspec
 from msgspec import structs
 
 from quotewire import Commitment, DecodeError
-from quotewire.events import NewQuote, QuoteAccepted
+from quotewire.events import Confirmed, NewQuote, QuoteAccepted
 from quotewire_runtime._base.errors import LedgerError
 from quotewire_runtime._venues import VENUES
 from quotewire_runtime._venues.venue import SLOT_DATA_SIZE, JournalFormat
@@ -77,12 +77,19 @@ class Journal:
         os.fsync(self._file)
         fresh.replace(self._path)
 
-    def store(self, venue: str, quoted: NewQuote) -> None:
+    def store(self, venue: str, quoted: NewQuote | Confirmed) -> None:
         if not self._free:
             self._grow()
         offset = self._free.pop()
         self._slots[self._format.store(self._map, offset + 1, venue, quoted)] = offset
         self._map[offset] = 1  # last, so that a slot in use is always whole
+
+    def store_again(self, venue: str, confirmed: Confirmed) -> None:
+        """The quote's earlier slot is cleared only once the new one is whole."""
+        earlier = self._slots.get(self._format.key(venue, confirmed.commitment.id))
+        self.store(venue, confirmed)
+        if earlier:
+            self.clear(earlier)
 
     def name(self, venue: str, accepted: QuoteAccepted) -> None:
         """So that a result that arrives after a restart can be matched."""

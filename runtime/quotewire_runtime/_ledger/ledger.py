@@ -65,7 +65,8 @@ class Ledger:
         if engine.limits is not self._noted_limits:
             self._noted_limits = engine.limits
             self._books.note_limits(self._venue, engine)
-        if self._controls.is_commit_due and not any(isinstance(a, events.NewQuote) for a in kept):
+        is_in_a_hurry = any(isinstance(each, events.NewQuote | events.Confirmed) for each in kept)
+        if self._controls.is_commit_due and not is_in_a_hurry:
             self._controls.after_commit(self._books.commit_here())
             kept += self._store(engine)
         return kept
@@ -111,6 +112,8 @@ class Ledger:
             if isinstance(action, events.NewQuote):
                 is_late = engine.halted is not None and not action.commitment.quote_id
                 withheld = not self._write_ahead(action) or is_late
+            elif isinstance(action, events.Confirmed):
+                withheld = not self._write_ahead(action) or engine.halted is not None
             elif withheld and isinstance(action, Send | HttpRequest):
                 withheld = False
                 continue

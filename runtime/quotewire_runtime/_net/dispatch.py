@@ -1,19 +1,22 @@
 """The half of the driver that never waits: inputs go to the engine, and its actions come back."""
 
 import math
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from time import monotonic, time_ns
 from typing import Any, Protocol, cast
 
-from quotewire import Action, Event, HttpRequest, Machine, Now, Send, Session
-from quotewire.events import NewQuote, Stopped
+from quotewire import Action, Event, HttpRequest, Machine, Now, Send, Session, State
+from quotewire.events import Confirmed, NewQuote, Stopped
 from quotewire_runtime._base.log import log
 from quotewire_runtime._base.observers import Observer, observers_of
 from quotewire_runtime._net.link import Sender
 
 CHECK_IN_EVERY = 0.02  # within one long batch of messages, this often
+WAITING_SLICE = 0.001  # messages that can wait get this long before the socket is read again
+MAX_WAITING = 50_000
 
 Input = tuple[Any, ...]  # the dispatcher, a method's name, its time, and then its arguments
 
@@ -26,7 +29,7 @@ class Switch(Protocol):
 class Guard:
     """What stands between an engine and the wire."""
 
-    write_ahead: Callable[[NewQuote], bool]  # stores a quote; if False, the quote is not sent
+    write_ahead: Callable[[Any], bool]  # stores a quote; if False, the quote is not sent
     switch: Switch
     check_in: Callable[[], object]  # looks at the kill switch
 
@@ -43,7 +46,9 @@ _ROLES: dict[type, type] = {}  # `isinstance` is slow on msgspec's classes
 
 
 def _role_of(kind: type) -> type:
-    role = _ROLES[kind] = next(filter(kind.__mro__.__contains__, (NewQuote, Event)), kind)
+    role = _ROLES[kind] = next(
+        filter(kind.__mro__.__contains__, (NewQuote, Confirmed, Event)), kind
+    )
     return role
 
 
@@ -61,6 +66,9 @@ class Dispatcher:
         self._write_ahead = guard.write_ahead
         self._switch = guard.switch
         self._session = cast(Session, engine)  # only a session asks to connect
+        self.needs_pings: bool = getattr(engine, "needs_pings", False)
+        self._mark: str | None = getattr(engine, "can_wait_if_it_has", None)
+        self._waiting: deque[str] = deque()
         self._quote_is_next = self._unstored = False
         self._send: Sender | None = None
         self._send_quote: Sender | None = None
@@ -81,7 +89,7 @@ class Dispatcher:
         self._perform(method(*args, at, **options))
         if self._follow_ups:
             self._catch_up()
-        self.flush()
+        self._tell_observers()
 
     def follow_up(self, callback: Callable[[], object]) -> None:
         """Run `callback` once the current input is done and the kill switch has been checked."""
@@ -92,6 +100,7 @@ class Dispatcher:
 
     def opened(self, send: Sender, send_quote: Sender | None = None) -> None:
         self._send, self._send_quote = send, send_quote
+        self._waiting.clear()
         self.call(self._session.connected)
 
     def is_halted(self) -> bool:
@@ -99,7 +108,39 @@ class Dispatcher:
             self.check_in()
         return getattr(self.engine, "halted", None) is not None
 
+    def pinged(self) -> None:
+        if self.needs_pings and not self._waiting:
+            self.call(self._session.pinged)
+
     def receive(self, message: str | bytes) -> None:
+        if self._mark is not None and isinstance(message, str) and self._mark in message:
+            self._waiting.append(message)
+        else:
+            self._deliver(message)
+
+    def flush(self) -> None:
+        if self._mark is not None:
+            self._serve_waiting()
+        self._tell_observers()
+
+    def idle(self) -> bool:
+        if self._mark is not None and self._waiting:
+            self.flush()
+            return True
+        return self.engine.idle()
+
+    def idle_can_wait(self) -> bool:
+        return self.engine.idle_can_wait
+
+    def _serve_waiting(self) -> None:
+        waiting, until = self._waiting, monotonic() + WAITING_SLICE
+        while waiting and self._session.state is State.READY:
+            self._deliver(waiting.popleft())
+            if monotonic() >= until and len(waiting) < MAX_WAITING:
+                return
+        waiting.clear()
+
+    def _deliver(self, message: str | bytes) -> None:
         at = self._begin_input()
         self._perform(self._session.receive(message, at))
         if self.inputs is not None:
@@ -107,7 +148,7 @@ class Dispatcher:
         if self.input_at >= self._check_in_at:
             self._catch_up()
 
-    def flush(self) -> None:
+    def _tell_observers(self) -> None:
         events, latencies = self._events, self._latencies
         self._events, self._latencies = [], []
         if self.observers != self._routed:
@@ -125,12 +166,6 @@ class Dispatcher:
         due = self.engine.deadline
         if self.engine.stopped or (due is not None and due < self._alarm_at):
             self._ring_alarm()
-
-    def idle(self) -> bool:
-        return self.engine.idle()
-
-    def idle_can_wait(self) -> bool:
-        return self.engine.idle_can_wait
 
     # Carrying out actions.
 
@@ -161,6 +196,9 @@ class Dispatcher:
                 self._events.append(action)
                 if type(action) is Stopped:
                     self.error = action.error
+            elif role is Confirmed:
+                self._unstored = not self._write_ahead(action)
+                self._events.append(action)
             else:
                 self._start(action)
 

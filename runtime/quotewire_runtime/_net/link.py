@@ -9,12 +9,17 @@ Sender = Callable[[str], None]
 
 
 class Listener(Protocol):
+    needs_pings: bool
+
     def opened(self, send: Sender, send_quote: Sender | None = None) -> None:
         """Neither blocks or raises. A quote that has waited is dropped if `is_halted`."""
 
     def is_halted(self) -> bool: ...
 
-    def receive(self, message: str | bytes) -> None: ...
+    def pinged(self) -> None: ...
+
+    def receive(self, message: str | bytes) -> None:
+        """One that can wait is kept for `flush` and `idle`, so that others overtake it."""
 
     def flush(self) -> None:
         """Call after the messages of one read, once their answers are written."""

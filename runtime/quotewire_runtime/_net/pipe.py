@@ -129,6 +129,8 @@ class Pipe:
             self.write(pongs)
         self._read_at = self._gather_until = 0.0
         self._listener.flush()
+        if pongs and self.ended is None:
+            self._listener.pinged()
         self.has_idle_work = True
 
     def _take(self, data: bytes) -> None:

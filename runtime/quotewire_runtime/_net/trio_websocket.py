@@ -1,6 +1,7 @@
 """The `trio-websocket` transport: slower than `direct`, and built on another WebSocket library."""
 
 import re
+from contextlib import suppress
 from functools import partial
 from urllib.parse import urlsplit
 
@@ -23,6 +24,7 @@ from quotewire_runtime._net.network import (
 )
 from quotewire_runtime._net.streams import Passthrough
 
+PING_EVERY = 15.0
 _FAILURES = (
     OSError,
     ProtocolError,
@@ -117,6 +119,8 @@ class TrioWebSocketLink:
                 return
             nursery.start_soon(self._write, socket)
             nursery.start_soon(self._use_idle_time)
+            if self._listener.needs_pings:
+                nursery.start_soon(self._ping, socket)
             send_quote = partial(self._send, is_quote=True) if self._network.is_urgent else None
             self._listener.opened(self._send, send_quote)
             while True:
@@ -151,6 +155,16 @@ class TrioWebSocketLink:
             self._end(Ended(STOPPED_READING))
         except trio_websocket.ConnectionClosed:
             pass  # the reader still has messages to deliver, and will then say why
+
+    @trio.lowlevel.enable_ki_protection
+    async def _ping(self, socket: trio_websocket.WebSocketConnection) -> None:
+        """The library answers the venue's pings without telling us, so we send our own."""
+        with suppress(trio_websocket.ConnectionClosed):
+            while True:
+                await trio.sleep(PING_EVERY)
+                await socket.ping()
+                if not self._abandoned:
+                    self._listener.pinged()
 
     @trio.lowlevel.enable_ki_protection
     async def _use_idle_time(self) -> None:

@@ -7,7 +7,7 @@ import msgspec
 from msgspec import structs
 
 from quotewire import Portfolio, Snapshot
-from quotewire._host import DAY_MS, Book, Limits, from_micros, plain, strictest
+from quotewire._host import DAY_MS, SUMS, Book, from_micros, plain, strictest
 from quotewire_runtime._base.activity import Activity
 from quotewire_runtime._base.text import printable
 from quotewire_runtime._config.section import Section
@@ -103,7 +103,7 @@ class FleetStatus:
     def _used(self, venue: str, seats: list[roll.Attendee], fills: list[Any]) -> Counter[str]:
         used: Counter[str] = Counter()
         if not VENUES[venue].quotes_rest:
-            every_sum = Limits(per_market=0, per_asset=0, per_taker=0)
+            every_sum = VENUES[venue].summing(SUMS)
             used.update(Book(every_sum, Snapshot(fills=tuple(fills)), print).exposure.highest())
         for seat in seats:
             used.update(_beyond_the_book(venue, seat))

@@ -23,6 +23,7 @@ from quotewire_runtime._venues import VENUES
 
 FORMAT, VERSION = "quotewire-recording", 1
 
+_FROM_THE_STRATEGY = ("answer", "reprice", "withdraw")  # a replay asks its own
 _SESSION_TOKEN = re.compile(r'("session_token"\s*:\s*")(?:[^"\\]|\\.)*')
 
 
@@ -90,7 +91,7 @@ class Recorder:
         lines = [
             Line(self._names[driver], kind, at.monotonic, at.wall_ms, _safe(driver, kind, args))
             for driver, kind, at, *args in self._entries
-            if kind not in ("answer", "reprice") and not self._cut  # a replay asks its own strategy
+            if kind not in _FROM_THE_STRATEGY and not self._cut
         ]
         self._entries.clear()
         data = msgspec.json.Encoder().encode_lines(lines)

@@ -12,7 +12,7 @@ from typing import Any
 from msgspec import structs
 
 from quotewire import Commitment, Portfolio, Snapshot, UsageError
-from quotewire._host import DAY_MS, SHADOW, Book, Limits, from_micros, plain, to_micros
+from quotewire._host import DAY_MS, SHADOW, Book, from_micros, plain, to_micros
 from quotewire_runtime._base.activity import Activity
 from quotewire_runtime._base.clock import now
 from quotewire_runtime._base.errors import LedgerError
@@ -33,7 +33,6 @@ from quotewire_runtime._venues import CONFIG, VENUES
 
 SILENT_AFTER = 5.0  # a bot touches its lock every second, for as long as its loop turns
 NOT_RUNNING = "the bot is not running"
-_FINER_LIMITS = ("per_market", "per_asset", "per_taker")
 
 Status = dict[str, Any]  # one venue's, as `status --json` prints it
 
@@ -229,7 +228,7 @@ class StatusReader:
         snapshot = structs.replace(
             stored, quotes=tuple(quotes), profit_today_micros=profit_today_micros
         )
-        wanted_sums = Limits(**{key: 0 for key in _FINER_LIMITS if key in limits})
+        wanted_sums = VENUES[name].summing(limits)
         book, rests = Book(wanted_sums, snapshot, lambda _: None), VENUES[name].quotes_rest
         filled = {fill.request_id for fill in snapshot.fills if not rests}
         for quote in in_flight:

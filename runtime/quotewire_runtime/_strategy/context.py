@@ -25,6 +25,7 @@ class Context:
         offline: bool = False,
         prices: Any = None,
         reprice: Callable[[str | None], object] | None = None,
+        withdraw: Callable[[str], object] | None = None,
     ) -> None:
         self._params = Params()
         self._params.venue = venue
@@ -33,7 +34,7 @@ class Context:
         self.offline = offline  # the clock is virtual, as in `replay`, `check` or `backtest`
         self.log: logging.Logger = logger_for(f"quotewire.strategy.{venue}".rstrip("."))
         self._maker = maker
-        self._prices, self._reprice = prices, reprice
+        self._prices, self._reprice, self._withdraw = prices, reprice, withdraw
         self._clock = clock or (lambda: maker.now)
 
     @cached_property
@@ -65,6 +66,12 @@ class Context:
         if self._reprice is None:
             raise UsageError("give this Context a `reprice` that calls the engine's own")
         self._reprice(request_id)
+
+    def withdraw(self, request_id: str) -> None:
+        """Ask the venue to cancel our quote on a combo. One that was chosen may still trade."""
+        if self._withdraw is None:
+            raise UsageError("give this Context a `withdraw` that calls the engine's own")
+        self._withdraw(request_id)
 
     @property
     def prices(self) -> Any:

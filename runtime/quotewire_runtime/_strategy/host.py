@@ -65,8 +65,8 @@ class Host:
         self._venue, self._strategy, self._params, self._key = venue, strategy, params, key
         self._pid = os.getpid()
         self._on_exit: OnExit | None = None
-        self._to_reprice: dict[str | None, None] = {}
-        self._is_repricing = False
+        self._errands: dict[tuple[str, str | None], None] = {}  # an input of the engine, and an RFQ
+        self._runs_errands = False
         self._thread: int | None = None  # the loop's, once it runs
 
     def attach(
@@ -81,7 +81,8 @@ class Host:
             clock=clock,
             offline=offline,
             prices=self.prices,
-            reprice=self._ask_to_reprice,
+            reprice=partial(self._ask, "reprice"),
+            withdraw=partial(self._ask, "withdraw"),
         )
         self._adopt(Instance(self._strategy, self._new_context(self._params), self._key))
         if self._params and (unused := self._why_no_params()):
@@ -137,7 +138,7 @@ class Host:
 
     @property
     def has_tasks(self) -> bool:
-        return self._hooks.run is not None or self.calls_running > 0 or self._is_repricing
+        return self._hooks.run is not None or self.calls_running > 0 or self._runs_errands
 
     def price(self, rfq: Any) -> Any:
         price = self._price
@@ -175,29 +176,30 @@ class Host:
         if (listener := self._hooks.on_event) is not None:
             self.tell(listener, event)
 
-    def _ask_to_reprice(self, request_id: str | None) -> None:
+    def _ask(self, method: str, request_id: str | None) -> None:
         """Never at once, as the engine may be calling the strategy."""
         if self._thread is None:
             return  # nothing has been priced
         if threading.get_ident() != self._thread:
             with suppress(trio.RunFinishedError):
-                self._token.run_sync_soon(self._ask_to_reprice, request_id, idempotent=True)
+                self._token.run_sync_soon(self._ask, method, request_id, idempotent=True)
             return
-        self._to_reprice[request_id and str(request_id)] = None
-        if not self._is_repricing:
+        self._errands[method, request_id and str(request_id)] = None
+        if not self._runs_errands:
             with suppress(RuntimeError):  # the nursery has closed
-                self._nursery.start_soon(self._reprice)
-                self._is_repricing = True
+                self._nursery.start_soon(self._run_errands)
+                self._runs_errands = True
 
     @trio.lowlevel.enable_ki_protection
-    async def _reprice(self) -> None:
+    async def _run_errands(self) -> None:
         _in_its_task.set(False)
-        while self._to_reprice:
-            asked, self._to_reprice = self._to_reprice, {}
-            for request_id in [None] if None in asked else asked:
-                self._caller.call(self._maker.reprice, request_id)
+        while self._errands:
+            asked, self._errands = self._errands, {}
+            for method, request_id in asked:
+                if request_id is None or (method, None) not in asked:  # None stands for them all
+                    self._caller.call(getattr(self._maker, method), request_id)
             await trio.sleep(REPRICE_EVERY)
-        self._is_repricing = False
+        self._runs_errands = False
 
     async def _price_later(self, rfq: Any) -> object:
         return await self._hooks.price(rfq)

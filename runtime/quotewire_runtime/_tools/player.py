@@ -83,6 +83,7 @@ class Player:
                 self._unanswered.pop(args[0], None)
         elif line.kind == "http_reply":
             request_id, route, status, body, *rest = args
+            route = self._venue.for_other_key(route)
             self._play_reply(request_id, route, (status, body.encode(), *rest), now)
         elif line.kind in ("tick", "stop"):
             self.take(getattr(engine, line.kind)(now))
@@ -111,6 +112,8 @@ class Player:
         if kind == "disconnected":
             self.take(engine.disconnected(now, args[0], status=args[1], retry_after=args[2]))
             self._was_ready = False
+        elif kind == "pinged":
+            self.take(engine.pinged(now))
         elif kind == "connected":
             self._handshake, self._was_ready = [], False
             self._connect(engine, now)
@@ -157,7 +160,7 @@ class Player:
             elif self._strays and (confirmed := self._confirm(action)) is not None:
                 actions += confirmed
             elif isinstance(action, HttpRequest):
-                if reply := self._take_early(route := route_of(action)):
+                if reply := self._take_early(route := self._venue.for_other_key(route_of(action))):
                     actions += engine.http_reply(HttpReply(action.id, *reply), engine.now)
                 else:
                     self._requests[route] = [*self._requests[route][-63:], action.id]
@@ -178,7 +181,7 @@ class Player:
     def _note(self, event: Event, taken_at: float) -> None:
         self._was_ready |= isinstance(event, events.Ready)
         if self._name in VENUES and not self._venue.quotes_rest:
-            self._outcome.profit.on_event(event)
+            self._outcome.profit.on_event(self._venue, event)
         if decision := decision_of(self._name, event):
             self._outcome.replayed[self._name, decision[0]].append(decision[1])
             if isinstance(event, events.NewQuote):

@@ -31,7 +31,7 @@ _ARGUMENTS: dict[str, Any] = {
     "_take_share": tuple[Share],
     "reload": tuple[dict[str, Any]],
     **dict.fromkeys(("halt", "release", "suspend"), tuple[str]),
-    **dict.fromkeys(("start", "connected", "tick", "stop", "resume"), tuple[()]),
+    **dict.fromkeys(("start", "connected", "tick", "stop", "resume", "pinged"), tuple[()]),
 }
 
 _Input = tuple[Line, tuple[Any, ...]]

@@ -1,10 +1,10 @@
 """What a replay's fills made, as far as the recording holds their outcomes."""
 
-from decimal import Decimal
+from typing import Any
 
 from quotewire import Commitment, Event, events
-from quotewire._host import to_micros
 from quotewire_runtime._base.amounts import counted, dollars
+from quotewire_runtime._venues.venue import Venue
 
 MAX_QUOTES = 20_000  # that await their auction
 
@@ -18,7 +18,7 @@ class Profit:
         self._recorded = self._replayed = self._settled = self._unsettled = self._missed = 0
         self._inherited = 0
 
-    def on_event(self, event: Event) -> None:
+    def on_event(self, venue: Venue[Any], event: Event) -> None:
         if isinstance(event, events.NewQuote):
             self._quotes[event.commitment.request_id] = event.commitment
             if len(self._quotes) > MAX_QUOTES:
@@ -35,17 +35,10 @@ class Profit:
             else:
                 self._settled += 1
                 self._recorded += event.profit_micros
-                self._replayed += self._on_our_terms(event, *known)
-
-    def _on_our_terms(self, end: events.Settled, fill: Commitment, ours: Commitment | None) -> int:
-        if ours is None or ours.price < fill.price:
-            self._missed += 1
-            return 0
-        stake = min(ours.size, fill.size)
-        if (stake, ours.price) == (fill.size, fill.price):
-            return end.profit_micros
-        gain = {"won": stake, "lost": stake * (1 - ours.price)}.get(end.outcome, Decimal(0))
-        return to_micros(gain)
+                fill, ours = known
+                profit = ours and venue.profit_on_terms(event, fill, ours)
+                self._missed += profit is None
+                self._replayed += profit or 0
 
     def figures(self) -> dict[str, int | None]:
         return {

@@ -4,6 +4,7 @@ import itertools
 import math
 import ssl
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from time import monotonic
 
@@ -14,6 +15,7 @@ from wsproto.utilities import ProtocolError
 
 from quotewire import HttpReply, HttpRequest
 from quotewire.testing import Venue
+from quotewire.testing._host import Ping, server_of
 from quotewire_runtime._base.clock import now
 from quotewire_runtime._net.server import listen, port_of, serve_http
 from quotewire_runtime._net.streams import Passthrough
@@ -83,13 +85,12 @@ class SimServer:
         await serve_http(stream, self._respond, "application/json", partial(self._upgrade, stream))
 
     def _respond(self, request: HttpRequest) -> HttpReply:
-        for venue in self._venues:
-            if request.url.startswith(venue.http_prefixes):
-                self.sync()
-                reply = venue.http(request)
-                self.sync()
-                return reply
-        return HttpReply(0, 404, b'{"error":"no such route"}')
+        if (venue := server_of(request.url, self._venues)) is None:
+            return HttpReply(0, 404, b'{"error":"no such route"}')
+        self.sync()
+        reply = venue.http(request)
+        self.sync()
+        return reply
 
     async def _upgrade(self, stream: trio.abc.Stream, request: HttpRequest, read: bytes) -> None:
         path = request.url.partition("?")[0]
@@ -117,7 +118,10 @@ class SimServer:
     ) -> None:
         async def write() -> None:
             async for message in unsent:
-                await socket.send_message(message)
+                if isinstance(message, Ping):
+                    nursery.start_soon(_ping, socket, bytes(message))
+                else:
+                    await socket.send_message(message)
             await socket.aclose()
 
         number = next(self._numbers)
@@ -134,3 +138,8 @@ class SimServer:
             self._sockets.pop(number, None)
             venue.close(number)
             self.sync()
+
+
+async def _ping(socket: trio_websocket.WebSocketConnection, payload: bytes) -> None:
+    with suppress(ValueError):  # the last one is still unanswered
+        await socket.ping(payload)

@@ -7,11 +7,16 @@ from quotewire import UsageError
 from quotewire_runtime._base.text import either
 from quotewire_runtime._config.file import ConfigFormat
 from quotewire_runtime._config.keys import Keys
-from quotewire_runtime._venues import coincall, derive, longshot
+from quotewire_runtime._venues import coincall, derive, longshot, polymarket
 from quotewire_runtime._venues.venue import Venue
 
 # Where a command has to choose, the first comes first.
-_ALL: tuple[Venue[Any], ...] = (longshot.Longshot(), coincall.Coincall(), derive.Derive())
+_ALL: tuple[Venue[Any], ...] = (
+    longshot.Longshot(),
+    coincall.Coincall(),
+    derive.Derive(),
+    polymarket.Polymarket(),
+)
 
 VENUES = {venue.name: venue for venue in _ALL}
 CONFIG = ConfigFormat({venue.name: venue.section for venue in _ALL})
@@ -36,4 +41,4 @@ def quotes_rest_at(name: str) -> bool:
 def throwaway_keys() -> Keys:
     """The simulators accept these."""
     named = (pair for venue in _ALL for pair in venue.simulator_secrets)
-    return Keys({name: value or secrets.token_hex() for name, value in named})
+    return Keys({name: value or secrets.token_hex() for name, value in named}, throwaway=True)

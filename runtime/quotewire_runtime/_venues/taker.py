@@ -7,6 +7,7 @@ from typing import Any, Generic, Protocol, TypeVar
 from quotewire import Action, Event, events
 from quotewire_runtime._config.keys import Keys
 from quotewire_runtime._config.section import Section
+from quotewire_runtime._venues.flags import NoFlags
 from quotewire_runtime._venues.venue import Part
 
 NOT_SENT = "not_sent"
@@ -22,6 +23,7 @@ class Result:
     ending: Ending
     good: tuple[object, ...] | None = None
     key: str = "status"
+    secrets: dict[str, str] | None = None  # variables that the user asked for, by name
 
 
 class Errand(Protocol):
@@ -39,16 +41,13 @@ class Errand(Protocol):
 
 
 class Taker(Generic[S]):
-    """May also have `order`, `markets` and `login`, for the commands of those names."""
+    """It has a method for each of these commands that it serves.
 
-    flags: type
-    leg_example: str
+    take(section, errand, legs, flags, timeout, live), order(section, errand, request_id),
+    cancel(section, errand, request_id), markets(section, errand, market_type) and
+    login(section, errand, as_maker). Each returns a `Result`.
+    """
+
+    flags: type = NoFlags
+    leg_example: str | None = None
     notable: tuple[type, ...] = ()  # its events that are worth a line in the log
-
-    def take(
-        self, section: S, errand: Errand, legs: list[str], flags: Any, timeout: float, live: bool
-    ) -> Result:
-        raise NotImplementedError
-
-    def cancel(self, section: S, errand: Errand, request_id: str) -> Result:
-        raise NotImplementedError

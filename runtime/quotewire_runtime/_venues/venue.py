@@ -1,12 +1,14 @@
 """What the runtime asks of a venue. docs/architecture.md says which parts a new one needs."""
 
 import mmap
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from random import Random
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
 from quotewire import Commitment, HttpRequest, Machine, Maker, Send, Snapshot
+from quotewire._host import SUMS, Limits
+from quotewire.events import Settled
 from quotewire_runtime._base.amounts import cents
 from quotewire_runtime._config.keys import Keys
 from quotewire_runtime._config.section import Section
@@ -120,6 +122,11 @@ class Venue(Generic[S]):
         """As its maker takes them. Raises UsageError if a live one would lack any."""
         raise NotImplementedError
 
+    def summing(self, names: Container[str]) -> Any:
+        """Limits under which a book keeps its liability by market and so on, for these names."""
+        kind = Limits if self.quotes_rest else self.limits_kind
+        return kind(**{key: 0 for key in SUMS if key in names and key in kind.__struct_fields__})
+
     def terms_text(self, item: Commitment) -> str:
         """A quote's or a fill's amounts, for people."""
         return f"risking {cents(item.liability_micros)}"
@@ -136,8 +143,12 @@ class Venue(Generic[S]):
         return None
 
     def for_other_key(self, message: str) -> str:
-        """A recorded message, less whatever holds only for the key that signed then."""
+        """A recorded message or route, less whatever holds only for the key that signed then."""
         return message
+
+    def profit_on_terms(self, end: Settled, fill: Commitment, ours: Commitment) -> int | None:
+        """In a replay, had our quote stood for a recorded fill's. None if it was a worse one."""
+        raise NotImplementedError
 
     def read_id(self, message: str) -> str | None:
         """What pairs a read with its reply, where those go over the socket."""

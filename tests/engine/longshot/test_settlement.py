@@ -6,7 +6,7 @@ import pytest
 from msgspec import structs
 
 from quotewire import HttpReply, Snapshot, events
-from quotewire.longshot._reconcile._api import ITEMS_PER_SLICE
+from quotewire._core.api import ITEMS_PER_SLICE
 from tests.scene import NOON_MS, Scene
 
 both_versions = pytest.mark.parametrize("version", [1, 2])

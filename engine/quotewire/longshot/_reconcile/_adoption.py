@@ -7,6 +7,7 @@ from decimal import Decimal
 
 from msgspec import structs
 
+from quotewire._core.api import Api, ReadFailed, Rota
 from quotewire._core.commitment import ANY_TAKER, MAX_STORED, Commitment
 from quotewire._core.money import from_micros, to_micros
 from quotewire._core.recent import RecentIds
@@ -14,7 +15,6 @@ from quotewire._core.scheduler import Flow
 from quotewire._risk.book import Book
 from quotewire.longshot._model import EVEN_ODDS, Asset
 from quotewire.longshot._quotes import UNNAMED, QuoteTracker
-from quotewire.longshot._reconcile._api import Api, ReadFailed, Rota
 from quotewire.longshot._reconcile._listing import Lists, Row, RowLeg
 from quotewire.longshot._terms import PriceWindow, last_end_ms, odds_as_decimal
 

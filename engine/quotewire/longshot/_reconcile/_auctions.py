@@ -5,11 +5,11 @@ from urllib.parse import quote as escape
 
 from msgspec import Struct
 
+from quotewire._core.api import Api, ReadFailed, Rota
 from quotewire._core.json import read
 from quotewire._core.scheduler import Flow
 from quotewire._risk.book import SHADOW, Book
 from quotewire.longshot._model import FINAL_RFQ_STATUSES
-from quotewire.longshot._reconcile._api import Api, ReadFailed, Rota
 from quotewire.longshot._reconcile._listing import LAG_MS
 
 AUCTION_GRACE_MS = 15_000  # where the venue cannot say that an RFQ is over, wait this long

@@ -6,12 +6,12 @@ from functools import partial
 
 from msgspec import Struct
 
+from quotewire._core.api import Api
 from quotewire._core.commitment import Commitment
 from quotewire._core.json import read
 from quotewire._core.scheduler import Flow, Scheduler
 from quotewire._risk.book import Book
 from quotewire.longshot._quotes import QuoteTracker
-from quotewire.longshot._reconcile._api import Api
 from quotewire.longshot._reconcile._listing import Amount
 
 LONGEST_PAUSE = 45.0

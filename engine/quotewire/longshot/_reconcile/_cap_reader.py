@@ -5,11 +5,11 @@ from functools import partial
 
 from msgspec import Struct
 
+from quotewire._core.api import Api, Rota
 from quotewire._core.commitment import MAX_STORED
 from quotewire._core.json import read
 from quotewire._core.scheduler import Flow
 from quotewire.longshot._caps import Caps
-from quotewire.longshot._reconcile._api import Api, Rota
 from quotewire.longshot._reconcile._listing import Amount
 from quotewire.longshot._reconcile._outcomes import read_market
 

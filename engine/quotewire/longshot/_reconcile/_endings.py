@@ -4,12 +4,12 @@ from collections.abc import Iterable
 
 from msgspec import Struct
 
+from quotewire._core.api import Api, ReadFailed, Rota
 from quotewire._core.commitment import Commitment
 from quotewire._core.scheduler import Flow
 from quotewire._risk.book import ASSUMED, Book
 from quotewire.longshot._quotes import UNNAMED
 from quotewire.longshot._reconcile._adoption import Adopter
-from quotewire.longshot._reconcile._api import Api, ReadFailed, Rota
 from quotewire.longshot._reconcile._listing import LAG_MS, Listing, Lists, Row
 from quotewire.longshot._reconcile._outcomes import Outcomes
 from quotewire.longshot._reconcile._verdict import Verdict, final_verdict, won, worst_case

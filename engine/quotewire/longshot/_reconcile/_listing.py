@@ -9,12 +9,12 @@ from urllib.parse import urlencode
 import msgspec
 from msgspec import Meta, Raw, Struct
 
+from quotewire._core.api import Api, ReadFailed
 from quotewire._core.commitment import MAX_ID_LENGTH, MAX_STORED
 from quotewire._core.errors import DecodeError
 from quotewire._core.json import UNREADABLE, convert, load, read, refuse_deep
 from quotewire._core.scheduler import Flow
 from quotewire._risk.book import Book
-from quotewire.longshot._reconcile._api import Api, ReadFailed
 
 LAG_MS = 120_000  # the most by which we take a list to trail the truth
 MAX_PAGES = 1000

@@ -4,11 +4,11 @@ from functools import partial
 
 from msgspec import Struct
 
+from quotewire._core.api import Api, ReadFailed, Rota
 from quotewire._core.commitment import Commitment
 from quotewire._core.json import read
 from quotewire._core.scheduler import Flow
 from quotewire.longshot._model import WINDOWS
-from quotewire.longshot._reconcile._api import Api, ReadFailed, Rota
 from quotewire.longshot._reconcile._listing import Amount
 from quotewire.longshot._terms import PriceWindow, markets_of, windows_of
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from quotewire._core.api import Api, ReadFailed
 from quotewire._core.commitment import Commitment
 from quotewire._core.money import from_micros, to_micros
 from quotewire._core.scheduler import Flow, Scheduler
@@ -11,7 +12,6 @@ from quotewire.events import Notice, Reconciled
 from quotewire.longshot._caps import Caps
 from quotewire.longshot._quotes import QuoteTracker
 from quotewire.longshot._reconcile._adoption import Adopter
-from quotewire.longshot._reconcile._api import Api, ReadFailed
 from quotewire.longshot._reconcile._auctions import Auctions
 from quotewire.longshot._reconcile._balance import Balance, Reading
 from quotewire.longshot._reconcile._cap_reader import CapReader

@@ -3,7 +3,7 @@
 import heapq
 import itertools
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from random import Random
 from typing import Any
@@ -41,6 +41,10 @@ class Faults:
     http_lost: float = 0  # a request takes effect, but a gateway's error page comes back
     partial: float = 0  # a Longshot listing leaves rows out, and says so
     error_frame: float = 0  # a Longshot ping is replaced by an error, such as a ban
+
+
+class Ping(bytes):
+    """In an outbox, a WebSocket ping with this payload."""
 
 
 class Refusal(Exception):
@@ -177,3 +181,11 @@ class Venue:
 
     def _on_http(self, request: HttpRequest) -> object:
         raise Refusal(404, "no such route")
+
+
+def server_of(target: str, venues: Iterable[Venue]) -> Venue | None:
+    """Of venues that share a host, the one with the longest prefix of this request's path."""
+    fits = [
+        (len(it), venue) for venue in venues for it in venue.http_prefixes if target.startswith(it)
+    ]
+    return max(fits, key=lambda fit: fit[0])[1] if fits else None

@@ -12,7 +12,7 @@ from msgspec import structs
 from quotewire._core.actions import Action, Close, Connect, Event, HttpReply, HttpRequest, Now, Send
 from quotewire._core.machine import Machine
 from quotewire._core.session import Session
-from quotewire.testing._world.venue import Venue
+from quotewire.testing._world.venue import Ping, Venue, server_of
 
 EPOCH_MS = 1_797_724_800_000
 MAX_STEPS_AT_ONE_INSTANT = 100_000
@@ -162,7 +162,10 @@ class Client(Generic[M]):
         if message is None:
             self._ended(link)
         elif link is self._link and isinstance(self.engine, Session):
-            self.call(self.engine.receive, self.on_message(message))
+            if isinstance(message, Ping):
+                self.call(self.engine.pinged)
+            else:
+                self.call(self.engine.receive, self.on_message(message))
 
     def _opened(self, link: "_Link") -> None:
         if link is self._link and isinstance(self.engine, Session):
@@ -179,7 +182,7 @@ class Client(Generic[M]):
         headers = {name.lower(): value for name, value in request.headers.items()}
 
         def arrive() -> None:
-            venue = next((v for v in world.venues if target.startswith(v.http_prefixes)), None)
+            venue = server_of(target, world.venues)
             reply = HttpReply(request.id, 404)
             if venue is not None:
                 reply = venue.http(structs.replace(request, url=target, headers=headers))

@@ -5,6 +5,8 @@ import re
 from typing import Any
 
 from quotewire import Commitment, UsageError, longshot
+from quotewire._host import to_micros
+from quotewire.events import Settled
 from quotewire.longshot._host import describe_terms
 from quotewire.signing import Signer
 from quotewire_runtime._config.keys import Keys
@@ -83,6 +85,15 @@ class Longshot(Venue[Settings]):
         if data.get("type") in ("rfq", "quote") and isinstance(data.get("data"), str):
             return explain_payload(data["data"])
         return {"kind": f"Longshot {data['type']} frame", "frame": data} if "type" in data else None
+
+    def profit_on_terms(self, end: Settled, fill: Commitment, ours: Commitment) -> int | None:
+        if ours.price < fill.price:
+            return None
+        stake = min(ours.size, fill.size)
+        if (stake, ours.price) == (fill.size, fill.price):
+            return end.profit_micros
+        gain = {"won": stake, "lost": stake * (1 - ours.price)}.get(end.outcome)
+        return to_micros(gain) if gain else 0
 
     def for_other_key(self, message: str) -> str:
         return _QUOTE_TOKENS.sub(r'"\1":null', message)

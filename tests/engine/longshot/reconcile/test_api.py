@@ -1,7 +1,7 @@
 import pytest
 
 from quotewire import DecodeError, HttpReply, events
-from quotewire.longshot._reconcile._api import ITEMS_PER_SLICE, ReadFailed, Rota
+from quotewire._core.api import ITEMS_PER_SLICE, ReadFailed, Rota
 from tests.rig import Rig
 
 

@@ -1,8 +1,8 @@
 import pytest
 
 from quotewire import HttpReply
+from quotewire._core.api import ReadFailed
 from quotewire.longshot._reconcile import _listing
-from quotewire.longshot._reconcile._api import ReadFailed
 from tests.rig import Rig, parlay, raw
 
 

@@ -1,4 +1,4 @@
-"""Reads from the HTTP API, at the pace that the venue allows."""
+"""Reads from a venue's HTTP API, at the pace that it allows."""
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -26,7 +26,10 @@ class ReadFailed(Exception):
 
 
 class Api:
-    """A refused read is tried again where it stands, so that a pass keeps its progress."""
+    """A refused read is tried again where it stands, so that a pass keeps its progress.
+
+    `sign` gives the headers for a route, where each request needs its own.
+    """
 
     def __init__(
         self,
@@ -34,7 +37,8 @@ class Api:
         scheduler: Scheduler,
         venue_time_ms: Callable[[], int],
         clean: Callable[[object], str],
-        on_token_refused: Callable[[], object],
+        on_token_refused: Callable[[], object] = lambda: None,
+        sign: Callable[[str], dict[str, str]] = lambda route: {},
     ) -> None:
         self.version = 1
         self.not_before = -math.inf
@@ -43,6 +47,7 @@ class Api:
         self._url = url.rstrip("/")
         self._scheduler = scheduler
         self._on_token_refused = on_token_refused
+        self._sign = sign
         self._headers: dict[str, str] = {}
         self._noticed_at = -math.inf
 
@@ -79,7 +84,8 @@ class Api:
             if wait > 0:
                 yield from self._scheduler.sleep(wait)
             headers = self._headers
-            reply = yield from self._scheduler.http("GET", self._url + path, headers)
+            signed = headers | self._sign(route)
+            reply = yield from self._scheduler.http("GET", self._url + path, signed)
             if reply.status == 200:
                 break
             problem = f"{route}: {describe_reply(reply)}"

@@ -1,0 +1,26 @@
+"""The venue never tells the time, but each RFQ's deadline is close to it."""
+
+import math
+
+from quotewire._core.actions import Now
+
+
+class Certainty:
+    """Times that have surely passed at the venue, so that no jump of our clock frees anything."""
+
+    def __init__(self, passed_ms: int) -> None:
+        self.heard_ms = 0  # all that the socket sent before this has been read
+        self._passed_ms = passed_ms
+        self._offset_ms = -math.inf
+
+    def note_deadline(self, deadline_ms: int, now: Now) -> None:
+        self.heard_ms = at_ms = deadline_ms if deadline_ms < now.wall_ms else now.wall_ms
+        self._offset_ms = at_ms - 1000 * now.monotonic
+
+    def note_ping(self, now: Now) -> None:
+        self.heard_ms = self.passed_ms(now)
+
+    def passed_ms(self, now: Now) -> int:
+        if self._offset_ms == -math.inf:  # until the first RFQ, go on from the ledger's latest
+            self._offset_ms = self._passed_ms - 1000 * now.monotonic
+        return min(now.wall_ms, int(1000 * now.monotonic + self._offset_ms))

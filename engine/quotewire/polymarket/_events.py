@@ -1,0 +1,34 @@
+from quotewire._core.actions import Event
+from quotewire._core.commitment import Commitment
+from quotewire.events import NewQuote
+from quotewire.polymarket._terms import Rfq, describe_terms
+
+
+class RfqSeen(Event, frozen=True):
+    """An RFQ reached an engine that has no strategy."""
+
+    rfq: Rfq
+
+
+class Traded(Event, frozen=True):
+    """Someone's RFQ traded, at this blended price. Only an engine with no strategy tells it."""
+
+    request_id: str
+    price_e6: int
+    size_e6: int
+
+
+class Quoted(NewQuote, frozen=True):
+    """Comes just before the `Send` that carries the quote, whose id is the RFQ's `request_id`."""
+
+    rfq: Rfq
+    price_e6: int
+    size_e6: int
+    quote: Commitment
+
+    @property
+    def commitment(self) -> Commitment:
+        return self.quote
+
+    def __repr__(self) -> str:
+        return f"Quoted({self.rfq.request_id}, {describe_terms(self.price_e6, self.size_e6)})"

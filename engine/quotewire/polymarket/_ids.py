@@ -1,0 +1,65 @@
+"""Position ids. An order names only a token, so ours is always worked out from the legs."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+from quotewire._core.errors import DecodeError
+from quotewire.polymarket._terms import NO
+from quotewire.signing._hashing import new_keccak
+
+MAX_LEGS = 50
+_MODULES = (1, 2)  # binary, and negative-risk
+_PADDING = bytes(14)
+
+
+def word(number: int) -> bytes:
+    return number.to_bytes(32)
+
+
+_HEADS = [
+    b"".join(map(word, (3, 0x40, 64 + 32 * count, 0x20, count))) for count in range(MAX_LEGS + 1)
+]
+
+
+@lru_cache(maxsize=65_536)
+def leg_word(text: str) -> bytes:
+    is_number = text.isascii() and text.isdigit() and len(text) < 78 and text[0] != "0"
+    data = word(int(text)) if is_number else bytes(32)
+    if data[0] not in _MODULES or data[31] > 1:
+        raise DecodeError("a leg is not the id of a market's outcome")
+    return data
+
+
+def condition_of(legs: Sequence[str]) -> bytes:
+    """The combo's 31 bytes. With one more, 0 or 1, they are its YES or its NO token."""
+    if not 0 < len(legs) <= MAX_LEGS:
+        raise DecodeError(f"a combo has 1 to {MAX_LEGS} legs")
+    words = sorted(map(leg_word, legs))
+    if len({leg[:-1] for leg in legs}) < len(legs):
+        raise DecodeError("a market appears twice")
+    return b"\x03" + new_keccak(_HEADS[len(words)] + b"".join(words)).digest()[16:] + _PADDING
+
+
+def token_of(legs: Sequence[str], side: str) -> bytes:
+    return condition_of(legs) + (b"\x01" if side == NO else b"\x00")
+
+
+def token_named(text: object) -> bytes | None:
+    """A combo's token, from its decimal id."""
+    if not (type(text) is str and text.isascii() and text.isdigit() and len(text) < 78):
+        return None
+    data = word(int(text))
+    return data if data[0] == 3 and data[17:31] == _PADDING and data[31] < 2 else None
+
+
+def key_of(token: bytes) -> str:
+    """A token without its constant bytes. Every fill's id has it, after the first colon."""
+    return (token[1:17] + token[31:]).hex()
+
+
+def key_in(fill_id: str) -> str:
+    return fill_id.partition(":")[2].partition(":")[0]
+
+
+def condition_id_of(key: str) -> str:
+    return f"0x03{key[:32]}{_PADDING.hex()}"

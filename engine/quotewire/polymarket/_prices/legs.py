@@ -1,0 +1,81 @@
+"""The catalogue's entries and the order books, by leg."""
+
+from collections.abc import Iterable
+from functools import lru_cache
+
+from msgspec import Struct
+
+from quotewire._risk.exposure import ANY
+from quotewire.polymarket._terms import Leg
+
+MAX_ASKED = 20_000
+
+
+class Entry(Struct, frozen=True, gc=False):
+    title: str | None = None
+    outcome: str | None = None
+    event: str | None = None
+    game: str | None = None
+    tags: tuple[str, ...] = ()
+    book_id: str | None = None  # not always the leg's own id
+
+
+class OrderBook(Struct):
+    """Sizes by price, in millionths."""
+
+    bids: dict[int, int]
+    asks: dict[int, int]
+    at: float
+    bid: int | None = None
+    ask: int | None = None
+
+
+_bare = lru_cache(maxsize=MAX_ASKED)(Leg)
+
+
+class Legs:
+    """A `Catalogue` and a `BookFeed` fill it, and a `Maker` reads it."""
+
+    def __init__(self) -> None:
+        self.entries: dict[str, Entry] = {}
+        self.books: dict[str, OrderBook] = {}  # by `book_id`
+        self.asked: dict[str, float] = {}  # when an RFQ last named each leg
+
+    def get(self, position_id: str, monotonic: float) -> Leg:
+        if (entry := self.entries.get(position_id)) is None:
+            return _bare(position_id)
+        known = position_id, entry.title, entry.outcome, entry.event, entry.game, entry.tags
+        if (book := self.books.get(entry.book_id or "")) is None:
+            return Leg(*known)
+        depths = book.bids.get(book.bid or 0, 0), book.asks.get(book.ask or 0, 0)
+        return Leg(*known, book.bid, book.ask, *depths, max(monotonic - book.at, 0.0))
+
+    def asked_about(self, ids: tuple[str, ...], monotonic: float) -> tuple[Leg, ...]:
+        """Any that we lack will be fetched, for the next RFQ that names them."""
+        asked = self.asked
+        if len(asked) > MAX_ASKED:
+            latest = sorted(asked, key=asked.__getitem__)[-MAX_ASKED // 2 :]
+            asked = self.asked = {key: asked[key] for key in latest}
+        for position_id in ids:
+            asked[position_id] = monotonic
+        return tuple([self.get(position_id, monotonic) for position_id in ids])
+
+    def want(self, ids: Iterable[str]) -> None:
+        for position_id in ids:
+            self.asked.setdefault(position_id, 0.0)
+
+    def describe(self, ids: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """The events and games that a combo counts against, and words for each leg."""
+        if not self.entries:
+            return (ANY,), ()
+        events, titles = dict[str, None](), []
+        for position_id in ids:
+            entry = self.entries.get(position_id, _UNKNOWN)
+            events[f"event {entry.event}" if entry.event else ANY] = None
+            if entry.game:
+                events[f"game {entry.game}"] = None
+            titles.append(f"{entry.title} {entry.outcome or ''}".strip() if entry.title else "")
+        return (ANY,) if ANY in events else tuple(events), tuple(titles)
+
+
+_UNKNOWN = Entry()

@@ -1,0 +1,180 @@
+"""Follows each signed quote, through the frames that speak of it."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from itertools import islice
+
+from msgspec import Struct, structs
+
+from quotewire._core.actions import Send
+from quotewire._core.commitment import Commitment
+from quotewire._core.errors import DecodeError
+from quotewire._core.scheduler import Scheduler
+from quotewire._risk.book import Book
+from quotewire.events import Notice, QuoteAccepted
+from quotewire.polymarket import _frames as frames
+from quotewire.polymarket._account import Account
+from quotewire.polymarket._ids import key_of, token_of
+from quotewire.polymarket._terms import NO, in_e6
+
+DECIDED_WITHIN_MS = 15_000  # of the deadline: 10 s for the taker, 1 s of last look, and a margin
+REMEMBERED_QUOTES = 20_000  # that were closed, in case word of one comes late
+MATCHED = "matched:"  # starts the id of a fill that the venue's lists have yet to show
+_IN_PROGRESS = ("MATCHED", "MINED", "RETRYING", "CONFIRMED")
+
+
+class Trail(Struct, gc=False):
+    quote: Commitment
+    token: bytes  # empty if the journal had no room for the legs
+    quote_id: str = ""
+    decision: str = ""  # at a last look
+    wants_cancel: bool = False
+    status: str = ""  # of its execution
+    tx_hash: str = ""
+    heard_ms: int = 0  # when its execution was last spoken of
+
+    @property
+    def key(self) -> str:
+        return key_of(self.token) if self.token else ""
+
+    @property
+    def fill_id(self) -> str:
+        return f"{MATCHED}{self.key}:{self.quote.id}"
+
+
+class QuoteTracker:
+    def __init__(
+        self,
+        book: Book,
+        scheduler: Scheduler,
+        account: Account,
+        clean: Callable[[object], str],
+    ) -> None:
+        self.open = {key: _trail_of(quote) for key, quote in book.quotes.items()}
+        self.closed: dict[str, Trail] = {}
+        self.executing: dict[str, Trail] = {}  # by the id of the fill that stands for it
+        self._closed_order: deque[str] = deque()
+        self._book, self._scheduler, self._account, self._clean = book, scheduler, account, clean
+        book.on_quote_gone = self._remember
+
+    def add(self, quote: Commitment, token: bytes) -> None:
+        self.open[quote.id] = Trail(quote, token)
+        self._book.put_quote(quote)
+
+    def replace(self, trail: Trail, quote: Commitment) -> None:
+        trail.quote = quote
+        self._book.put_quote(quote)
+
+    def doubt(self, rfq_id: str) -> None:
+        """It counts until the lists have had time to show it."""
+        if (trail := self.open.get(rfq_id)) and rfq_id not in self._book.unknown:
+            self.replace(trail, structs.replace(trail.quote, quote_id=self._clean(trail.quote_id)))
+            self._book.doubt(rfq_id)
+
+    def doubt_all(self) -> None:
+        for rfq_id in self.open:
+            self.doubt(rfq_id)
+
+    def cancel(self, rfq_id: str) -> None:
+        """The ack proves nothing, so the quote goes on counting."""
+        if (trail := self.open.get(rfq_id)) and not (trail.wants_cancel or trail.decision):
+            trail.wants_cancel = True
+            self._send_cancel(trail)
+
+    def cancel_all(self, now_ms: int) -> None:
+        for rfq_id, trail in self.open.items():
+            if now_ms < trail.quote.expires_at_ms + DECIDED_WITHIN_MS:
+                self.cancel(rfq_id)
+
+    def on_ack(self, ack: frames.QuoteAck) -> None:
+        if (trail := self.open.get(ack.rfq_id)) and not trail.quote_id:
+            trail.quote_id = ack.quote_id[:128]
+            self._scheduler.emit(QuoteAccepted(ack.rfq_id, self._clean(trail.quote_id)))
+            if trail.wants_cancel:
+                self._send_cancel(trail)
+
+    def on_refusal(self, rfq_id: str, code: str) -> None:
+        if (trail := self.open.get(rfq_id)) and not trail.quote_id:  # else it refuses some copy
+            self._book.reject(rfq_id, code)
+
+    def on_trade(self, trade: frames.Trade) -> None:
+        """At a price no better than ours, it should have been ours, although we heard nothing."""
+        if (trail := self.open.get(trade.rfq_id)) is None or trail.decision == "DECLINE":
+            return
+        ours, theirs = in_e6(trail.quote.price), frames.amount(trade.price_e6)
+        if not theirs or (theirs >= ours if trail.quote.side == NO else theirs <= ours):
+            self.doubt(trade.rfq_id)
+
+    def on_execution(self, update: frames.Execution, now_ms: int) -> bool:
+        """False if it is about no quote that we know of."""
+        rfq_id, book = update.rfq_id, self._book
+        status = update.status.upper() if isinstance(update.status, str) else ""
+        if (trail := self.open.get(rfq_id) or self.closed.get(rfq_id)) is None:
+            trail = self._recover(rfq_id)
+        if trail is None:
+            return False
+        if trail.status in ("CONFIRMED", "FAILED", "LISTED"):
+            return True
+        is_first, trail.status, trail.heard_ms = not trail.status, status or "?", now_ms
+        if isinstance(update.tx_hash, str) and update.tx_hash:
+            trail.tx_hash = update.tx_hash.lower()[:66]
+        if status == "FAILED":
+            book.close(rfq_id, "failed")
+            book.release_fill(trail.fill_id, "failed")
+            self.executing.pop(trail.fill_id, None)
+        elif is_first:
+            self._book_fill(trail, now_ms)
+        if status not in (*_IN_PROGRESS, "FAILED"):
+            self._scheduler.emit(Notice("unknown_status", self._clean(update.status)))
+        return True
+
+    def recent(self) -> Iterator[Trail]:
+        """Every quote that we remember, and that no execution was reported for."""
+        trails = (*self.open.values(), *self.closed.values())
+        return (trail for trail in trails if not trail.status)
+
+    def unchosen(self, before_ms: int, at_most: int) -> list[Commitment]:
+        """Not in doubt, and decided by then with no word to us."""
+        unknown, last_ms = self._book.unknown, before_ms - DECIDED_WITHIN_MS
+        quotes = (trail.quote for key, trail in self.open.items() if key not in unknown)
+        return list(islice((it for it in quotes if it.expires_at_ms <= last_ms), at_most))
+
+    def _book_fill(self, trail: Trail, now_ms: int) -> None:
+        """All of the quote, since no frame says how much filled."""
+        quote, quote_id = trail.quote, self._clean(trail.quote_id)
+        fill = structs.replace(
+            quote, id=trail.fill_id, quote_id=quote_id, at_ms=now_ms, estimated=True
+        )
+        if self._book.fill(fill, quote.id) or fill.id in self._book.fills:
+            self.executing[fill.id] = trail
+
+    def _recover(self, rfq_id: str) -> Trail | None:
+        """Of an execution that began before a restart."""
+        for fill in self._book.fills.values():
+            if fill.request_id == rfq_id:
+                trail = _trail_of(structs.replace(fill, id=rfq_id))
+                trail.status = "MATCHED" if fill.id == trail.fill_id else "LISTED"
+                if fill.id == trail.fill_id:
+                    self.executing[fill.id] = trail
+                self.open[rfq_id] = trail
+                self._remember(rfq_id)
+                return trail
+        return None
+
+    def _send_cancel(self, trail: Trail) -> None:
+        if trail.quote_id:
+            self._scheduler.emit(Send(frames.cancel(self._account, trail.quote.id, trail.quote_id)))
+
+    def _remember(self, rfq_id: str) -> None:
+        self.closed[rfq_id] = self.open.pop(rfq_id)
+        self._closed_order.append(rfq_id)
+        if len(self._closed_order) > REMEMBERED_QUOTES:
+            self.closed.pop(self._closed_order.popleft(), None)
+
+
+def _trail_of(quote: Commitment) -> Trail:
+    try:
+        token = token_of(quote.legs, quote.side)
+    except DecodeError:
+        token = b""
+    return Trail(quote, token, quote.quote_id)

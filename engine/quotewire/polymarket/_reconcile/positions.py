@@ -1,0 +1,104 @@
+"""Books what a position shows: legs, shares that no trade explains, and how it ended."""
+
+from msgspec import structs
+
+from quotewire._core.commitment import Commitment
+from quotewire._risk.book import Book
+from quotewire._risk.exposure import ANY
+from quotewire.polymarket._ids import key_in
+from quotewire.polymarket._prices.legs import Legs
+from quotewire.polymarket._quotes import MATCHED, QuoteTracker
+from quotewire.polymarket._reconcile.rows import Position
+from quotewire.polymarket._reconcile.trades import HELD, found
+from quotewire.polymarket._terms import in_e6
+
+DUST_E6 = 10_000  # of a share; the lists may round
+LEGS_PATIENCE_MS = 600_000  # for legs to show why their combo resolved; then we book the worst
+
+
+class Positions:
+    def __init__(self, book: Book, tracker: QuoteTracker, legs: Legs) -> None:
+        self._book, self._tracker, self._legs = book, tracker, legs
+        self._unclear_since: dict[str, int] = {}
+
+    def fills_by_token(self) -> dict[str, list[str]]:
+        index: dict[str, list[str]] = {}
+        for fill_id in self._book.fills:
+            index.setdefault(key_in(fill_id), []).append(fill_id)
+        self._unclear_since = {key: it for key, it in self._unclear_since.items() if key in index}
+        return index
+
+    def take(self, position: Position, ids: list[str], now_ms: int, listed_by_ms: int) -> None:
+        """`ids` are our fills of its token. Any trade before `listed_by_ms` has been listed."""
+        for fill in self._held(ids):
+            if (named := self._named(fill, position)) != fill:
+                self._book.amend(fill.id, named)
+        if position.is_resolved:
+            self._settle(position, self._held(ids), now_ms, listed_by_ms)
+        else:
+            self._count_the_rest(position, self._held(ids), now_ms)
+
+    def judge_unlisted(self, fill: Commitment, position: Position | None, ids: list[str]) -> None:
+        """For a match that the list of trades should have shown by now."""
+        book, trail = self._book, self._tracker.executing.get(fill.id)
+        exact = [each for each in self._held(ids) if not each.estimated]
+        unclaimed = [it for it in exact if not it.request_id and not it.id.startswith(HELD)]
+        if unclaimed and not (trail and trail.status == "CONFIRMED" and trail.tx_hash):
+            # It was booked a second time from its row, as several quotes could have been meant.
+            book.amend(fill.id, structs.replace(unclaimed[0], request_id=fill.request_id))
+        elif trail and trail.status == "CONFIRMED":
+            return
+        elif position is None or position.cost <= sum(each.liability_micros for each in exact):
+            book.release_fill(fill.id, "reconciled")
+
+    def has_had_its_time(self, fill: Commitment, listed_by_ms: int) -> bool:
+        trail = self._tracker.executing.get(fill.id)
+        return max(fill.at_ms, fill.expires_at_ms, trail.heard_ms if trail else 0) <= listed_by_ms
+
+    def _held(self, ids: list[str]) -> list[Commitment]:
+        return [self._book.fills[key] for key in ids if key in self._book.fills]
+
+    def _named(self, fill: Commitment, position: Position) -> Commitment:
+        if (fill.legs and ANY not in fill.assets) or not (legs := fill.legs or position.legs):
+            return fill
+        events, titles = self._legs.describe(legs)
+        if ANY in events:
+            self._legs.want(legs)
+        return structs.replace(fill, legs=legs, assets=events, windows=fill.windows or titles)
+
+    def _count_the_rest(self, position: Position, fills: list[Commitment], now_ms: int) -> None:
+        book, rest_id = self._book, HELD + position.key
+        known = [fill for fill in fills if fill.id != rest_id]
+        size = position.size_e6 - sum(in_e6(fill.size) for fill in known)
+        if size <= DUST_E6:
+            return book.release_fill(rest_id, "reconciled")
+        share_of_cost = position.cost * size // position.size_e6
+        cost = position.cost - sum(fill.liability_micros for fill in known)
+        cost = min(cost if cost > 0 else share_of_cost, size)
+        rest = self._named(found(rest_id, position.updated_ms or now_ms, size, cost), position)
+        held = book.fills.get(rest_id)
+        if not book.is_booked(rest_id):
+            book.fill(rest)
+        elif held is None or (held.size, held.liability_micros) != (rest.size, cost):
+            book.amend(rest_id, rest)
+        return None
+
+    def _settle(
+        self, position: Position, fills: list[Commitment], now_ms: int, listed_by_ms: int
+    ) -> None:
+        least, most = position.pays
+        if least != most:
+            since_ms = self._unclear_since.setdefault(position.key, now_ms)
+            if now_ms - since_ms < LEGS_PATIENCE_MS:
+                return
+        at_ms = min(position.resolved_ms or now_ms, now_ms)
+        for fill in fills:
+            is_unlisted = fill.id.startswith(MATCHED)
+            if is_unlisted and not self.has_had_its_time(fill, listed_by_ms):
+                continue
+            profit = int(in_e6(fill.size) * least) - fill.liability_micros
+            outcome = "won" if profit > 0 else "lost" if profit < 0 else "voided"
+            profit = min(profit, 0) if is_unlisted else profit  # it may have been the least part
+            self._book.settle(
+                fill.id, outcome, profit, at_ms, estimated=is_unlisted or least != most
+            )

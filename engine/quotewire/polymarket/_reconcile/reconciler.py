@@ -1,0 +1,226 @@
+"""The passes. Only one that has read everything frees anything."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from msgspec import structs
+
+from quotewire._core.api import ITEMS_PER_SLICE, Api, ReadFailed
+from quotewire._core.commitment import Commitment
+from quotewire._core.recent import RecentIds
+from quotewire._core.scheduler import Flow, Scheduler
+from quotewire._risk.book import Book
+from quotewire.events import Reconciled
+from quotewire.polymarket._clock import Certainty
+from quotewire.polymarket._ids import condition_id_of, key_in
+from quotewire.polymarket._prices.legs import Legs
+from quotewire.polymarket._quotes import DECIDED_WITHIN_MS, MATCHED, QuoteTracker
+from quotewire.polymarket._reconcile.cash import Cash
+from quotewire.polymarket._reconcile.positions import Positions
+from quotewire.polymarket._reconcile.rows import (
+    Position,
+    Purchase,
+    position_in,
+    purchase_in,
+    read_list,
+)
+from quotewire.polymarket._reconcile.trades import Trades, id_of
+
+BUSY_EVERY, IDLE_EVERY = 3.0, 15.0
+POSITIONS_EVERY, SECONDS_PER_PAGE = 15.0, 2.0
+LISTED_WITHIN_MS = 300_000  # our guess at the longest that the lists lag
+FIRST_LOOK_BACK_MS = 3_600_000
+UNREAD_AFTER = 600.0  # with positions unread for so long, any of them may have been lost
+CONDITIONS_AT_ONCE = 20
+OPEN = "OPEN,PARTIAL"
+# The venue refuses the last of these in a list with others.
+EVERY_STATUS = (f"{OPEN},RESOLVED_WIN,RESOLVED_LOSS,RESOLVED_PARTIAL", "REDEEMABLE")
+
+
+class Reconciler:
+    def __init__(
+        self,
+        api: Api,
+        cash: Cash,
+        *,
+        wallet: str,
+        book: Book,
+        tracker: QuoteTracker,
+        legs: Legs,
+        scheduler: Scheduler,
+        certainty: Certainty,
+        on_pass: Callable[[int | None], object],
+    ) -> None:
+        self.accounted_until = -math.inf  # for a fleet
+        self._api, self._cash, self._user = api, cash, f"user={wallet.lower()}"
+        self._book, self._tracker, self._scheduler = book, tracker, scheduler
+        self._certainty, self._on_pass = certainty, on_pass
+        self._positions = Positions(book, tracker, legs)
+        self._is_running = False
+        self._read_until_ms: int | None = None
+        self._newest_trade_ms = 0
+        self._purchases_seen = RecentIds(50_000)
+        self._positions_due = -math.inf
+        self._positions_read_at: float | None = None
+
+    def hurry(self) -> None:
+        if not self._is_running:
+            self._scheduler.no_later_than("reconcile", 0, self._begin)
+
+    def unread_losses(self) -> int:
+        now = self._api.monotonic
+        if self._positions_read_at is None:
+            self._positions_read_at = now
+        if now - self._positions_read_at < UNREAD_AFTER:
+            return 0
+        return sum(fill.liability_micros for fill in self._book.fills.values())
+
+    def _begin(self) -> None:
+        self._is_running = True
+        self._scheduler.spawn(self._run())
+
+    def _run(self) -> Flow[None]:
+        book, began, problems = self._book, self._api.monotonic, list[str]()
+        heard_ms = self._certainty.heard_ms
+        passed_ms = self._certainty.passed_ms(self._scheduler.now)
+        yield from self._attempt(self._read_trades(passed_ms, heard_ms), problems)
+        balance = yield from self._attempt(self._cash.read(), problems)
+        listed_by_ms = 0 if problems else self._listed_by_ms(passed_ms)
+        if not problems:
+            self._cash.weigh(balance, began)
+            yield from self._free(lambda: self._tracker.unchosen(heard_ms, ITEMS_PER_SLICE))
+        if began >= self._positions_due:
+            yield from self._attempt(self._read_positions(listed_by_ms), problems)
+            if not problems:
+                yield from self._free(lambda: self._doubted(listed_by_ms))
+                behind_ms = passed_ms - listed_by_ms + DECIDED_WITHIN_MS
+                self.accounted_until = began - behind_ms / 1000
+        problem = self._api.clean("; ".join(problems)) or None
+        self._scheduler.emit(Reconciled(problem, balance, None, book.unexplained))
+        self._on_pass(self._cash.spendable)
+        self._is_running = False
+        is_busy = book.quotes or self._tracker.executing or problem
+        self._scheduler.after("reconcile", BUSY_EVERY if is_busy else IDLE_EVERY, self._begin)
+
+    def _attempt(self, flow: Flow[Any], problems: list[str]) -> Flow[Any]:
+        try:
+            return (yield from flow)
+        except ReadFailed as failure:
+            problems.append(str(failure))
+            return None
+
+    # Freeing quotes.
+
+    def _listed_by_ms(self, passed_ms: int) -> int:
+        """A confirmed trade that is newer than any row shows how far behind the lists are."""
+        unlisted = [
+            trail.quote.expires_at_ms
+            for fill_id, trail in self._tracker.executing.items()
+            if trail.status == "CONFIRMED" and fill_id in self._book.fills
+        ]
+        stalled_at = [at_ms for at_ms in unlisted if at_ms > self._newest_trade_ms]
+        return min([passed_ms - LISTED_WITHIN_MS, *stalled_at])
+
+    def _doubted(self, listed_by_ms: int) -> list[Commitment]:
+        quotes = map(self._book.quotes.__getitem__, self._book.unknown)
+        over = [
+            quote for quote in quotes if quote.expires_at_ms + DECIDED_WITHIN_MS <= listed_by_ms
+        ]
+        return over[: 10 * ITEMS_PER_SLICE]
+
+    def _free(self, next_slice: Callable[[], list[Commitment]]) -> Flow[None]:
+        while quotes := next_slice():
+            for quote in quotes:
+                self._book.close(quote.id, "not_chosen")
+            now = self._api.monotonic
+            self._cash.note_freed(sum(quote.liability_micros for quote in quotes), now)
+            self._cash.count(now)
+            yield from self._scheduler.sleep(0)
+
+    # Reading.
+
+    def _read_trades(self, passed_ms: int, heard_ms: int) -> Flow[None]:
+        rows: dict[Purchase | None, None] = {}  # a row may come again, on the next page
+        path = f"/v2/activity?{self._user}&type=TRADE&start={self._start_seconds()}"
+        try:
+            yield from read_list(self._api, path, lambda row: rows.setdefault(purchase_in(row)))
+        except ReadFailed:
+            yield from self._book_trades(list(filter(None, rows)), heard_ms)
+            raise
+        yield from self._book_trades(list(filter(None, rows)), heard_ms)
+        self._read_until_ms = passed_ms
+
+    def _start_seconds(self) -> int:
+        book, wall_ms = self._book, self._scheduler.now.wall_ms
+        starts = [(self._read_until_ms or wall_ms - FIRST_LOOK_BACK_MS) - 2 * LISTED_WITHIN_MS]
+        starts += [book.quotes[key].expires_at_ms for key in book.unknown]
+        starts += [fill.expires_at_ms for fill in book.fills.values() if fill.estimated]
+        return max(min(starts) // 60_000 - 1, 0) * 60
+
+    def _book_trades(self, rows: list[Purchase], heard_ms: int) -> Flow[None]:
+        purchases: dict[str, Purchase] = {}
+        for row in sorted(rows, key=lambda row: row.at_ms):
+            if earlier := purchases.get(id_of(row)):
+                size, cost = earlier.size_e6 + row.size_e6, earlier.cost + row.cost
+                row = structs.replace(row, size_e6=size, cost=cost)
+            purchases[id_of(row)] = row
+        ordered = list(purchases.values())
+        for start in range(0, len(ordered), ITEMS_PER_SLICE):
+            trades = Trades(self._book, self._tracker, heard_ms)
+            for purchase in ordered[start : start + ITEMS_PER_SLICE]:
+                self._newest_trade_ms = max(self._newest_trade_ms, purchase.at_ms)
+                is_news = bool(purchase.key) and trades.take(purchase)
+                is_first_sight = self._purchases_seen.add(id_of(purchase))
+                if is_first_sight and (is_news or self._read_until_ms is not None):
+                    self._cash.note_listed(purchase.cost)
+            yield from self._scheduler.sleep(0)
+
+    def _read_positions(self, listed_by_ms: int) -> Flow[None]:
+        found: dict[str, Position] = {}
+
+        def take(row: dict[str, Any]) -> None:
+            position = position_in(row)
+            found[position.key] = position
+
+        path, held_before = f"/v2/positions/combos?{self._user}", set(self._book.fills)
+        self._positions_due = self._api.monotonic + POSITIONS_EVERY
+        try:
+            pages = yield from read_list(self._api, f"{path}&status={OPEN}", take)
+            for status in EVERY_STATUS:
+                keys = [key for key in self._positions.fills_by_token() if key and key not in found]
+                conditions = list(dict.fromkeys(map(condition_id_of, keys)))
+                for start in range(0, len(conditions), CONDITIONS_AT_ONCE):
+                    named = ",".join(conditions[start : start + CONDITIONS_AT_ONCE])
+                    query = f"{path}&status={status}&condition_id={named}"
+                    pages += yield from read_list(self._api, query, take)
+        except ReadFailed:
+            yield from self._book_positions(found, 0)
+            raise
+        self._judge_unlisted(found, held_before, listed_by_ms)
+        yield from self._book_positions(found, listed_by_ms)
+        self._positions_read_at = now = self._api.monotonic
+        self._positions_due = max(self._positions_due, now + min(SECONDS_PER_PAGE * pages, 120))
+
+    def _judge_unlisted(self, found: dict[str, Position], asked: set[str], by_ms: int) -> None:
+        book, executing, index = (
+            self._book,
+            self._tracker.executing,
+            self._positions.fills_by_token(),
+        )
+        for fill in [fill for key, fill in book.fills.items() if key.startswith(MATCHED)]:
+            if fill.id in asked and self._positions.has_had_its_time(fill, by_ms):
+                key = key_in(fill.id)
+                self._positions.judge_unlisted(fill, found.get(key), index[key])
+                if fill.id not in book.fills:
+                    self._cash.note_freed(fill.liability_micros, self._api.monotonic)
+        for fill_id in executing.keys() - book.fills.keys():
+            del executing[fill_id]
+
+    def _book_positions(self, found: dict[str, Position], listed_by_ms: int) -> Flow[None]:
+        positions = list(found.values())
+        for start in range(0, len(positions), 2 * ITEMS_PER_SLICE):
+            index, now_ms = self._positions.fills_by_token(), self._scheduler.now.wall_ms
+            for position in positions[start : start + 2 * ITEMS_PER_SLICE]:
+                self._positions.take(position, index.get(position.key, []), now_ms, listed_by_ms)
+            yield from self._scheduler.sleep(0)

@@ -1,0 +1,147 @@
+"""The Data API's rows, and what a resolved combo pays."""
+
+from collections.abc import Callable
+from datetime import UTC, datetime
+from decimal import Decimal
+from fractions import Fraction
+from math import prod
+from typing import Any
+from urllib.parse import quote
+
+from msgspec import Struct
+
+from quotewire._core.api import Api, ReadFailed
+from quotewire._core.errors import DecodeError
+from quotewire._core.json import number_in, read
+from quotewire._core.money import to_micros
+from quotewire._core.scheduler import Flow
+from quotewire.polymarket._ids import key_of, token_named, token_of
+from quotewire.polymarket._terms import MAX_SIZE, NO, YES, in_e6
+
+PAGE_SIZE, MAX_PAGES = 200, 1000
+_HALF = Fraction(1, 2)
+_PAYOUTS = {"RESOLVED_WIN": Fraction(1), "RESOLVED_LOSS": Fraction(0), "RESOLVED_PARTIAL": _HALF}
+
+
+class _Pagination(Struct):
+    next_cursor: str | None = None
+    has_more: bool = False
+
+
+class _Page(Struct):
+    data: list[dict[str, Any]]
+    pagination: _Pagination
+
+
+class Purchase(Struct, frozen=True):
+    """What the wallet bought of one token in one transaction. `key` is "" unless it is a combo."""
+
+    tx_hash: str
+    key: str
+    size_e6: int
+    cost: int
+    at_ms: int
+
+
+class Position(Struct, frozen=True):
+    key: str
+    size_e6: int
+    cost: int
+    legs: tuple[str, ...]  # empty unless they make its token
+    is_resolved: bool
+    pays: tuple[Fraction, Fraction]  # the least and the most that one of our shares may pay
+    updated_ms: int | None
+    resolved_ms: int | None
+
+
+def side_in(key: str) -> str:
+    return NO if key.endswith("1") else YES
+
+
+def read_list(api: Api, path: str, take: Callable[[dict[str, Any]], object]) -> Flow[int]:
+    """Returns the number of pages. Every row that can be read is taken, even if it then fails."""
+    cursors, cursor, problem = set[str](), "", None
+    while True:
+        suffix = f"&limit={PAGE_SIZE}" + (f"&cursor={quote(cursor, safe='')}" if cursor else "")
+        page = yield from api.get(path + suffix, lambda body: read(body, _Page))
+        for row in page.data:
+            try:
+                take(row)
+            except DecodeError as error:
+                problem = str(error)
+        cursors.add(cursor)
+        cursor = page.pagination.next_cursor or ""
+        is_last = not (cursor or page.pagination.has_more)
+        if not is_last and (cursor in cursors or len(cursors) >= MAX_PAGES):
+            problem = "the list has no end"
+        elif not is_last:
+            continue
+        if problem:
+            raise ReadFailed(f"{path.partition('?')[0]}: {problem}")
+        return len(cursors)
+
+
+def purchase_in(row: dict[str, Any]) -> Purchase | None:
+    token, tx_hash = token_named(row.get("token_id")), row.get("transaction_hash")
+    if str(row.get("side")).upper() == "SELL" or row.get("type", "TRADE") != "TRADE":
+        return None
+    size, cost, at_ms = _amount(row, "size"), _amount(row, "usdc_size"), _time(row.get("timestamp"))
+    is_named = isinstance(tx_hash, str) and tx_hash.isalnum() and len(tx_hash) <= 66
+    if not (size and cost and at_ms and is_named) or (row.get("is_combo") and not token):
+        if token or row.get("is_combo"):
+            raise DecodeError("a trade lacks its token, amounts, time or transaction")
+        return None
+    key = key_of(token) if token else ""
+    return Purchase(str(tx_hash).lower(), key, in_e6(size), to_micros(cost), at_ms)
+
+
+def position_in(row: dict[str, Any]) -> Position:
+    token, status = token_named(row.get("combo_position_id")), str(row.get("status"))
+    size, cost = _amount(row, "current_size"), _amount(row, "gross_entry_cost_usdc")
+    if token is None or size is None:
+        raise DecodeError("a position lacks its token or its size")
+    key, listed = key_of(token), row.get("legs")
+    rows = [leg for leg in listed if isinstance(leg, dict)] if isinstance(listed, list) else []
+    legs = tuple(str(leg.get("leg_position_id")) for leg in rows)
+    try:
+        legs = legs if token_of(legs, side_in(key)) == token else ()
+    except DecodeError:
+        legs = ()
+    ranges = [_payouts_of(leg) for leg in rows] if legs else [{Fraction(0), Fraction(1)}]
+    least, most = Fraction(prod(map(min, ranges))), Fraction(prod(map(max, ranges)))
+    return Position(
+        key,
+        in_e6(size),
+        to_micros(cost or size),  # a share costs no more than it can pay
+        legs,
+        status in _PAYOUTS or status == "REDEEMABLE" or row.get("redeemable") is True,
+        (1 - most, 1 - least) if side_in(key) == NO else (least, most),
+        _time(row.get("updated_at")),
+        _time(row.get("resolved_at")),
+    )
+
+
+def _payouts_of(leg: dict[str, Any]) -> set[Fraction]:
+    """We settle from the legs, since nothing says whose win a combo's own status means."""
+    status, price = str(leg.get("leg_status")), _amount(leg, "leg_current_price")
+    final = {Fraction(price)} & {*_PAYOUTS.values()} if price is not None else set()
+    if status in _PAYOUTS:
+        return {_PAYOUTS[status]} | final
+    return (status == "REDEEMABLE" and final) or {Fraction(0), Fraction(1)}
+
+
+def _amount(row: dict[str, Any], name: str) -> Decimal | None:
+    number = number_in(row.get(name))
+    return number if number is not None and 0 <= number < MAX_SIZE // 10**6 else None
+
+
+def _time(value: object) -> int | None:
+    """Seconds, milliseconds or ISO 8601."""
+    if (number := number_in(value)) is None:
+        try:
+            moment = datetime.fromisoformat(str(value))
+            number = Decimal(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
+        except (ValueError, OverflowError):
+            return None
+    at_ms = int(number if number > 10**11 else 1000 * number)
+    return at_ms if 0 < at_ms < 10**14 else None

@@ -1,0 +1,156 @@
+"""Books what the list of trades shows: the true size of a fill, or one that we never heard of."""
+
+from collections import defaultdict
+from functools import cached_property
+
+from msgspec import structs
+
+from quotewire._core.commitment import ANY_TAKER, Commitment
+from quotewire._core.money import from_micros
+from quotewire._risk.book import Book
+from quotewire._risk.exposure import ANY
+from quotewire.polymarket._ids import key_in
+from quotewire.polymarket._quotes import DECIDED_WITHIN_MS, MATCHED, QuoteTracker, Trail
+from quotewire.polymarket._reconcile.rows import Purchase, side_in
+from quotewire.polymarket._terms import UNIT, cost_of, in_e6, liability_of
+
+HELD = "held:"  # starts the id of what a position has beyond the trades that we know
+
+
+def id_of(purchase: Purchase) -> str:
+    """The same for every process that reads the row."""
+    return f"{purchase.tx_hash}:{purchase.key}"
+
+
+def found(fill_id: str, at_ms: int, size_e6: int, cost: int) -> Commitment:
+    """A fill of which only the venue's lists tell. Until its legs are read it counts everywhere."""
+    side = side_in(key_in(fill_id))
+    price = cost_of(side, min(cost * UNIT // max(size_e6, 1), UNIT))
+    return Commitment(
+        id=fill_id,
+        at_ms=at_ms,
+        liability_micros=cost,
+        size=from_micros(size_e6),
+        price=from_micros(price),
+        side=side,
+        assets=(ANY,),
+        possible_takers=(ANY_TAKER,),
+    )
+
+
+class Trades:
+    """For one slice of a pass, during which nothing else changes the book."""
+
+    def __init__(self, book: Book, tracker: QuoteTracker, heard_ms: int) -> None:
+        self._book, self._tracker, self._heard_ms = book, tracker, heard_ms
+
+    def take(self, purchase: Purchase) -> bool:
+        """True if it was news."""
+        book, fill_id = self._book, id_of(purchase)
+        held = book.fills.get(fill_id)
+        matched = self._by_hash(purchase)
+        if matched is None and not book.is_booked(fill_id):
+            matched = self._by_terms(purchase)
+        if matched is not None and (held or not book.is_booked(fill_id)):
+            self._make_exact(matched, purchase)
+        elif held and held.liability_micros < purchase.cost:  # another row of one transaction
+            book.amend(fill_id, _with_amounts(held, purchase))
+        elif not book.is_booked(fill_id):
+            self._adopt(purchase)
+        else:
+            return False
+        return True
+
+    def _by_hash(self, purchase: Purchase) -> Commitment | None:
+        for fill_id, trail in self._by_transaction.get(purchase.tx_hash, ()):
+            if trail.key in ("", purchase.key) and fill_id in self._book.fills:
+                return self._book.fills[fill_id]
+        return None
+
+    def _by_terms(self, purchase: Purchase) -> Commitment | None:
+        """Only where nothing else could be meant, as a wrong match would free a true fill."""
+        executing, fills = self._tracker.executing, self._book.fills
+        matched = [fills[key] for key in self._matched[purchase.key] if key in fills]
+        fitting = [fill for fill in matched if _fits(purchase, fill)]
+        if len(fitting) != 1 or self._book.has_company or self._quotes_behind(purchase):
+            return None
+        trail = executing.get(fitting[0].id)
+        return None if trail and trail.status == "CONFIRMED" and trail.tx_hash else fitting[0]
+
+    def _make_exact(self, matched: Commitment, purchase: Purchase) -> None:
+        if trail := self._tracker.executing.pop(matched.id, None):
+            trail.status = "LISTED"
+        self._book.amend(matched.id, _with_amounts(matched, purchase))
+
+    def _adopt(self, purchase: Purchase) -> None:
+        book, trails = self._book, self._quotes_behind(purchase)
+        matched = [book.fills[key] for key in self._matched[purchase.key] if key in book.fills]
+        sources = [trail.quote for trail in trails] + [m for m in matched if _fits(purchase, m)]
+        fill = found(id_of(purchase), purchase.at_ms, purchase.size_e6, purchase.cost)
+        closes = None
+        if sources and not book.has_company:
+            takers, first = tuple(sorted({each.taker for each in sources})), sources[0]
+            named = {"legs": first.legs, "assets": first.assets, "windows": first.windows}
+            fill = structs.replace(fill, possible_takers=takers, **named)
+            is_over = first.expires_at_ms + DECIDED_WITHIN_MS <= self._heard_ms
+            if len(sources) == 1 and trails and is_over:
+                fill, closes = _with_amounts(first, purchase), first.id
+                trails[0].status = "LISTED"
+        rest = book.fills.get(HELD + purchase.key)
+        if rest is None or purchase.at_ms > rest.at_ms:
+            book.fill(fill, closes)
+        elif rest.liability_micros <= purchase.cost:  # the position showed it first
+            book.amend(rest.id, fill)
+            book.close(closes or "", "filled")
+        else:
+            book.fill(fill, closes)
+            size, cost = max(rest.size - fill.size, from_micros(0)), rest.liability_micros
+            smaller = structs.replace(rest, size=size, liability_micros=cost - purchase.cost)
+            book.amend(rest.id, smaller)
+
+    def _quotes_behind(self, purchase: Purchase) -> list[Trail]:
+        trails = self._unexecuted[purchase.key]
+        return [trail for trail in trails if not trail.status and _fits(purchase, trail.quote)]
+
+    @cached_property
+    def _by_transaction(self) -> dict[str, list[tuple[str, Trail]]]:
+        index = defaultdict(list)
+        for fill_id, trail in self._tracker.executing.items():
+            index[trail.tx_hash].append((fill_id, trail))
+        return index
+
+    @cached_property
+    def _matched(self) -> dict[str, list[str]]:
+        index = defaultdict(list)
+        for fill_id in self._book.fills:
+            if fill_id.startswith(MATCHED):
+                index[key_in(fill_id)].append(fill_id)
+        return index
+
+    @cached_property
+    def _unexecuted(self) -> dict[str, list[Trail]]:
+        index = defaultdict(list)
+        for trail in self._tracker.recent():
+            index[trail.key].append(trail)
+        return index
+
+
+def _fits(purchase: Purchase, quote: Commitment) -> bool:
+    """A fill costs no more than the quote's price, and comes after the quote's deadline."""
+    most = liability_of(quote.side, in_e6(quote.price), purchase.size_e6)
+    return (
+        purchase.size_e6 <= in_e6(quote.size)
+        and purchase.cost <= most + 10_000  # the list may round to cents
+        and purchase.at_ms >= quote.expires_at_ms - 2000
+    )
+
+
+def _with_amounts(item: Commitment, purchase: Purchase) -> Commitment:
+    return structs.replace(
+        item,
+        id=id_of(purchase),
+        at_ms=purchase.at_ms,
+        size=from_micros(purchase.size_e6),
+        liability_micros=purchase.cost,
+        estimated=False,
+    )
