@@ -14,7 +14,7 @@ import trio
 import typer
 
 from fuzz import cast
-from quotewire import Decline, events
+from quotewire import Decline, events, polymarket
 from quotewire._core.session import TRANSITIONS
 from quotewire.longshot import Quote, decode_rfq
 from quotewire.longshot._recovery import RECOVERIES
@@ -56,7 +56,10 @@ def test_python_runs(code, monkeypatch, tmp_path):
         assert len({event.fill.price for event in happened if type(event) is events.Filled}) > 1
         return
     price = names["price"]
-    if "quotewire.options" in code:
+    if "quotewire.polymarket" in code:
+        legs = (polymarket.Leg("1"),) * 3
+        assert price(polymarket.Rfq("1", "", legs, polymarket.Direction.BUY, 10**6, 0)).price_e6
+    elif "quotewire.options" in code:
         [answer] = price(package((1, 100_000, True)))
         assert answer.bid < answer.offer
     else:

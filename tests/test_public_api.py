@@ -34,7 +34,7 @@ PUBLIC = {
         ClockSkew Disconnected FillAmended FillReleased Filled Halted Ignored Notice
         OrderUnknown QuoteAccepted QuoteClosed QuoteRejected QuoteUnknown Ready Reconciled
         Resumed Settled SkipReason Skipped Stopped TakerDone TakerFailed VenueError NewQuote
-        PortfolioUpdated Realised
+        PortfolioUpdated Realised Confirmed
     """,
     "quotewire.signing": """
         PresignedSigner Signer
@@ -43,6 +43,10 @@ PUBLIC = {
         Asset Deferred Direction Leg Limits LoggedIn Maker MarketKind Order OrderLeg
         OrderPrepared OrderSubmitted OrderType Quote Quoted Rfq RfqSeen SignedQuote Taker
         TakerMetadata Tier Window decode_quote decode_rfq encode_quote encode_rfq Strategy
+    """,
+    "quotewire.polymarket": """
+        Account BookFeed Catalogue Credentials Direction LastLook Leg Legs Limits Login Maker Model
+        Quote Quoted Rfq RfqSeen Traded
     """,
     "quotewire.options": """
         OptionLeg OptionLimits OptionQuoted OptionRfq Price Side Strategy Market MarketData Model
@@ -59,6 +63,7 @@ PUBLIC = {
         Model PriceFeed Prices StrikeFetcher Correlation Inventory
     """,
     "quotewire.testing": """
+        PolymarketFeed PolymarketHabits PolymarketVenue
         Client CoincallVenue DeriveVenue Faults FeedVenue LongshotVenue Venue World
         Habits LongshotHabits OptionHabits OptionVenue SimQuote SimRfq Valuation
     """,
