@@ -30,7 +30,7 @@ class Board:
             return False
         seat = replace(report.seat, beat=self.seats[report.seat.id].beat + 1)
         self.seats[seat.id], holder = seat, self.names.get(seat.name)
-        if seat.has_left:
+        if seat.has_left or report.yields:
             self.names = {name: it for name, it in self.names.items() if it.seat != seat.id}
         elif holder is None or holder.seat == seat.id or holder == report.replaces:
             self.names[seat.name] = Holder(seat.id, seat.beat)

@@ -12,6 +12,7 @@ from quotewire import Action, Event, Now, events
 from quotewire._host import ROUND_EVERY, Member, Place, View
 from quotewire.testing import Venue, World
 from quotewire_runtime._ledger.bookkeeper import Bookkeeper
+from quotewire_runtime._venues import VENUES
 
 TIMEOUT = 3.0
 
@@ -55,7 +56,7 @@ class Process:
         rng = Random(self._world.rng.random())
         self.maker = cast.new_maker(self._venue, snapshot=snapshot, rng=rng, **self._settings)
         wallet = self._owner.partition(" ")[0]
-        place = Place(self.maker, self._owner, wallet, must_split=self._kind != "longshot")
+        place = Place(self.maker, self._owner, wallet, must_split=VENUES[self._kind].quotes_rest)
         self.member = Member(self.seat, self.name, {self._kind: place}, split=self._split)
         self.client = self._world.add(self.maker, self._on_action, skew_ms=self.skew_ms)
         self._held: list[Callable[[], object]] = []

@@ -7,7 +7,7 @@ import sys
 import pytest
 from hypothesis import given, settings, strategies
 
-from fuzz import mutants, runner, targets
+from fuzz import cast, mutants, runner, targets
 from fuzz.simulation import simulate, simulate_fleet
 from fuzz.source import Source
 
@@ -31,7 +31,7 @@ def test_target(name):
 @pytest.mark.parametrize("first", range(0, 120, 20))
 def test_simulation(first):
     for seed in range(first, first + 20):
-        assert simulate(seed, cast.VENUES[seed % 4]) is None
+        assert simulate(seed) is None
 
 
 @pytest.mark.parametrize("first", range(0, 30, 10))

@@ -2,6 +2,8 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Container, Iterable
+from functools import reduce
+from operator import or_
 
 from quotewire._fleet.records import Plea, Post, Seat
 from quotewire._risk.sharing import Amounts
@@ -14,6 +16,7 @@ class Company:
         self._account, self._in_touch = account, in_touch
         posts = [(seat, seat.posts[venue]) for seat in seats if venue in seat.posts]
         self.quoting = [(s, post) for s, post in posts if s.is_quoting and s.id in in_touch]
+        self.running = [(seat, post) for seat, post in posts if seat.id in in_touch]
         self.counted = [(seat, post) for seat, post in posts if venue not in seat.cleared]
         self.beside = [(s, post) for s, post in self.counted if post.account == account]
         self._by_account: dict[str, list[tuple[Seat, Post]]] = defaultdict(list)
@@ -39,11 +42,11 @@ class Company:
         return dict(whole), dict(idle), dict(beside)
 
     def standing(self, caps: Amounts) -> Amounts:
-        accounts = [self._witnesses(each) for each in self._by_account if each != self._account]
-        return {
-            name: sum(max(post.standing.get(name, 0) for post in posts) for posts in accounts)
-            for name in caps
-        }
+        whole = Counter(dict.fromkeys(caps, 0))
+        for account in (each for each in self._by_account if each != self._account):
+            told = (Counter(post.standing_under(caps)) for post in self._witnesses(account))
+            whole.update(reduce(or_, told))
+        return dict(whole)
 
     def losses(self) -> list[tuple[int, int]]:
         found = (self.loss_of(each) for each in self._by_account if each != self._account)

@@ -8,6 +8,7 @@ from functools import partial
 from msgspec import Struct
 
 from quotewire._core.actions import Now
+from quotewire._core.session import State
 from quotewire._fleet.appetite import Appetite
 from quotewire._fleet.company import Company
 from quotewire._fleet.records import Clearance, Holder, Post, Report, Seat, View
@@ -17,6 +18,7 @@ from quotewire._risk.sharing import Amounts, Share, Stake
 ROUND_EVERY = 0.25
 LEASE = 5.0  # from before a report is sent
 GONE_AFTER = 8.0  # from after it was first seen; the rest allows for clocks that run apart
+YIELDS_AFTER = 10.0  # without any venue, if a spare has them
 STANDING_BY = "standing by"
 JOINING = "joining the fleet"
 
@@ -48,7 +50,8 @@ class Member:
         self._split = split
         self._desks = {venue: _Desk(seat, place) for venue, place in places.items()}
         self._reported_at: Now | None = None
-        self._reported_quoting = False
+        self._reported_quoting = self._has_lease = False
+        self._online_at: float | None = None
         self._seats: dict[str, Seat] = {}
         self._holder: Holder | None = None
         self._since: dict[object, float] = {}  # when each seat's or holder's beat was first seen
@@ -61,7 +64,9 @@ class Member:
     def report(
         self, now: Now, *, halt: str | None = None, obeys: int = 0, is_leaving: bool = False
     ) -> Report:
-        self._reported_at, self._reported_quoting = now, self.is_quoting and not is_leaving
+        gives_way = self._should_give_way(now)
+        self._reported_at = now
+        self._reported_quoting = self.is_quoting and not (is_leaving or gives_way)
         posts = {venue: self._post(desk, now, is_leaving) for venue, desk in self._desks.items()}
         holder = self._holder
         is_vacant = holder is not None and self._silence(holder, now) >= GONE_AFTER
@@ -75,6 +80,7 @@ class Member:
             ),
             entries={venue: desk.stake.entries for venue, desk in self._desks.items()},
             replaces=holder if is_vacant else None,
+            yields=gives_way and not self._has_lease,  # a round later, once nothing can be signed
             clearances=self._clearances(now),
             halt=halt,
             obeys=obeys,
@@ -97,6 +103,7 @@ class Member:
             desk.company = Company(venue, desk.place.account, self._seats.values(), in_touch)
             shares[venue] = self._share(venue, desk, view, now, in_touch)
         self._reported_at = None
+        self._has_lease = any(share.why_not is None for share in shares.values())
         return shares
 
     def disagreements(self) -> list[tuple[str, str, dict[str, object], dict[str, object]]]:
@@ -107,6 +114,25 @@ class Member:
             for seat, post in desk.company.counted
             if not seat.has_left and post.limits != desk.stake.limits
         ]
+
+    def aliases(self) -> list[tuple[str, str, str]]:
+        """Each member that names our account at another address, with its name for it and ours."""
+        return [
+            (seat.name, post.account, desk.place.account)
+            for desk in self._desks.values()
+            for seat, post in desk.company.running
+            if post.account != desk.place.account
+            and post.account.partition(" at ")[0] == desk.place.account.partition(" at ")[0]
+        ]
+
+    def _should_give_way(self, now: Now) -> bool:
+        desks = self._desks.values()
+        if self._online_at is None or any(map(_is_online, desks)):
+            self._online_at = now.monotonic
+        others = (each for desk in desks for each in desk.company.running)
+        return now.monotonic - self._online_at >= YIELDS_AFTER and any(
+            seat.name == self.name and not post.is_offline for seat, post in others
+        )
 
     def _silence(self, beat: object, now: Now) -> float:
         return now.monotonic - self._since.get(beat, now.monotonic)
@@ -132,6 +158,8 @@ class Member:
             loss=stake.loss,
             horizon=stake.horizon,
             splits=self._splits(desk),
+            is_offline=not _is_online(desk),
+            forgiven=stake.forgiven,
         )
 
     def _wishes(self, desk: _Desk, now: Now) -> Amounts:
@@ -157,7 +185,7 @@ class Member:
         caps = desk.stake.caps
         claims, idle, beside = company.claims(caps)
         standing = company.standing(caps)
-        sharers = [seat.id for seat, post in company.quoting if post.splits]
+        sharers = [seat.id for seat, post in company.quoting if post.splits and not post.is_offline]
         sharers = sorted([self.seat, *sharers]) if self._splits(desk) else [self.seat]
         lapses = [
             self._gone_at(seat)
@@ -171,7 +199,7 @@ class Member:
             lease_ends_ms=since.wall_ms + round(1000 * LEASE) if since and has_lease else 0,
             allowed=desk.allowed,
             horizon=desk.stake.horizon,
-            reserved={name: claims.get(name, 0) + standing[name] for name in caps},
+            reserved={name: claims.get(name, 0) + each for name, each in standing.items()},
             idle=idle,
             beside=beside,
             limits=company.limits(),
@@ -181,6 +209,7 @@ class Member:
             profit_by_day=None if view.profit_by_day is None else view.profit_by_day.get(venue, {}),
             losses=company.losses(),
             loss_beside=company.loss_of(place.account),
+            forgiven=max((it.forgiven for _, it in company.running if it.forgiven), default=None),
             part=sharers.index(self.seat),
             parts=len(sharers),
             on_wallet=1 + sum(post.wallet == place.wallet for _, post in company.quoting),
@@ -205,3 +234,7 @@ class Member:
     def _gone_at(self, seat: Seat) -> float:
         """When it can last have signed anything, unless it reports again."""
         return self._since.get((seat.id, seat.beat), math.inf) + GONE_AFTER * (not seat.has_left)
+
+
+def _is_online(desk: _Desk) -> bool:
+    return desk.place.maker.state is State.READY

@@ -25,6 +25,18 @@ class Post(Struct, frozen=True, kw_only=True, omit_defaults=True):
     loss: tuple[int, int] | None = None
     horizon: float = 0.0
     splits: bool = False
+    is_offline: bool = False  # from the venue
+    forgiven: tuple[int, int] | None = None
+
+    def standing_under(self, caps: Amounts) -> Amounts:
+        """Positions that were never measured against a limit may take up all of it."""
+        holds_positions = self.standing.get("size_total", 0) > 0
+        unmeasured = self.standing.get("total", 0)
+        parts = {name: each for name, each in self.standing.items() if ":" in name}
+        return parts | {
+            name: self.standing.get(name, cap if holds_positions else unmeasured)
+            for name, cap in caps.items()
+        }
 
 
 class Seat(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -63,6 +75,7 @@ class Report(Struct, frozen=True, kw_only=True):
     seat: Seat
     entries: dict[str, list[Entry]]
     replaces: Holder | None = None  # take the name, unless this holder has reported since
+    yields: bool = False  # give up the name, or do not take it
     clearances: list[Clearance] = []
     halt: str | None = None  # halt the fleet, unless it is halted
     obeys: int = 0  # the version of the halt that is in force here

@@ -19,9 +19,15 @@ class DailyLoss:
         self.obstacle: str | None = None  # why quoting must wait for outcomes to be read
         self.limit = limit
         self.other_losses: Callable[[int], int] = lambda now_ms: 0  # in a fleet's other accounts
+        self.forgiven_elsewhere: tuple[int, int] | None = None
         self._book = book
         self._day = self._loss = self._forgiven = 0
         self._reported = False
+
+    @property
+    def forgiven(self) -> tuple[int, int] | None:
+        """A day, and the loss on it that an operator has accepted."""
+        return (self._day, self._forgiven) if self._forgiven else None
 
     def check(self, now_ms: int, unread_wins: int, unread_losses: int) -> str | None:
         """The reason to halt, once for each breach.
@@ -31,6 +37,8 @@ class DailyLoss:
         if now_ms // DAY_MS != self._day:
             self._day, self._forgiven, self._reported = now_ms // DAY_MS, 0, False
         loss = self._loss = self._book.loss_today(now_ms) + self.other_losses(now_ms)
+        if self.forgiven_elsewhere and self.forgiven_elsewhere[0] == self._day:
+            self._forgiven = max(self._forgiven, self.forgiven_elsewhere[1])
         self._forgiven = max(min(self._forgiven, loss), 0)
         threshold = max(self.limit, self._forgiven + 1 + int(self._slack * self.limit))
         self.obstacle = None

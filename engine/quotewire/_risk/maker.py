@@ -176,6 +176,11 @@ class Maker(Session):
         self._on_share(before, share)
         return self._scheduler.take_actions()
 
+    @property
+    def _awaits_the_fleet(self) -> bool:
+        """Until it has spoken, we know neither the day's loss nor what was forgiven."""
+        return self._share is not None and not self._share.account
+
     def _check_lease(self) -> None:
         """Also before each quote, since a process that was frozen has missed its timers."""
         share, now = self._share, self.now

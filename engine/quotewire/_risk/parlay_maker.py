@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from random import Random
 from typing import Any, Generic, TypeVar
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from quotewire._core.actions import Action, Now
 from quotewire._core.commitment import Snapshot
@@ -12,7 +12,7 @@ from quotewire._core.errors import UsageError
 from quotewire._risk.daily_loss import DailyLoss
 from quotewire._risk.liabilities import Liabilities
 from quotewire._risk.maker import Maker
-from quotewire._risk.sharing import Share, strictest
+from quotewire._risk.sharing import Share, Stake, strictest
 from quotewire.events import Notice
 
 L = TypeVar("L", bound=Struct)
@@ -82,8 +82,10 @@ class ParlayMaker(Maker, Generic[L]):
             self._daily_loss.limit = limits.daily_loss
 
     def _review_obstacles(self) -> None:
-        if (daily_loss := self._daily_loss) and not self.stopped and (unread := self._unread()):
+        daily_loss = None if self.stopped or self._awaits_the_fleet else self._daily_loss
+        if daily_loss and (unread := self._unread()):
             was = daily_loss.obstacle
+            daily_loss.forgiven_elsewhere = self._share.forgiven if self._share else None
             if reason := daily_loss.check(self.venue_time_ms, *unread):
                 self._report_halt(reason)  # even during another halt, so that it is seen
             elif daily_loss.obstacle and not was:
@@ -93,11 +95,15 @@ class ParlayMaker(Maker, Generic[L]):
     def _on_join(self) -> None:
         self._liabilities = Liabilities(self._book, self._limits)
 
+    def _stake_until(self, horizon: float, accounted_until: float) -> Stake:
+        stake = self._liabilities.stake(self._limits, horizon, accounted_until)
+        return structs.replace(stake, forgiven=self._daily_loss and self._daily_loss.forgiven)
+
     def _on_share(self, before: Share, share: Share) -> None:
         self._liabilities.hear(share)
         if share.limits != before.limits:
             self._enforce_limits()
-        elif share.entries or share.profit_by_day is not None:
+        elif share.entries or share.profit_by_day is not None or not before.account:
             self._review_obstacles()
 
     def _on_limits(self, limits: L) -> None:

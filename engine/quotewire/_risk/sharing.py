@@ -46,11 +46,12 @@ class Stake(Struct, frozen=True, kw_only=True):
     caps: Amounts  # those in force that members claim against
     booked: Amounts  # at risk in the fleet's book, and in other accounts
     used: Amounts  # at risk beyond that, once `entries` are in the book
-    standing: Amounts  # our account's risk that no entry shows
+    standing: Amounts  # our account's risk that no entry shows; `net_size:NAME` is one instrument's
     wants: dict[str, Want]
     entries: list[Entry]
     is_all_told: bool  # no more entries wait
     loss: tuple[int, int] | None = None  # a day, and our account's loss on it, if no entry shows it
+    forgiven: tuple[int, int] | None = None  # a day, and the loss that a `resume` accepted
     horizon: float = 0.0  # seconds for which what we sign may go on to fill
     accounted_until: float  # whatever could fill on this account before then, we count
 
@@ -71,6 +72,7 @@ class Share(Struct, frozen=True, kw_only=True, omit_defaults=True):
     profit_by_day: dict[int, int] | None = None  # of settled entries; None if unchanged
     losses: list[tuple[int, int]] = []  # each other account's `Stake.loss`
     loss_beside: tuple[int, int] | None = None
+    forgiven: tuple[int, int] | None = None  # the most by any other that is running
     part: int = 0  # RFQs are split in `parts`, by a hash of their id
     parts: int = 1
     on_wallet: int = 1  # how many members quote from our wallet

@@ -178,9 +178,7 @@ class Maker(ParlayMaker[Limits]):
 
     def _stake(self) -> Stake:
         weighed_from = self._reconciler.weighed_from if self._reconciler else -math.inf
-        return self._liabilities.stake(
-            self._limits, self._quoter.horizon, weighed_from - DECIDED_WITHIN
-        )
+        return self._stake_until(self._quoter.horizon, weighed_from - DECIDED_WITHIN)
 
     def _on_share(self, before: Share, share: Share) -> None:
         self._quoter.serve(share)

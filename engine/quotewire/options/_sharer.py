@@ -17,7 +17,7 @@ from quotewire._risk.outbox import Outbox
 from quotewire._risk.sharing import Amounts, Entry, Share, Stake, Want
 from quotewire.options._desk import READ_LAG, Report, Status
 from quotewire.options._holdings import Holdings
-from quotewire.options._terms import terms_of
+from quotewire.options._terms import terms_of, trades_of
 from quotewire.options._treasurer import Treasurer
 from quotewire.options._worst_case import Others, WorstCase
 
@@ -85,10 +85,12 @@ class Sharer(Treasurer):
             worst.remove(replaces)
         if crowded := worst.breach(quote, Others(share.reserved, share.beside)):
             short += [name for name in grown if name.partition(".")[0] == crowded]
-        booked = self._booked(self._positions_alone(self._limits).amounts()) if short else {}
+        booked = self._standing_risk() if short else {}
+        sizes = [f"net_size:{trade.instrument}" for trade in trades_of(quote)]
+        held = max((booked.get(key, 0) + share.reserved.get(key, 0) for key in sizes), default=0)
         for name in short:
             in_use = share.reserved.get(name, 0) - share.idle.get(name, 0)
-            most = caps[name] - booked.get(name, 0) - in_use
+            most = caps[name] - (held if name.startswith("net_size") else booked[name]) - in_use
             self._wants[name] = Want(after[name], max(most, after[name]))
         return crowded or (short[0].partition(".")[0] if short else None)
 
@@ -108,12 +110,15 @@ class Sharer(Treasurer):
                 caps |= {f"{name}.{key}": to_micros(each) for key, each in limit.items()}
         return caps
 
-    def _booked(self, standing: Amounts) -> Amounts:
-        return {name: standing.get(name, 0) for name in self._caps()}
+    def _standing_risk(self) -> Amounts:
+        """Positions count against `net_size` by instrument, so that one never blocks another."""
+        positions = self._positions_alone(self._limits)
+        amounts = {k: it for k, it in positions.amounts().items() if not k.startswith("net_size")}
+        return {name: amounts.get(name, 0) for name in self._caps()} | positions.net_sizes()
 
     def _stake(self) -> Stake:
         caps, used = self._caps(), self._own_risk().amounts()
-        standing = self._booked(self._positions_alone(self._limits).amounts())
+        standing = self._standing_risk()
         wants, self._wants = self._wants, {}
         knows_loss = self._has_caught_up and self._knows_the_day
         now_ms = self.venue_time_ms
@@ -127,6 +132,7 @@ class Sharer(Treasurer):
             entries=(entries := self._outbox.next_batch()),
             is_all_told=len(entries) == len(self._outbox.waiting),
             loss=(now_ms // DAY_MS, self._holdings.loss_today(now_ms)) if knows_loss else None,
+            forgiven=self._daily_loss.forgiven,
             accounted_until=self._swept_at
             if self._read_from - self._swept_at > READ_LAG
             else -math.inf,

@@ -201,7 +201,9 @@ class Treasurer(Keeper):
             if resting.underlying is not None and self._problem_with(resting.underlying):
                 resting.good_until = -math.inf
         self._start_the_day()
-        if self._limits.daily_loss is not None and self._synced and self._knows_the_day:
+        is_informed = self._synced and self._knows_the_day and not self._awaits_the_fleet
+        if self._limits.daily_loss is not None and is_informed:
+            self._daily_loss.forgiven_elsewhere = self._share.forgiven if self._share else None
             reason = self._daily_loss.check(self.venue_time_ms, 0, 0)
             if reason:
                 self._must_publish = True

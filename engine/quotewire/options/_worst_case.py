@@ -249,6 +249,7 @@ class WorstCase:
             underlying, span = self._contract_named(name).underlying, self._sizes[name]
             if (cap := cap_on(underlying, limits.net_size)) is not None and amount:
                 anywhere, beside = others.of("net_size", underlying)
+                anywhere += from_micros(others.anywhere.get(f"net_size:{name}", 0))
                 if span.reach(amount) > max(cap - anywhere, span.sure - beside):
                     return "net_size"
         return None
@@ -313,6 +314,10 @@ class WorstCase:
         """As `used`, with the two totals, and in millionths."""
         used = self.used() | {"size_total": self.size, "premium_total": self.premium}
         return {name: to_micros(amount) for name, amount in used.items()}
+
+    def net_sizes(self) -> dict[str, int]:
+        sizes = self._sizes.items() if self._limits.net_size is not None else ()
+        return {f"net_size:{name}": to_micros(span.worst) for name, span in sizes if span.worst}
 
     def used(self) -> dict[str, Decimal]:
         """A limit that is a table has an entry for each underlying, like `net_delta.BTC`."""

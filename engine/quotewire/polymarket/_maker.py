@@ -342,7 +342,7 @@ class Maker(ParlayMaker[Limits]):
 
     def _stake(self) -> Stake:
         until = self._reconciler.accounted_until if self._reconciler else -math.inf
-        return self._liabilities.stake(self._limits, LONGEST_WINDOW_MS / 1000, until)
+        return self._stake_until(LONGEST_WINDOW_MS / 1000, until)
 
     def _on_share(self, before: Share, share: Share) -> None:
         self._quoter.share = share

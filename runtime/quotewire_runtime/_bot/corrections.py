@@ -64,6 +64,12 @@ def retire_member(config: Config, name: str) -> list[str]:
     with Connection(config.fleet.required_url(), roll.PATIENCE) as db:
         gone, orphans = roll.retire(db, name.strip().lower())
     lines = [f"Retired {each}." for each in gone]
+    held = (shown.portfolio for each in gone for shown in each.shown.values() if shown.portfolio)
+    if positions := sorted({it.instrument for portfolio in held for it in portfolio.positions}):
+        lines.append(
+            f"Unless another member is on its account, {counted(len(positions), 'position')} "
+            f"will no longer count against any limit: {' '.join(positions[:20])}"
+        )
     if orphans:
         lines.append(
             f"{counted(len(orphans), 'open fill')} of its account will count until a member runs "

@@ -44,7 +44,9 @@ def _fleet_of(config: Path, ledgers: list[Path], reason: str) -> Fleet | None:
         return CONFIG.fleet_of(config)
     except UsageError as error:
         throw_switches(ledgers, reason)
-        raise UsageError(f"only this host's bot was halted, if it has one: {error}") from None
+        raise LedgerError(
+            f"the fleet was NOT halted, but only this host's bot, if it has one: {error}"
+        ) from None
 
 
 def halt_with_fleet(fleet: Fleet, ledgers: list[Path], reason: str, warn: Warn, say: Warn) -> Exit:

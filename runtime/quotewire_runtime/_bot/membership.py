@@ -149,6 +149,10 @@ class Membership:
             role = "quoting as" if self._was_quoting else "standing by, as another process is"
             log.info("%s the fleet's member %s", role, self._member.name)
         found = {describe_disagreement(*each) for each in self._member.disagreements()}
+        found |= {
+            printable(f"{name} uses {theirs}, and we use {ours}; one account would count twice")
+            for name, theirs, ours in self._member.aliases()
+        }
         for sentence in sorted(found - self._told):
             log.warning("%s", sentence)
         self._told = found

@@ -122,10 +122,13 @@ class ConfigFormat:
         return ledger
 
     def fleet_of(self, path: Path) -> Fleet | None:
-        """Reads that one section, for the same reason. None if the file is no TOML."""
+        """Reads that one section, for the same reason. None if the file cannot have one."""
+        source = ""
         try:
-            table = _parse(read_text(path), path)
+            table = _parse(source := read_text(path), path)
         except UsageError:
+            if re.search(r"""(?m)^[\s\["']*fleet\b""", source):
+                raise
             return None
         section = table.get("fleet")
         if not isinstance(section, dict):

@@ -1,13 +1,23 @@
 """A venue's status for a whole fleet, in the shape of one bot's, with a line for each member."""
 
 from collections import Counter, defaultdict
+from decimal import Decimal
 from typing import Any
 
 import msgspec
 from msgspec import structs
 
 from quotewire import Portfolio, Snapshot
-from quotewire._host import DAY_MS, SUMS, Book, from_micros, plain, strictest
+from quotewire._host import (
+    DAY_MS,
+    STANDING_BY,
+    SUMS,
+    Book,
+    from_micros,
+    plain,
+    strictest,
+    to_micros,
+)
 from quotewire_runtime._base.activity import Activity
 from quotewire_runtime._base.text import printable
 from quotewire_runtime._config.section import Section
@@ -17,6 +27,7 @@ from quotewire_runtime._ledger.fleet.connection import Connection
 from quotewire_runtime._observe.portfolio_text import combined, portfolio_figures
 from quotewire_runtime._venues import VENUES
 
+_SUMMED = ("net_", "shock_loss", "size_total", "premium_total", "total", *SUMS)
 NO_MEMBER = "no member of the fleet is running"
 
 
@@ -50,10 +61,20 @@ class FleetStatus:
         activity, counts = Activity.sum(each for *_, each in minutes), history.fills_by_member()
         portfolio = self._portfolio(venue, seats)
         held = portfolio_figures(portfolio, self._now_ms) if portfolio else {}
-        used = self._used(venue, seats, [fill for _, fill in fills])
+        caps = {
+            key: to_micros(Decimal(it)) for key, it in limits.items() if key.startswith(_SUMMED)
+        }
+        used = self._used(venue, seats, [fill for _, fill in fills], caps)
         used["daily_loss"] = max(-held.get("profit_today_micros", totals.profit_today_micros), 0)
-        members = [self._member(venue, seat, fills, counts, minutes) for seat in seats]
+        listed = [seat for seat in seats if not seat.name.endswith(roll.RETIRED)]
+        members = [self._member(venue, seat, fills, counts, minutes) for seat in listed]
         reasons = [each["why_not_quoting"] for each in members if each["running"]]
+        reasons.sort(key=lambda why: why == STANDING_BY)
+        unwatched = [
+            seat.name
+            for seat in _witnesses(venue, seats)
+            if not seat.is_in_touch and seat.posts[venue].standing.get("size_total")
+        ]
         halt = self._halt or (own["halted"] and own["why_not_quoting"].removeprefix("halted: "))
         why = None if None in reasons else next(iter(reasons), NO_MEMBER)
         decided = totals.won + totals.lost
@@ -84,6 +105,7 @@ class FleetStatus:
                 "auctions_won": activity.auctions_won,
                 "skips": activity.main_skips(),
                 "members": members,
+                "unwatched": unwatched,
                 "limits_differ": any(each != counted[0] for each in counted),
             }
             | held
@@ -100,7 +122,9 @@ class FleetStatus:
                 seen.add((seat.name, post.account))
         return seats
 
-    def _used(self, venue: str, seats: list[roll.Attendee], fills: list[Any]) -> Counter[str]:
+    def _used(
+        self, venue: str, seats: list[roll.Attendee], fills: list[Any], caps: dict[str, int]
+    ) -> Counter[str]:
         used: Counter[str] = Counter()
         if not VENUES[venue].quotes_rest:
             every_sum = VENUES[venue].summing(SUMS)
@@ -108,7 +132,10 @@ class FleetStatus:
         for seat in seats:
             used.update(_beyond_the_book(venue, seat))
         for witness in _witnesses(venue, seats):
-            used.update(witness.posts[venue].standing)
+            used.update(witness.posts[venue].standing_under(caps))
+        for key in (key for key in caps if key.startswith("net_size")):
+            underlying = f"net_size:{key.partition('.')[2]}"
+            used[key] += max((it for k, it in used.items() if k.startswith(underlying)), default=0)
         return used
 
     def _portfolio(self, venue: str, seats: list[roll.Attendee]) -> Portfolio | None:
@@ -137,7 +164,7 @@ class FleetStatus:
             "running": seat.is_in_touch,
             "why_not_quoting": why,
             "fills": counts.get(seat.name, 0),
-            "fill_liability_micros": 0 if VENUES[venue].quotes_rest else sum(theirs),
+            "fill_liability_micros": post.standing.get("premium_total", sum(theirs)),
             "quote_liability_micros": _liability(beyond),
             "claim_micros": 0 if venue in seat.cleared else _liability(post.claim),
             "limits": _as_written(msgspec.convert(post.limits, VENUES[venue].limits_kind)),

@@ -2,6 +2,7 @@
 
 from decimal import Decimal
 
+from quotewire._host import STANDING_BY
 from quotewire_runtime._base.amounts import counted, dollars
 from quotewire_runtime._base.text import printable
 from quotewire_runtime._observe.narration import describe_skips
@@ -46,7 +47,8 @@ def describe_status(name: str, status: Status) -> str:
     lines += [f"  {label:<{width}}{value}".rstrip() for label, value in shown.items()]
     for member in status.get("members", ()):
         lines.append(f"  member {member['name']} on {member['host']}: {member_state(member)}")
-        lines.append(f"    {member_figures(member)}")
+        if member["why_not_quoting"] != STANDING_BY:  # the figures are those of its name
+            lines.append(f"    {member_figures(member)}")
     lines += [f"  {sentence}" for sentence in describe_differences(status)]
     return "\n".join(map(printable, lines))
 
@@ -84,6 +86,11 @@ def describe_differences(status: Status) -> list[str]:
     differs, sentences = status["file_differs"], []
     if status.get("limits_differ"):
         sentences.append("The members' limits differ, and the stricter of each holds.")
+    for name in status.get("unwatched", ()):
+        sentences.append(
+            f"No member is watching the positions of {name}. They count at their last marks, "
+            "and as all of any limit that was added since."
+        )
     if differs["problem"]:
         sentences.append(f"The config file differs, and cannot be used: {differs['problem']}")
     pending = [f"{key} is {amount_of(key, it)} there" for key, it in differs["limits"].items()]

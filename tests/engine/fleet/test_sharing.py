@@ -270,3 +270,82 @@ def test_option_accounts_share_limits_and_a_daily_loss(stage):
     venue.move("BTC", percent=0.9)  # about 970 on each account
     scene.world.run(3)
     assert [bool(each.maker.halted) for each in members] == [True, True]
+
+
+CALL, PUT = "BTC-20270119-100000-C", "BTC-20270119-100000-P"
+
+
+def on_subaccount(scene, number, holds=0, **limits):
+    venue = scene.venue
+    venue.market.pace, venue.requests_per_window = 0, 1000
+    account = structs.replace(cast.DERIVE_MAKER, subaccount_id=number)
+    if holds:
+        venue.accounts[account.wallet.lower(), number].trade(CALL, D(holds), venue.mark_of(CALL), 0)
+    settings = {"limits": structs.replace(cast.ROOMY, **limits), "requests_per_window": 1000}
+    return scene.add(str(number), owner=f"wallet {number}", account=account, wait=6, **settings)
+
+
+def sides_quoted(scene, instrument):
+    rfq = scene.venue.open_rfq([(instrument, "buy", D(1))])
+    scene.world.run(5)
+    return sorted(quote.side for quote in scene.venue.open_quotes() if quote.rfq is rfq)
+
+
+@pytest.mark.parametrize("limit", ["net_size", "net_delta", "net_vega", "shock_loss"])
+@pytest.mark.parametrize(("holds", "sides"), [(2, []), (0, ["buy", "sell"])])
+def test_a_stopped_members_positions_use_up_a_limit_that_it_never_had(stage, limit, holds, sides):
+    scene = stage("derive")
+    on_subaccount(scene, 1001, holds).leave()
+    on_subaccount(scene, 2002, **{limit: D(10**5)})
+    assert sides_quoted(scene, CALL) == sides
+
+
+def test_net_size_in_one_instrument_leaves_another_to_other_accounts(stage):
+    scene = stage("derive")
+    on_subaccount(scene, 1001, holds=2, net_size=D(2)).leave()
+    on_subaccount(scene, 2002, net_size=D(2))
+    assert (sides_quoted(scene, CALL), sides_quoted(scene, PUT)) == ([], ["buy", "sell"])
+
+
+def lose_the_venue(process):
+    process.client.on_message = lambda message: "{}"
+    process.client.cut()
+
+
+def test_a_member_without_the_venue_gives_up_its_part_of_the_rfqs(stage):
+    scene = stage()
+    a, _ = (scene.add(name, split=True) for name in "ab")
+    lose_the_venue(a)
+    scene.world.run(1)
+    for _ in range(10):
+        scene.bet(1)
+    assert scene.at_risk == 10
+
+
+def test_a_member_without_the_venue_gives_way_to_its_spare(stage):
+    scene = stage()
+    first, spare = scene.add("a"), scene.add("a")
+    lose_the_venue(first)
+    scene.world.run(12)
+    assert (first.maker.why_not_quoting, spare.maker.why_not_quoting) == ("standing by", None)
+
+
+def test_a_spare_that_starts_later_inherits_a_forgiven_daily_loss(stage):
+    scene = stage()
+    first = scene.add("a", daily_loss=5)
+    while not first.maker.halted:
+        scene.bet(10, minutes_ahead=1, wait=200)
+        assert scene.world.time < 10_000
+    scene.board.set_halt(None)
+    scene.world.run(2)
+    spare = scene.add("a", daily_loss=5, wait=10)
+    assert (first.maker.halted, spare.maker.halted) == (None, None)
+    first.leave()
+    scene.world.run(5)
+    assert spare.maker.why_not_quoting is None
+
+
+def test_one_account_at_two_addresses_is_noticed(stage):
+    scene = stage()
+    a, _ = scene.add("a", owner="0x1 at ws://one:80"), scene.add("b", owner="0x1 at ws://two:80")
+    assert a.member.aliases() == [("b", "0x1 at ws://two:80", "0x1 at ws://one:80")]

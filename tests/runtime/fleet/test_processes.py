@@ -182,6 +182,12 @@ def test_option_makers_share_an_account(desk, url, kind):
     fleet.stop(*bots)
     status = fleet.status()
     assert (status["fills"], bool(status["positions"])) == (len(venue.trades), True)
+    assert "No member is watching the positions" in desk.run("status", "a.toml").stdout
+    desk.run("retire", "a.toml", "a")
+    assert "will no longer count" in desk.run("retire", "a.toml", "b").stdout
+    after = fleet.status("a")
+    assert (after["members"], after["positions"], after["fills"]) == ([], [], status["fills"])
+    assert after["profit_today_micros"] == status["profit_today_micros"] != 0
 
 
 def test_a_mistake_says_what_to_do_and_nothing_is_quoted(desk, server, url):
@@ -210,5 +216,7 @@ def test_a_mistake_says_what_to_do_and_nothing_is_quoted(desk, server, url):
     eventually(lambda: fleet.status("a")["rfqs"] > 10)
     assert fleet.status("a")["why_not_quoting"].startswith("out of touch with the fleet: cannot")
     assert "NOT halted" in desk.run("halt", "a.toml", code=4).stderr
+    (desk.path / "a.toml").write_text(desk.text("a.toml") + "\nbroken =")
+    assert "fleet was NOT halted" in desk.run("halt", "a.toml", code=4).stderr
     fleet.stop(bot)
     assert venue.senders == []

@@ -65,6 +65,7 @@ def test_the_simulations_board_does_as_the_database_does(db):
         other = rng.choice([seat for seat in old.seats if seat.id != key]) if old else None
         report = Report(
             seat=Seat(id=key, name=names[key], posts=POSTS, has_left=rng.random() < 0.05),
+            yields=rng.random() < 0.05,
             entries={"longshot": [entry(str(each)) for each in keys]},
             replaces=old.holder if old else None,
             clearances=[Clearance(other.id, other.beat, "longshot")] if other else [],

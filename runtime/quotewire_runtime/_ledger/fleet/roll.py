@@ -15,6 +15,7 @@ from quotewire_runtime._ledger.history import MINUTE_MS, FillRow, Totals
 from quotewire_runtime._venues import quotes_rest_at
 
 PATIENCE = 10.0
+RETIRED = " (retired)"  # ends the name of a seat that keeps only its account's profit and loss
 _AT_ONCE = 5000
 _SHOWN = "released IS DISTINCT FROM 'amended'"
 _FILL_ROW = "fill::text, outcome, profit_micros, released IS NULL, is_estimate, member"
@@ -82,23 +83,41 @@ def open_among(db: Connection, ids: list[str]) -> set[str]:
 
 def retire(db: Connection, name: str) -> tuple[list[Attendee], list[str]]:
     """Forget its processes that are not running. Returns them, and fills that no one settles."""
-    everyone = attendees(db)
+    everyone = [each for each in attendees(db) if not each.name.endswith(RETIRED)]
     if not (named := [each for each in everyone if each.name == name]):
         names = either(sorted({each.name for each in everyone})) if everyone else "no one"
         raise UsageError(f"the fleet has no member {name!r}; it has {names}")
     if not (gone := [each for each in named if not each.is_in_touch]):
         raise UsageError(f"{named[0]} is running; stop it first")
-    ids = [each.id for each in gone]
-    db.rows(
-        "DELETE FROM quotewire.names WHERE seat = ANY (%s); "
-        "DELETE FROM quotewire.seats WHERE id = ANY (%s)",
-        ids,
-        ids,
-    )
-    kept = [post.account for each in everyone if each not in gone for post in each.posts.values()]
+    for each in gone:
+        _strike_off(db, each)
+    others = [each for each in everyone if each not in gone]
+    kept = [post.account for each in others for post in each.posts.values()]
     left = [p.account for each in gone for v, p in each.posts.items() if not quotes_rest_at(v)]
     query = "SELECT id FROM quotewire.fills WHERE released IS NULL AND account = ANY (%s)"
     return gone, [key for (key,) in db.rows(query, sorted(set(left) - set(kept)))]
+
+
+def _strike_off(db: Connection, seat: Attendee) -> None:
+    """No fill shows an option account's loss, so that has to stay."""
+    posts = {
+        venue: Post(account=post.account, wallet=post.wallet, limits=post.limits, loss=post.loss)
+        for venue, post in seat.posts.items()
+        if post.loss
+    }
+    shown = {
+        venue: Shown(portfolio=structs.replace(held, positions=(), greeks={}, problems={}))
+        for venue in posts
+        if (held := seat.shown.get(venue, Shown()).portfolio)
+    }
+    db.rows(
+        "DELETE FROM quotewire.names WHERE seat = %s; "
+        "UPDATE quotewire.seats SET name = %s, token = '', has_left = true, is_quoting = false, "
+        "posts = %s, shown = %s WHERE id = %s",
+        *(seat.id, seat.name + RETIRED),
+        *(msgspec.json.encode(each).decode() for each in (posts, shown)),
+        seat.id,
+    )
 
 
 class FleetHistory:

@@ -93,7 +93,7 @@ BEGIN
     IF NOT FOUND THEN
         RETURN false;
     END IF;
-    IF me.has_left THEN
+    IF me.has_left OR (report ->> 'yields')::boolean THEN
         DELETE FROM quotewire.names WHERE seat = me.id;
     ELSE
         INSERT INTO quotewire.names AS held VALUES (me.name, me.id, me.beat)
