@@ -14,9 +14,9 @@ from bench.measure import Result
 from bench.report import Report
 from quotewire import _build
 
-DEFAULT_SECTIONS = ("in_process", "model", "options", "derive", "wire", "rest")
+DEFAULT_SECTIONS = ("in_process", "model", "options", "derive", "polymarket", "wire", "rest")
 SECTIONS = (*DEFAULT_SECTIONS, "dashboard", "backtest", "fleet", "soak")
-LINUX_ONLY = ("wire", "rest", "dashboard", "backtest", "fleet", "soak")
+LINUX_ONLY = ("polymarket", "wire", "rest", "dashboard", "backtest", "fleet", "soak")
 
 
 def main() -> None:

@@ -102,7 +102,7 @@ class Gateway:
         self._rng = Random(0)
         self._results: list[tuple[float, bytes]] = []  # each with the time to send it
 
-    def accept(self, pid: int) -> None:
+    def accept(self, pid: int, login: Sequence[str] = ()) -> None:
         with self._listener:
             self._socket, _ = self._listener.accept()
         self._pid = pid
@@ -116,7 +116,7 @@ class Gateway:
             % base64.b64encode(hashlib.sha1(key + _WEBSOCKET_GUID).digest())
         )
         waiting = 0
-        for reply in workload.login_frames(int(time.time() * 1000)):
+        for reply in login or workload.login_frames(int(time.time() * 1000)):
             while not waiting:
                 waiting = len(self._parse(self._socket.recv(4096)))
             waiting -= 1

@@ -115,7 +115,7 @@ class ComboDay(Day):
             return "positions did not settle"
         ended = [it for it in venue.auctions.trades if venue.markets.resolved_ms(it.auction.legs)]
         profits = [profit for *_, profit in ledger.fills(self.name) if profit is not None]
-        if sum(profits) != sum(venue.payout_of(trade) - trade.cost for trade in ended):
+        if sum(profits) != sum(venue.auctions.payout_of(trade) - trade.cost for trade in ended):
             return "realised profit is not the venue's"
         if len(profits) + len(stored.fills) != len(venue.auctions.trades):
             return "a fill was lost, or counts twice"

@@ -12,7 +12,7 @@ import pytest
 import trio
 
 from fuzz import cast
-from quotewire.testing import CoincallVenue
+from quotewire.testing import CoincallVenue, PolymarketVenue
 from quotewire_runtime._tools.sim import SimServer
 
 SECRETS = {
@@ -21,6 +21,10 @@ SECRETS = {
     "DERIVE_SESSION_KEY": "5ec2e7" + "c3" * 29,
     "COINCALL_API_KEY": CoincallVenue.KEY,
     "COINCALL_API_SECRET": CoincallVenue.SECRET,
+    "POLYMARKET_PRIVATE_KEY": cast.MAKER_KEY,
+    "POLYMARKET_API_KEY": PolymarketVenue.KEY,
+    "POLYMARKET_API_SECRET": PolymarketVenue.SECRET,
+    "POLYMARKET_API_PASSPHRASE": PolymarketVenue.PASSPHRASE,
 }
 STRATEGY = """
 from quotewire.longshot import Quote
@@ -34,6 +38,8 @@ limits = { size_per_quote = 10, size_total = 1e4, premium_per_quote = 1e5, premi
 """
 SECTIONS = {
     "longshot": '[longshot]\nurl = "URL/ws"\nstrategy = "mine.py:price"\nlimits.total = 1e6\n',
+    "polymarket": '[polymarket]\nurl = "URL/ws/rfq"\nstrategy = "mine.py:price"\n'
+    "limits.total = 1e6\n",
     "coincall": f'[coincall]\nurl = "URL/options"{_OPTIONS}',
     "derive": f'[derive]\nurl = "URL/v3/ws"\nwallet = "{cast.DERIVE_MAKER.wallet}"\n'
     f'environment = "testnet"\nsubaccount_id = 1001{_OPTIONS}',

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable
+from numbers import Integral
 
 from msgspec import structs
 
@@ -107,7 +108,7 @@ class LastLooks:
         quote, now = trail.quote, self._scheduler.now
         price, size = in_e6(quote.price), frames.amount(frame.fill_size_e6)
         direction = Direction(frame.direction)
-        value = -(-size * price // UNIT) if direction is Direction.BUY else size
+        value = trail.value_e6 or (-(-size * price // UNIT) if direction is Direction.BUY else size)
         by_ms = frame.confirm_by if type(frame.confirm_by) is int else now.wall_ms + 1000
         by_ms = min(max(by_ms, now.wall_ms), now.wall_ms + int(1000 * LONGEST_WAIT))
         legs = self._legs.asked_about(quote.legs, now.monotonic)
@@ -155,6 +156,11 @@ class LastLooks:
         against_us = terms[0] - look.price_e6 if quote.side == NO else look.price_e6 - terms[0]
         if against_us * 10_000 > self._tolerance_bps * look.price_e6:
             return f"the price has moved from {quote.price} to {from_micros(terms[0])}"
+        size = look.size_e6 if answer.size_e6 is None else answer.size_e6
+        if not isinstance(size, Integral) or (
+            (look.size_e6 - int(size)) * 10_000 > self._tolerance_bps * look.size_e6
+        ):
+            return "the strategy no longer offers that size"
         return None
 
     def _decline(self, rfq_id: str, quote_id: str, trail: Trail | None, why: str) -> None:

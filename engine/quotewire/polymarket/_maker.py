@@ -315,6 +315,8 @@ class Maker(ParlayMaker[Limits]):
     def _on_housekeeping(self) -> None:
         self._quoter.keep_house()
         self._book.exposure.refresh()
+        if self._reconciler:
+            self._reconciler.keep_house()
         is_mistimed = self._quoter.mistimed >= MISTIMED_RFQS
         if is_mistimed and not self._has_blamed_the_clock:
             detail = "no RFQ's deadline fits our clock; check NTP, and the strategy's speed"

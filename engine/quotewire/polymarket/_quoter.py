@@ -166,7 +166,7 @@ class Quoter:
         )
         give, seconds = ours.liability_micros, at_ms // 1000
         order = self._orders.sign(self._salt(64), token, token_id, give, size, seconds)
-        self._tracker.add(ours, token)
+        self._tracker.add(ours, token, rfq.value_e6)
         frame = (
             f'{{"type":"RFQ_QUOTE","rfq_id":"{rfq_id}","price_e6":"{price}",'
             f'"size_e6":"{size}","signed_order":{order}}}'

@@ -27,6 +27,7 @@ class Trail(Struct, gc=False):
     quote: Commitment
     token: bytes  # empty if the journal had no room for the legs
     quote_id: str = ""
+    value_e6: int = 0  # of the RFQ, which a restart forgets
     decision: str = ""  # at a last look
     wants_cancel: bool = False
     status: str = ""  # of its execution
@@ -54,11 +55,12 @@ class QuoteTracker:
         self.closed: dict[str, Trail] = {}
         self.executing: dict[str, Trail] = {}  # by the id of the fill that stands for it
         self._closed_order: deque[str] = deque()
+        self._closed_micros = 0
         self._book, self._scheduler, self._account, self._clean = book, scheduler, account, clean
         book.on_quote_gone = self._remember
 
-    def add(self, quote: Commitment, token: bytes) -> None:
-        self.open[quote.id] = Trail(quote, token)
+    def add(self, quote: Commitment, token: bytes, value_e6: int) -> None:
+        self.open[quote.id] = Trail(quote, token, "", value_e6)
         self._book.put_quote(quote)
 
     def replace(self, trail: Trail, quote: Commitment) -> None:
@@ -113,9 +115,12 @@ class QuoteTracker:
             trail = self._recover(rfq_id)
         if trail is None:
             return False
-        if trail.status in ("CONFIRMED", "FAILED", "LISTED"):
+        if trail.status in ("CONFIRMED", "LISTED") or (
+            trail.status == "FAILED" and status != "CONFIRMED"
+        ):
             return True
-        is_first, trail.status, trail.heard_ms = not trail.status, status or "?", now_ms
+        is_first = trail.status in ("", "FAILED")  # of two final words, the costly one stands
+        trail.status, trail.heard_ms = status or "?", now_ms
         if isinstance(update.tx_hash, str) and update.tx_hash:
             trail.tx_hash = update.tx_hash.lower()[:66]
         if status == "FAILED":
@@ -127,6 +132,11 @@ class QuoteTracker:
         if status not in (*_IN_PROGRESS, "FAILED"):
             self._scheduler.emit(Notice("unknown_status", self._clean(update.status)))
         return True
+
+    def take_closed_micros(self) -> int:
+        """The liability of the quotes that have ended, in any way, since the last call."""
+        micros, self._closed_micros = self._closed_micros, 0
+        return micros
 
     def recent(self) -> Iterator[Trail]:
         """Every quote that we remember, and that no execution was reported for."""
@@ -145,8 +155,9 @@ class QuoteTracker:
         fill = structs.replace(
             quote, id=trail.fill_id, quote_id=quote_id, at_ms=now_ms, estimated=True
         )
-        if self._book.fill(fill, quote.id) or fill.id in self._book.fills:
-            self.executing[fill.id] = trail
+        if not self._book.fill(fill, quote.id) and fill.id not in self._book.fills:
+            self._book.amend(fill.id, fill)  # it had been released
+        self.executing[fill.id] = trail
 
     def _recover(self, rfq_id: str) -> Trail | None:
         """Of an execution that began before a restart."""
@@ -166,7 +177,8 @@ class QuoteTracker:
             self._scheduler.emit(Send(frames.cancel(self._account, trail.quote.id, trail.quote_id)))
 
     def _remember(self, rfq_id: str) -> None:
-        self.closed[rfq_id] = self.open.pop(rfq_id)
+        trail = self.closed[rfq_id] = self.open.pop(rfq_id)
+        self._closed_micros += trail.quote.liability_micros
         self._closed_order.append(rfq_id)
         if len(self._closed_order) > REMEMBERED_QUOTES:
             self.closed.pop(self._closed_order.popleft(), None)

@@ -120,7 +120,7 @@ class Dispatcher:
 
     def flush(self) -> None:
         if self._mark is not None:
-            self._serve_waiting()
+            self.serve_waiting()
         self._tell_observers()
 
     def idle(self) -> bool:
@@ -132,7 +132,7 @@ class Dispatcher:
     def idle_can_wait(self) -> bool:
         return self.engine.idle_can_wait
 
-    def _serve_waiting(self) -> None:
+    def serve_waiting(self) -> None:
         waiting, until = self._waiting, monotonic() + WAITING_SLICE
         while waiting and self._session.state is State.READY:
             self._deliver(waiting.popleft())

@@ -37,8 +37,11 @@ def test_it_goes_from_rfq_to_fill(name):
     world, venue, client = simulated(name)
     world.run(20)
     venue.rfqs_per_second = 0
-    world.run(5)
-    assert {event.fill.id for event in client.of(events.Filled)} == true_fills(venue) != set()
+    world.run(10)
+    booked = {event.fill.id for event in client.of(events.Filled)}
+    for amended in client.of(events.FillAmended):
+        booked = booked - {amended.id} | {amended.fill.id}
+    assert booked == true_fills(venue) != set()
     assert not client.of(events.Disconnected) + client.of(events.Ignored)
 
 
@@ -147,7 +150,7 @@ def test_the_same_inputs_give_the_same_outputs(name):
 
 def test_live_quoting_needs_limits(name):
     venue = cast.new_venue(name)
-    no_limits = type(cast.ROOMY)() if name in ("coincall", "derive") else cast.longshot.Limits()
+    no_limits = type(cast.new_maker(venue).limits)()
     with pytest.raises(UsageError, match="live quoting needs"):
         cast.new_maker(venue, limits=no_limits)
 
@@ -236,5 +239,12 @@ def test_no_action_shows_a_credential(name):
     world.add(cast.new_maker(venue, rng=Random(1)), actions.append)
     world.run(3)
     assert only(actions, Send)
-    for secret in ("sim-token", "Simulated+Key", "simulated-secret", "sign=", "signature"):
-        assert secret not in repr(actions)
+    for secret in (
+        "sim-token",
+        "Simulated+Key",
+        "simulated-secret",
+        "simulated-p",
+        "sign=",
+        "signature",
+    ):
+        assert secret not in repr(actions).replace("signature_type", "")

@@ -18,6 +18,7 @@ ACCOUNTS = {
     "longshot": cast.MAKER,
     "coincall": coincall.Credentials(CoincallVenue.KEY, CoincallVenue.SECRET),
     "derive": cast.DERIVE_MAKER,
+    "polymarket": cast.COMBO_MAKER,
 }
 every_venue = pytest.mark.parametrize("kind", cast.VENUES)
 
@@ -56,6 +57,8 @@ class Own:
     def quotes_at_venue(self):
         if self.name == "longshot":
             return self.venue.counts["accepted"]
+        if isinstance(self.venue, cast.PolymarketVenue):
+            return self.venue.counts["RFQ_QUOTE"]
         return sum(quote.owner is not None for quote in self.venue.quotes.values())
 
     def quotes_in(self, seconds):
@@ -177,7 +180,7 @@ def test_a_last_write_that_fails_is_an_error(tmp_path):
 def test_misuse_is_refused(tmp_path):
     path, venue = tmp_path / "l.db", cast.new_venue("longshot-v1")
     for arguments, message in [
-        (("lonshot", "ws://sim/", cast.MAKER), "must be longshot, coincall or derive"),
+        (("lonshot", "ws://sim/", cast.MAKER), "must be longshot, coincall, derive or polymarket"),
         (("longshot", "sim", cast.MAKER), "ws:// or wss://"),
         (("longshot", "ws://sim/", cast.MAKER.address), "the maker's Signer"),
         (("coincall", "ws://sim/", cast.MAKER), "Credentials"),

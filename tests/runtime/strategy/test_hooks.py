@@ -30,7 +30,7 @@ def play(kind, strategy, seconds=20, **settings):
             self.context, self.seen = context, []
             made.append(self)
 
-    limits = {"total": 10**6} if name == "longshot" else ROOMY
+    limits = {"total": 10**6} if name in ("longshot", "polymarket") else ROOMY
     config = {name: {"limits": limits} | settings}
     return venue, simulate(config, World(venue), seconds, strategies={name: Made}), made[0]
 
@@ -56,7 +56,9 @@ def test_a_class_hears_every_event_and_sees_its_position(kind):
         kind, Watchful, params={"edge": Decimal("0.5"), "more": {"a": [1]}}
     )
     context, fills = strategy.context, tuple(event.fill for event in of(happened, events.Filled))
-    assert (strategy.seen, context.fills, bool(fills)) == (happened, fills, True)
+    for amended in of(happened, events.FillAmended):
+        fills = (*(fill for fill in fills if fill.id != amended.id), amended.fill)
+    assert (strategy.seen, set(context.fills), bool(fills)) == (happened, set(fills), True)
     held = [context.portfolio] if context.portfolio else fills  # option fills net each other
     assert context.liability_micros >= sum(each.liability_micros for each in held) > 0
     assert context.params == {"edge": Decimal("0.5"), "more": {"a": [1]}}

@@ -17,11 +17,11 @@ def test_nothing_else_names_a_venue():
     for path in RUNTIME.rglob("*.py"):
         top, *rest = path.relative_to(RUNTIME).with_suffix("").parts
         if top != "templates" and not (top == "_venues" and rest[0] in own):
-            names = re.findall(r"(?i)longshot|coincall|\bderive\b", path.read_text())
+            names = re.findall(r"(?i)longshot|polymarket|coincall|\bderive\b", path.read_text())
             assert names == [], path
 
 
-def test_a_fourth_venue(desk):
+def test_a_further_venue(desk):
     """It borrows Coincall's engine and simulator, under a name that the runtime has never seen."""
     venues = shutil.copytree(RUNTIME, desk.path / "quotewire_runtime") / "_venues"
     module = (venues / "coincall.py").read_text()
@@ -30,7 +30,9 @@ def test_a_fourth_venue(desk):
     table = (
         (venues / "__init__.py").read_text().replace("derive, longshot", "derive, fourth, longshot")
     )
-    (venues / "__init__.py").write_text(table.replace("Derive())", "Derive(), fourth.Coincall())"))
+    (venues / "__init__.py").write_text(
+        table.replace("derive.Derive()", "derive.Derive(), fourth.Coincall()")
+    )
 
     desk.run("init", "--venue", "fourth")
     assert json.loads(desk.run("check", "quotewire.toml", "--seconds", "0", "--json").stdout)[

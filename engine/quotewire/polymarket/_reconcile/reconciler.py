@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from msgspec import structs
-
 from quotewire._core.api import ITEMS_PER_SLICE, Api, ReadFailed
 from quotewire._core.commitment import Commitment
 from quotewire._core.recent import RecentIds
@@ -19,11 +17,11 @@ from quotewire.polymarket._quotes import DECIDED_WITHIN_MS, MATCHED, QuoteTracke
 from quotewire.polymarket._reconcile.cash import Cash
 from quotewire.polymarket._reconcile.positions import Positions
 from quotewire.polymarket._reconcile.rows import (
+    Lists,
     Position,
     Purchase,
     position_in,
     purchase_in,
-    read_list,
 )
 from quotewire.polymarket._reconcile.trades import Trades, id_of
 
@@ -57,6 +55,7 @@ class Reconciler:
         self._book, self._tracker, self._scheduler = book, tracker, scheduler
         self._certainty, self._on_pass = certainty, on_pass
         self._positions = Positions(book, tracker, legs)
+        self._lists = Lists(api)
         self._is_running = False
         self._read_until_ms: int | None = None
         self._newest_trade_ms = 0
@@ -64,9 +63,13 @@ class Reconciler:
         self._positions_due = -math.inf
         self._positions_read_at: float | None = None
 
-    def hurry(self) -> None:
+    def hurry(self, within: float = 0) -> None:
         if not self._is_running:
-            self._scheduler.no_later_than("reconcile", 0, self._begin)
+            self._scheduler.no_later_than("reconcile", within, self._begin)
+
+    def keep_house(self) -> None:
+        if self._book.quotes or self._tracker.executing:
+            self.hurry(BUSY_EVERY)
 
     def unread_losses(self) -> int:
         now = self._api.monotonic
@@ -88,6 +91,7 @@ class Reconciler:
         balance = yield from self._attempt(self._cash.read(), problems)
         listed_by_ms = 0 if problems else self._listed_by_ms(passed_ms)
         if not problems:
+            self._cash.note_freed(self._tracker.take_closed_micros(), began)
             self._cash.weigh(balance, began)
             yield from self._free(lambda: self._tracker.unchosen(heard_ms, ITEMS_PER_SLICE))
         if began >= self._positions_due:
@@ -134,17 +138,17 @@ class Reconciler:
             for quote in quotes:
                 self._book.close(quote.id, "not_chosen")
             now = self._api.monotonic
-            self._cash.note_freed(sum(quote.liability_micros for quote in quotes), now)
+            self._cash.note_freed(self._tracker.take_closed_micros(), now)
             self._cash.count(now)
             yield from self._scheduler.sleep(0)
 
     # Reading.
 
     def _read_trades(self, passed_ms: int, heard_ms: int) -> Flow[None]:
-        rows: dict[Purchase | None, None] = {}  # a row may come again, on the next page
+        rows: list[Purchase | None] = []
         path = f"/v2/activity?{self._user}&type=TRADE&start={self._start_seconds()}"
         try:
-            yield from read_list(self._api, path, lambda row: rows.setdefault(purchase_in(row)))
+            yield from self._lists.read(path, lambda row: rows.append(purchase_in(row)))
         except ReadFailed:
             yield from self._book_trades(list(filter(None, rows)), heard_ms)
             raise
@@ -159,16 +163,13 @@ class Reconciler:
         return max(min(starts) // 60_000 - 1, 0) * 60
 
     def _book_trades(self, rows: list[Purchase], heard_ms: int) -> Flow[None]:
-        purchases: dict[str, Purchase] = {}
+        purchases: dict[str, list[Purchase]] = {}
         for row in sorted(rows, key=lambda row: row.at_ms):
-            if earlier := purchases.get(id_of(row)):
-                size, cost = earlier.size_e6 + row.size_e6, earlier.cost + row.cost
-                row = structs.replace(row, size_e6=size, cost=cost)
-            purchases[id_of(row)] = row
+            purchases.setdefault(id_of(row), []).append(row)
         ordered = list(purchases.values())
         for start in range(0, len(ordered), ITEMS_PER_SLICE):
             trades = Trades(self._book, self._tracker, heard_ms)
-            for purchase in ordered[start : start + ITEMS_PER_SLICE]:
+            for purchase in map(trades.total_of, ordered[start : start + ITEMS_PER_SLICE]):
                 self._newest_trade_ms = max(self._newest_trade_ms, purchase.at_ms)
                 is_news = bool(purchase.key) and trades.take(purchase)
                 is_first_sight = self._purchases_seen.add(id_of(purchase))
@@ -186,14 +187,14 @@ class Reconciler:
         path, held_before = f"/v2/positions/combos?{self._user}", set(self._book.fills)
         self._positions_due = self._api.monotonic + POSITIONS_EVERY
         try:
-            pages = yield from read_list(self._api, f"{path}&status={OPEN}", take)
+            pages = yield from self._lists.read(f"{path}&status={OPEN}", take)
             for status in EVERY_STATUS:
                 keys = [key for key in self._positions.fills_by_token() if key and key not in found]
                 conditions = list(dict.fromkeys(map(condition_id_of, keys)))
                 for start in range(0, len(conditions), CONDITIONS_AT_ONCE):
                     named = ",".join(conditions[start : start + CONDITIONS_AT_ONCE])
                     query = f"{path}&status={status}&condition_id={named}"
-                    pages += yield from read_list(self._api, query, take)
+                    pages += yield from self._lists.read(query, take)
         except ReadFailed:
             yield from self._book_positions(found, 0)
             raise
@@ -212,8 +213,6 @@ class Reconciler:
             if fill.id in asked and self._positions.has_had_its_time(fill, by_ms):
                 key = key_in(fill.id)
                 self._positions.judge_unlisted(fill, found.get(key), index[key])
-                if fill.id not in book.fills:
-                    self._cash.note_freed(fill.liability_micros, self._api.monotonic)
         for fill_id in executing.keys() - book.fills.keys():
             del executing[fill_id]
 

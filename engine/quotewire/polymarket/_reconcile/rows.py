@@ -19,6 +19,7 @@ from quotewire.polymarket._ids import key_of, token_named, token_of
 from quotewire.polymarket._terms import MAX_SIZE, NO, YES, in_e6
 
 PAGE_SIZE, MAX_PAGES = 200, 1000
+BAD_ROW_BLOCKS_FOR, MAX_UNREADABLE = 300.0, 1000
 _HALF = Fraction(1, 2)
 _PAYOUTS = {"RESOLVED_WIN": Fraction(1), "RESOLVED_LOSS": Fraction(0), "RESOLVED_PARTIAL": _HALF}
 
@@ -58,27 +59,40 @@ def side_in(key: str) -> str:
     return NO if key.endswith("1") else YES
 
 
-def read_list(api: Api, path: str, take: Callable[[dict[str, Any]], object]) -> Flow[int]:
-    """Returns the number of pages. Every row that can be read is taken, even if it then fails."""
-    cursors, cursor, problem = set[str](), "", None
-    while True:
-        suffix = f"&limit={PAGE_SIZE}" + (f"&cursor={quote(cursor, safe='')}" if cursor else "")
-        page = yield from api.get(path + suffix, lambda body: read(body, _Page))
-        for row in page.data:
-            try:
-                take(row)
-            except DecodeError as error:
-                problem = str(error)
-        cursors.add(cursor)
-        cursor = page.pagination.next_cursor or ""
-        is_last = not (cursor or page.pagination.has_more)
-        if not is_last and (cursor in cursors or len(cursors) >= MAX_PAGES):
-            problem = "the list has no end"
-        elif not is_last:
-            continue
-        if problem:
-            raise ReadFailed(f"{path.partition('?')[0]}: {problem}")
-        return len(cursors)
+class Lists:
+    def __init__(self, api: Api) -> None:
+        self._api = api
+        self._unreadable_since: dict[int, float] = {}
+
+    def read(self, path: str, take: Callable[[dict[str, Any]], object]) -> Flow[int]:
+        """Returns the number of pages. Every row that can be read is taken, even if it fails."""
+        cursors, cursor, problem = set[str](), "", None
+        while True:
+            query = f"&limit={PAGE_SIZE}" + (f"&cursor={quote(cursor, safe='')}" if cursor else "")
+            page = yield from self._api.get(path + query, lambda body: read(body, _Page))
+            for row in page.data:
+                try:
+                    take(row)
+                except DecodeError as error:
+                    problem = str(error) if self._is_recent(row) else problem
+            cursors.add(cursor)
+            cursor = page.pagination.next_cursor or ""
+            is_last = not (cursor or page.pagination.has_more)
+            if not is_last and (cursor in cursors or len(cursors) >= MAX_PAGES):
+                problem = "the list has no end"
+            elif not is_last:
+                continue
+            if problem:
+                raise ReadFailed(f"{path.partition('?')[0]}: {problem}")
+            return len(cursors)
+
+    def _is_recent(self, row: dict[str, Any]) -> bool:
+        """After a while the other list and the cash have had time to show what a bad row hides."""
+        known, now = self._unreadable_since, self._api.monotonic
+        name = hash(str([row.get(key) for key in ("transaction_hash", "combo_position_id")]))
+        if name not in known and len(known) >= MAX_UNREADABLE:
+            return True
+        return now - known.setdefault(name, now) < BAD_ROW_BLOCKS_FOR
 
 
 def purchase_in(row: dict[str, Any]) -> Purchase | None:

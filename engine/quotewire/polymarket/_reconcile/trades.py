@@ -1,6 +1,6 @@
 """Books what the list of trades shows: the true size of a fill, or one that we never heard of."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from functools import cached_property
 
 from msgspec import structs
@@ -44,28 +44,34 @@ class Trades:
     def __init__(self, book: Book, tracker: QuoteTracker, heard_ms: int) -> None:
         self._book, self._tracker, self._heard_ms = book, tracker, heard_ms
 
+    def total_of(self, rows: list[Purchase]) -> Purchase:
+        """Of one token in one transaction. Equal rows are repeats, unless we had as many matches."""
+        distinct = list(dict.fromkeys(rows))
+        repeats = list((Counter(rows) - Counter(distinct)).elements())
+        counted = distinct + repeats[: max(len(self._by_hash(rows[0])) - len(distinct), 0)]
+        size, cost = sum(row.size_e6 for row in counted), sum(row.cost for row in counted)
+        return structs.replace(rows[0], size_e6=size, cost=cost)
+
     def take(self, purchase: Purchase) -> bool:
         """True if it was news."""
         book, fill_id = self._book, id_of(purchase)
-        held = book.fills.get(fill_id)
+        held, is_new = book.fills.get(fill_id), not book.is_booked(fill_id)
         matched = self._by_hash(purchase)
-        if matched is None and not book.is_booked(fill_id):
-            matched = self._by_terms(purchase)
-        if matched is not None and (held or not book.is_booked(fill_id)):
+        if is_new and not matched and (only := self._by_terms(purchase)):
+            matched = [only]
+        if matched and (held or is_new):
             self._make_exact(matched, purchase)
         elif held and held.liability_micros < purchase.cost:  # another row of one transaction
             book.amend(fill_id, _with_amounts(held, purchase))
-        elif not book.is_booked(fill_id):
+        elif is_new:
             self._adopt(purchase)
         else:
             return False
         return True
 
-    def _by_hash(self, purchase: Purchase) -> Commitment | None:
-        for fill_id, trail in self._by_transaction.get(purchase.tx_hash, ()):
-            if trail.key in ("", purchase.key) and fill_id in self._book.fills:
-                return self._book.fills[fill_id]
-        return None
+    def _by_hash(self, purchase: Purchase) -> list[Commitment]:
+        fills, trails = self._book.fills, self._by_transaction.get(purchase.tx_hash, ())
+        return [fills[key] for key, it in trails if it.key in ("", purchase.key) and key in fills]
 
     def _by_terms(self, purchase: Purchase) -> Commitment | None:
         """Only where nothing else could be meant, as a wrong match would free a true fill."""
@@ -77,10 +83,14 @@ class Trades:
         trail = executing.get(fitting[0].id)
         return None if trail and trail.status == "CONFIRMED" and trail.tx_hash else fitting[0]
 
-    def _make_exact(self, matched: Commitment, purchase: Purchase) -> None:
-        if trail := self._tracker.executing.pop(matched.id, None):
-            trail.status = "LISTED"
-        self._book.amend(matched.id, _with_amounts(matched, purchase))
+    def _make_exact(self, matched: list[Commitment], purchase: Purchase) -> None:
+        exact, takers = _with_amounts(matched[0], purchase), {each.taker for each in matched}
+        if len(takers) > 1:
+            exact = structs.replace(exact, possible_takers=tuple(sorted(takers)))
+        for each in matched:
+            if trail := self._tracker.executing.pop(each.id, None):
+                trail.status = "LISTED"
+            self._book.amend(each.id, exact)
 
     def _adopt(self, purchase: Purchase) -> None:
         book, trails = self._book, self._quotes_behind(purchase)

@@ -149,7 +149,7 @@ class Api:
             "gross_entry_cost_usdc": self._amount(cost),
             "entry_fees_usdc": 0,
             "realized_payout_usdc": self._amount(
-                sum(map(self._venue.payout_of, trades)) * is_redeemed
+                sum(map(self._venue.auctions.payout_of, trades)) * is_redeemed
             ),
             "status": status,
             "redeemable": status == "REDEEMABLE",

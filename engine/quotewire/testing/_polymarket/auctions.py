@@ -89,6 +89,10 @@ class Auctions:
         ]
         return risks + self.promised(wallet)
 
+    def payout_of(self, trade: Trade) -> int:
+        yes = self._venue.markets.value(trade.auction.legs)
+        return int(trade.size * (1 - yes if trade.token % 2 else yes))
+
     def promised(self, wallet: str) -> list[tuple[Auction, Bid, int]]:
         return [
             (each, bid, each.cost(bid, bid.fill or bid.size))

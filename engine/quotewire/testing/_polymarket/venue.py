@@ -9,7 +9,7 @@ from typing import Any
 from quotewire._core.actions import HttpRequest
 from quotewire.testing._polymarket import chain
 from quotewire.testing._polymarket.api import Api
-from quotewire.testing._polymarket.auctions import Auction, Auctions, Bid, M, Trade
+from quotewire.testing._polymarket.auctions import Auction, Auctions, Bid, M
 from quotewire.testing._polymarket.habits import PolymarketHabits
 from quotewire.testing._polymarket.markets import Markets
 from quotewire.testing._world.venue import BAD_INPUT, Ping, Venue
@@ -59,10 +59,6 @@ class PolymarketVenue(Venue):
 
     def cash_of(self, wallet: str) -> int:
         return self.cash.get(wallet, 10**9 * M)
-
-    def payout_of(self, trade: Trade) -> int:
-        yes = self.markets.value(trade.auction.legs)
-        return int(trade.size * (1 - yes if trade.token % 2 else yes))
 
     def request(
         self,
@@ -116,7 +112,7 @@ class PolymarketVenue(Venue):
             for trade in self.auctions.trades:
                 if not trade.is_paid_out and self.markets.resolved_ms(trade.auction.legs):
                     trade.is_paid_out = True
-                    self.cash[trade.bid.wallet] += self.payout_of(trade)
+                    self.cash[trade.bid.wallet] += self.auctions.payout_of(trade)
 
     def _take_at_random(self) -> None:
         rng = self.rng

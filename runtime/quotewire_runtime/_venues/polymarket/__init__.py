@@ -123,8 +123,11 @@ class Polymarket(Venue[Settings]):
     def explain(self, data: str | dict[str, Any]) -> dict[str, Any] | None:
         if isinstance(data, str):
             return None
-        if "auth" in data and "identity" in data:
-            return {"kind": "Polymarket login", "frame": data | {"auth": "[redacted]"}}
+        if data.get("type") == "auth" and len(data) > 1:  # the bare one is another venue's
+            hidden = dict.fromkeys(
+                data.keys() & {"auth", "apiKey", "secret", "passphrase"}, "[redacted]"
+            )
+            return {"kind": "Polymarket login", "frame": data | hidden}
         is_ours = "RFQ_" in (kind := str(data.get("type")))
         return {"kind": f"Polymarket {kind} frame", "frame": data} if is_ours else None
 

@@ -56,8 +56,9 @@ class _Showcase(Showcase):
         self._venue = venue
 
     def figures(self) -> dict[str, int]:
-        trades = self._venue.auctions.trades
-        return {"expected_profit_micros": sum(self._venue.payout_of(t) - t.cost for t in trades)}
+        auctions = self._venue.auctions
+        profits = (auctions.payout_of(trade) - trade.cost for trade in auctions.trades)
+        return {"expected_profit_micros": sum(profits)}
 
 
 @dataclass(frozen=True)
