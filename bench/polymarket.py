@@ -1,6 +1,7 @@
 """Polymarket: from an RFQ to a signed quote against the venue's own client, and last looks."""
 
 import json
+import logging
 import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -127,6 +128,7 @@ def run(scale: float, progress: Progress) -> Result:
     if "CoinCurve" not in get_default_backend_class():
         raise RuntimeError("polymarket-client is not signing with coincurve")
     result = Result()
+    logging.getLogger("quotewire").setLevel(logging.ERROR)  # each refusal would be a warning
     for wallet, kind in WALLETS.items():
         with ExitStack() as cleanup:
             contenders = {

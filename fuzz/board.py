@@ -48,9 +48,11 @@ class Board:
     def book(self, venue: str, new: Entry) -> None:
         key = venue, new.fill.id
         held = self.fills.get(key, new)
-        if new.rank > held.rank:
+        if new.weight > held.weight:
             held = replace(held, fill=new.fill, rank=new.rank)
-        if held.released in (None, "ended", "closed") or (new.settled and not held.settled):
+        if held.released in (None, "ended", "closed", "failed", "superseded") or (
+            new.settled and not held.settled
+        ):
             held = replace(held, released=new.released, settled=held.settled or new.settled)
         self.fills[key] = held
         self._changes.append(key)

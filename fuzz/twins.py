@@ -79,6 +79,10 @@ def hashing(source: Source) -> None:
         message = source.take(size)
         digest = _agreed([hasher.digest(message) for hasher in hashers], "a digest")
         require(digest == keccak(prefix + message), "not Keccak-256")
+    data = (prefix + b"\x80").ljust(136, b"q") * 4
+    data = data[: source.pick((0, 135, 136, 137, 272, source.below(len(data))))]
+    digest = _agreed([twin.keccak256(data) for twin in twins_of("keccak")], "a digest")
+    require(digest == keccak(data), "not Keccak-256, at this length")
 
 
 def scalars(source: Source) -> None:

@@ -21,7 +21,7 @@ from quotewire._core.money import (
 )
 from quotewire._fleet.member import GONE_AFTER, LEASE, ROUND_EVERY, STANDING_BY, Member, Place
 from quotewire._fleet.records import Halt, Post, Report, View
-from quotewire._risk.book import ASSUMED, MAX_LAPSED, REMEMBERED_FILL_IDS, SHADOW, Book
+from quotewire._risk.book import ASSUMED, MAX_LAPSED, NEVER_WAS, REMEMBERED_FILL_IDS, SHADOW, Book
 from quotewire._risk.exposure import SUMS, Limits
 from quotewire._risk.maker import OUT_OF_TOUCH
 from quotewire._risk.sharing import Entry, Share, strictest
@@ -36,6 +36,7 @@ __all__ = [
     "MAX_LAPSED",
     "MAX_MESSAGE_BYTES",
     "MIN_SECRET_LENGTH",
+    "NEVER_WAS",
     "OUT_OF_TOUCH",
     "REMEMBERED_FILL_IDS",
     "ROUND_EVERY",

@@ -24,6 +24,7 @@ SETTLEMENT_GRACE_MS = 600_000
 REMEMBERED_FILL_IDS = 50_000  # enough for a full book that a lagging list still shows
 ASSUMED = "assumed:"  # starts the id of a fill that stands in for a quote with no known end
 SHADOW = "shadow:"  # starts the id under which a closed quote is stored while it has a shadow
+NEVER_WAS = ("failed", "superseded")  # a fill that is released for these leaves the records
 MAX_LAPSED = 2000  # older ones stay in the ledger, with no outcome
 
 

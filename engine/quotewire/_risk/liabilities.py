@@ -7,7 +7,7 @@ import msgspec
 from quotewire._core.clock import DAY_MS
 from quotewire._risk.book import Book
 from quotewire._risk.claim import Claim
-from quotewire._risk.outbox import MAY_REOPEN, Outbox
+from quotewire._risk.outbox import BY_TIME, Outbox
 from quotewire._risk.sharing import Entry, Share, Stake
 
 
@@ -60,7 +60,7 @@ class Liabilities:
             elif settled := entry.settled:
                 terms = settled.outcome, settled.profit_micros, settled.at_ms
                 book.settle(settled.id, *terms, estimated=settled.estimated)
-            elif entry.released not in MAY_REOPEN:
+            elif entry.released not in BY_TIME:
                 book.release_fill(entry.fill.id, entry.released)
             self.outbox.has_arrived(entry)
         if share.profit_by_day is not None:

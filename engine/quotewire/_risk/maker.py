@@ -125,6 +125,9 @@ class Maker(Session):
         """Ask the venue to cancel our quote on this RFQ, where a quote is made only once."""
         return []
 
+    def check_limits(self, limits: Any) -> None:
+        """Raises UsageError if `set_limits` would, for a reason that only this engine knows."""
+
     def set_limits(self, limits: Any, now: Now) -> list[Action]:
         """Hold every later quote to these limits. What is already at risk counts against them."""
         raise NotImplementedError

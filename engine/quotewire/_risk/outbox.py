@@ -6,12 +6,13 @@ from itertools import islice
 from msgspec import structs
 
 from quotewire._core.actions import Event
-from quotewire._risk.book import Book
+from quotewire._risk.book import NEVER_WAS, Book
 from quotewire._risk.sharing import Entry
 from quotewire.events import FillAmended, Filled, FillReleased, Settled
 
 MAX_ENTRIES_AT_ONCE = 2000
-MAY_REOPEN = ("ended", "closed")  # freed by time, and not on the venue's word or an operator's
+BY_TIME = ("ended", "closed")  # and not on the venue's word or an operator's
+MAY_REOPEN = (*BY_TIME, *NEVER_WAS)
 
 
 class Outbox:
@@ -35,7 +36,7 @@ class Outbox:
         if (ours := self.waiting.get(key)) is None:
             return
         if ours.released is None:
-            is_there = theirs.rank >= ours.rank and theirs.released not in MAY_REOPEN
+            is_there = theirs.weight >= ours.weight and theirs.released not in MAY_REOPEN
         else:
             is_there = theirs.released is not None and bool(theirs.settled or not ours.settled)
         if is_there:

@@ -43,6 +43,9 @@ class ParlayMaker(Maker, Generic[L]):
     def limits(self) -> L:
         return self._limits
 
+    def check_limits(self, limits: L) -> None:
+        self._checked(limits, live=self.live)
+
     def set_limits(self, limits: L, now: Now) -> list[Action]:
         """A quote that has been sent still stands. A lower `daily_loss` may halt at once."""
         self._limits = self._checked(limits, live=self.live)

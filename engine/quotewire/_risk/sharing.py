@@ -21,13 +21,17 @@ _DEFAULT_SHOCK = Decimal(15)
 
 
 class Entry(Struct, frozen=True, omit_defaults=True):
-    """A fill in the fleet's book. Where members describe it differently, the higher rank stands."""
+    """A fill in the fleet's book. Where members describe it differently, the weightier stands."""
 
     fill: Commitment
     rank: int
     account: str = ""
     released: str | None = None
     settled: Settled | None = None
+
+    @property
+    def weight(self) -> tuple[int, int]:
+        return self.rank, self.fill.liability_micros
 
     @classmethod
     def of(cls, fill: Commitment, *, is_ours: bool = False) -> "Entry":

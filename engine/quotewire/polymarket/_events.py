@@ -1,7 +1,7 @@
 from quotewire._core.actions import Event
 from quotewire._core.commitment import Commitment
 from quotewire.events import NewQuote
-from quotewire.polymarket._terms import Rfq, describe_terms
+from quotewire.polymarket._terms import Rfq, commitment_of, describe_terms, side_of
 
 
 class RfqSeen(Event, frozen=True):
@@ -24,11 +24,16 @@ class Quoted(NewQuote, frozen=True):
     rfq: Rfq
     price_e6: int
     size_e6: int
-    quote: Commitment
+    at_ms: int
+    events: tuple[str, ...]  # that it counts against
+    titles: tuple[str, ...]
 
     @property
     def commitment(self) -> Commitment:
-        return self.quote
+        rfq = self.rfq
+        terms = side_of(rfq.direction), self.price_e6, self.size_e6, rfq.taker
+        named = tuple([leg.position_id for leg in rfq.legs]), self.events, self.titles
+        return commitment_of(rfq.request_id, self.at_ms, rfq.expires_at_ms, *terms, *named)
 
     def __repr__(self) -> str:
         return f"Quoted({self.rfq.request_id}, {describe_terms(self.price_e6, self.size_e6)})"

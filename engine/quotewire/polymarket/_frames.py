@@ -1,18 +1,13 @@
 """The quoter socket's frames."""
 
-import re
 from typing import Any
 
 import msgspec
 from msgspec import Struct
 
-from quotewire._core.errors import DecodeError
 from quotewire._core.json import MAX_DEPTH, dump, refuse_deep
 from quotewire.polymarket._account import Account
 from quotewire.polymarket._terms import Direction
-
-# An id of this shape needs no escaping in JSON, and fits the journal.
-is_plain_id = re.compile(r"[!#-\[\]-~]{1,100}").fullmatch
 
 
 class _Frame(Struct, tag_field="type", gc=False):
@@ -58,6 +53,8 @@ class Look(_Frame, tag="RFQ_CONFIRMATION_REQUEST"):
     quote_id: str
     maker_address: Any = None
     leg_position_ids: Any = None
+    yes_position_id: Any = None
+    no_position_id: Any = None
     direction: Any = None
     side: Any = None
     fill_size_e6: Any = None
@@ -101,20 +98,6 @@ def decode(text: str) -> Any:
     if len(text) > 8 * MAX_DEPTH:  # shorter text cannot nest deeply enough to overflow the stack
         refuse_deep(text)
     return _decode(text)
-
-
-def amount(value: Any) -> int:
-    """Millionths, which come as digits. 0 if it is anything else."""
-    is_plain = type(value) is str and value.isascii() and value.isdigit() and len(value) < 19
-    return int(value) if is_plain else 0
-
-
-def value_of(request: Request) -> int:
-    size = request.requested_size
-    unit = "notional" if request.direction is Direction.BUY else "shares"
-    if request.side != "YES" or size.unit != unit or not (value := amount(size.value_e6)):
-        raise DecodeError(f"it is not for an amount of YES, in {unit}")
-    return value
 
 
 def cancel(account: Account, rfq_id: str, quote_id: str) -> str:

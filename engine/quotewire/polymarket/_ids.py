@@ -1,13 +1,13 @@
 """Position ids. An order names only a token, so ours is always worked out from the legs."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 
 from quotewire._core.errors import DecodeError
 from quotewire.polymarket._terms import NO
-from quotewire.signing._hashing import new_keccak
+from quotewire.signing import _keccak
 
 MAX_LEGS = 50
+REMEMBERED_LEGS = 65_536
 _MODULES = (1, 2)  # binary, and negative-risk
 _PADDING = bytes(14)
 
@@ -21,12 +21,19 @@ _HEADS = [
 ]
 
 
-@lru_cache(maxsize=65_536)
+_words: dict[str, bytes] = {}  # of legs seen lately
+
+
 def leg_word(text: str) -> bytes:
+    if (data := _words.get(text)) is not None:
+        return data
     is_number = text.isascii() and text.isdigit() and len(text) < 78 and text[0] != "0"
     data = word(int(text)) if is_number else bytes(32)
     if data[0] not in _MODULES or data[31] > 1:
         raise DecodeError("a leg is not the id of a market's outcome")
+    if len(_words) >= REMEMBERED_LEGS:
+        _words.clear()
+    _words[text] = data
     return data
 
 
@@ -34,10 +41,12 @@ def condition_of(legs: Sequence[str]) -> bytes:
     """The combo's 31 bytes. With one more, 0 or 1, they are its YES or its NO token."""
     if not 0 < len(legs) <= MAX_LEGS:
         raise DecodeError(f"a combo has 1 to {MAX_LEGS} legs")
-    words = sorted(map(leg_word, legs))
-    if len({leg[:-1] for leg in legs}) < len(legs):
-        raise DecodeError("a market appears twice")
-    return b"\x03" + new_keccak(_HEADS[len(words)] + b"".join(words)).digest()[16:] + _PADDING
+    words = [leg_word(leg) for leg in legs]
+    words.sort()
+    for at in range(1, len(words)):
+        if words[at].startswith(words[at - 1][:31]):
+            raise DecodeError("a market appears twice")
+    return b"\x03" + _keccak.keccak256(_HEADS[len(words)] + b"".join(words))[16:] + _PADDING
 
 
 def token_of(legs: Sequence[str], side: str) -> bytes:

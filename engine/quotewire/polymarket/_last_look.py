@@ -14,6 +14,7 @@ from quotewire._core.scheduler import Scheduler
 from quotewire._risk.book import Book
 from quotewire.events import Confirmed, Notice
 from quotewire.polymarket import _frames as frames
+from quotewire.polymarket._checks import amount, checked_terms
 from quotewire.polymarket._prices.legs import Legs
 from quotewire.polymarket._quoter import ask
 from quotewire.polymarket._quotes import QuoteTracker, Trail
@@ -24,7 +25,6 @@ from quotewire.polymarket._terms import (
     LastLook,
     Quote,
     Strategy,
-    checked_terms,
     in_e6,
     liability_of,
 )
@@ -91,13 +91,15 @@ class LastLooks:
     def _why_not(self, frame: frames.Look, trail: Trail) -> str | None:
         quote, legs = trail.quote, frame.leg_position_ids
         direction = Direction.BUY if quote.side == NO else Direction.SELL
+        token_id = frame.no_position_id if quote.side == NO else frame.yes_position_id
         is_as_quoted = (
             isinstance(legs, list)
             and quote.legs
             and sorted(map(str, legs)) == sorted(quote.legs)
+            and token_id in (None, str(int.from_bytes(trail.token)))
             and (frame.direction, frame.side) == (direction, "YES")
-            and frames.amount(frame.price_e6) == in_e6(quote.price)
-            and 0 < frames.amount(frame.fill_size_e6) <= in_e6(quote.size)
+            and amount(frame.price_e6) == in_e6(quote.price)
+            and 0 < amount(frame.fill_size_e6) <= in_e6(quote.size)
             and str(frame.maker_address or self._wallet).lower() == self._wallet
         )
         if not is_as_quoted:
@@ -106,7 +108,7 @@ class LastLooks:
 
     def _look_at(self, frame: frames.Look, trail: Trail) -> LastLook:
         quote, now = trail.quote, self._scheduler.now
-        price, size = in_e6(quote.price), frames.amount(frame.fill_size_e6)
+        price, size = in_e6(quote.price), amount(frame.fill_size_e6)
         direction = Direction(frame.direction)
         value = trail.value_e6 or (-(-size * price // UNIT) if direction is Direction.BUY else size)
         by_ms = frame.confirm_by if type(frame.confirm_by) is int else now.wall_ms + 1000
@@ -138,6 +140,7 @@ class LastLooks:
         return None
 
     def _refusal(self, look: LastLook, trail: Trail, answer: object) -> str | None:
+        self._tracker.file()
         quote, exposure = trail.quote, self._book.exposure
         liability = liability_of(quote.side, look.price_e6, look.size_e6)
         rooms = exposure.rooms(quote.legs, quote.assets, quote.taker)
@@ -150,7 +153,9 @@ class LastLooks:
         if type(answer).__name__ == "bool":  # NumPy's has the same name
             return None if answer else "the strategy declined"
         if type(answer) is not Quote:
-            return f"the strategy declined {unpriced(answer, 'a Quote, True or False')[1]}".strip()
+            return f"the strategy declined: {unpriced(answer, 'a Quote, True or False')[1]}".rstrip(
+                ": "
+            )
         if isinstance(terms := checked_terms(Quote(answer.price_e6), look), str):
             return terms
         against_us = terms[0] - look.price_e6 if quote.side == NO else look.price_e6 - terms[0]

@@ -19,6 +19,7 @@ from quotewire._risk.sharing import Share, Stake
 from quotewire.events import Notice, SkipReason, VenueError
 from quotewire.polymarket import _frames as frames
 from quotewire.polymarket._account import Account, Credentials, login_frame, private_headers
+from quotewire.polymarket._checks import amount
 from quotewire.polymarket._clock import Certainty
 from quotewire.polymarket._events import Traded
 from quotewire.polymarket._last_look import LastLooks
@@ -170,8 +171,14 @@ class Maker(ParlayMaker[Limits]):
         self._quotes.cancel(request_id)
         return self._scheduler.take_actions()
 
+    def release(self, commitment_id: str, now: Now) -> list[Action]:
+        self._quotes.file()
+        return super().release(commitment_id, now)
+
     def idle(self) -> bool:
-        return self._open and self._is_live and self.account.signer.refill()
+        return self._quotes.file() or (
+            self._open and self._is_live and self.account.signer.refill()
+        )
 
     # The socket.
 
@@ -194,6 +201,7 @@ class Maker(ParlayMaker[Limits]):
                 return self._on_unreadable("", error)
             return self._ignore("unknown" if "`$.type`" in str(error) else "malformed", error)
         if type(frame) is not frames.Request:
+            self._quotes.file()
             self._handlers[type(frame)](frame)
             return None
         try:
@@ -240,7 +248,7 @@ class Maker(ParlayMaker[Limits]):
     def _on_trade(self, trade: frames.Trade) -> None:
         self._quotes.on_trade(trade)
         if self._trades_seen is not None and self._trades_seen.add(trade.rfq_id):
-            amounts = frames.amount(trade.price_e6), frames.amount(trade.size_e6)
+            amounts = amount(trade.price_e6), amount(trade.size_e6)
             self._emit(Traded(self._quote_text(trade.rfq_id), *amounts))
 
     def _on_error(self, error: frames.Error) -> None:
@@ -296,7 +304,7 @@ class Maker(ParlayMaker[Limits]):
     def _checked(self, limits: Any, *, live: bool) -> Limits:
         checked = super()._checked(limits, live=live)
         if live and checked.per_event is not None and not self._knows_events:
-            raise UsageError("per_event needs the catalogue, so it must be set from the start")
+            raise UsageError("per_event needs the catalogue, which only a restart turns on")
         return checked
 
     def _on_limits(self, limits: Limits) -> None:
@@ -313,6 +321,7 @@ class Maker(ParlayMaker[Limits]):
         self._review_obstacles()
 
     def _on_housekeeping(self) -> None:
+        self._quotes.file()
         self._quoter.keep_house()
         self._book.exposure.refresh()
         if self._reconciler:

@@ -2,7 +2,8 @@
 
 from quotewire.polymarket._account import CHAIN_ID, DEPOSIT_WALLET, Account, address_word
 from quotewire.polymarket._ids import word
-from quotewire.signing._hashing import keccak, new_keccak
+from quotewire.signing import _keccak
+from quotewire.signing._hashing import keccak
 
 EXCHANGE = "0xe3333700cA9d93003F00f0F71f8515005F6c00Aa"
 BUYING, SELLING = 0, 1
@@ -52,12 +53,12 @@ class OrderSigner:
             self._fixed_text = f'{self._fixed_fields},"timestamp":"{at}"'
         amounts = give.to_bytes(32) + get.to_bytes(32)
         fields = (ORDER_TYPE, salt.to_bytes(32), self._parties, token, amounts, self._tail)
-        signed = order_hash = new_keccak(b"".join(fields)).digest()
+        signed = order_hash = _keccak.keccak256(b"".join(fields))
         wrapping = ""
         if self._wallets_domain:  # ERC-7739
-            signed = new_keccak(WRAPPER_TYPE + order_hash + self._wallets_domain).digest()
+            signed = _keccak.keccak256(WRAPPER_TYPE + order_hash + self._wallets_domain)
             wrapping = f"{_DOMAIN_HEX}{order_hash.hex()}{_WRAPPED_TAIL}"
-        signature = bytes.hex(self._signer.sign(new_keccak(_DIGEST_HEAD + signed).digest()))
+        signature = bytes.hex(self._signer.sign(_keccak.keccak256(_DIGEST_HEAD + signed)))
         return (
             f'{{"salt":"{salt}","tokenId":"{token_id}","makerAmount":"{give}",'
             f'"takerAmount":"{get}",{self._fixed_text},"signature":"0x{signature}{wrapping}"}}'

@@ -1,5 +1,6 @@
 """From an RFQ to a signed quote, and the risk gate on the way."""
 
+import re
 from collections.abc import Callable
 from random import Random
 from zlib import crc32
@@ -13,30 +14,30 @@ from quotewire._core.scheduler import Scheduler
 from quotewire._risk.exposure import ANY, Exposure
 from quotewire._risk.sharing import Share
 from quotewire.events import Skipped, SkipReason
+from quotewire.polymarket import _checks, _ids
 from quotewire.polymarket import _frames as frames
 from quotewire.polymarket._clock import Certainty
 from quotewire.polymarket._events import Quoted, RfqSeen
-from quotewire.polymarket._ids import condition_of
 from quotewire.polymarket._orders import OrderSigner
 from quotewire.polymarket._prices.legs import Legs
 from quotewire.polymarket._quotes import QuoteTracker
 from quotewire.polymarket._terms import (
-    NO,
     UNIT,
+    Direction,
     Quote,
     Rfq,
     Strategy,
-    checked_terms,
-    commitment_of,
-    cost_of,
     describe_terms,
-    liability_of,
-    side_of,
 )
 
 LONGEST_WINDOW_MS = 120_000  # a deadline further off than this means that our clock is behind
 REMEMBERED_RFQS = 65_536
 MAX_DEFERRED = 4096
+MAX_FRESH = 256  # quotes whose paperwork waits for idle time
+_BUY = Direction.BUY
+_is_plain_id = re.compile(
+    r"[!#-\[\]-~]{1,100}"
+).fullmatch  # needs no escaping, and fits the journal
 
 # An RFQ, its legs' ids, and the token that we would buy, as bytes and in decimal.
 Asked = tuple[Rfq, tuple[str, ...], bytes, str]
@@ -81,7 +82,8 @@ class Quoter:
 
     def on_request(self, request: frames.Request) -> None:
         """Raises DecodeError if it does not hold together."""
-        now, asked = self._scheduler.now, self._read(request)
+        now = self._scheduler.now
+        asked = self._read(request, now.monotonic)
         rfq, strategy, share = asked[0], self._strategy, self.share
         rfq_id, left_ms = rfq.request_id, rfq.expires_at_ms - now.wall_ms
         self._certainty.note_deadline(rfq.expires_at_ms, now)
@@ -89,7 +91,7 @@ class Quoter:
         if strategy is None:
             self._scheduler.emit(RfqSeen(rfq))
         elif self.blocked:
-            self.skip(rfq_id, *self.blocked)
+            self.skip(rfq_id, self.blocked[0], self.blocked[1])
         elif left_ms <= 0:
             self.skip(rfq_id, SkipReason.EXPIRED)
         elif left_ms > LONGEST_WINDOW_MS:
@@ -101,13 +103,17 @@ class Quoter:
         else:
             self._on_answer(asked, ask(strategy, rfq))
 
-    def _read(self, request: frames.Request) -> Asked:
-        ids, taker = request.leg_position_ids, request.requestor_public_id or ""
-        if not frames.is_plain_id(request.rfq_id) or len(taker) > 128 or taker == ANY:
+    def _read(self, request: frames.Request, monotonic: float) -> Asked:
+        rfq_id, ids, size = request.rfq_id, request.leg_position_ids, request.requested_size
+        taker, is_buy = request.requestor_public_id or "", request.direction is _BUY
+        if not _is_plain_id(rfq_id) or len(taker) > 128 or taker == ANY:
             raise DecodeError("an id is too long, or has strange characters")
         if not 0 < request.submission_deadline < MAX_STORED:
             raise DecodeError("its deadline is no time")
-        condition, value = condition_of(ids), frames.value_of(request)
+        unit, value = "notional" if is_buy else "shares", _checks.amount(size.value_e6)
+        if request.side != "YES" or size.unit != unit or not value:
+            raise DecodeError(f"it is not for an amount of YES, in {unit}")
+        condition = _ids.condition_of(ids)
         yes = str(int.from_bytes(condition) << 8)
         no = yes[:-1] + chr(ord(yes[-1]) + 1)  # an even number's next has no carry
         if (
@@ -116,11 +122,9 @@ class Quoter:
             or request.condition_id[2:64].lower() != condition.hex()
         ):
             raise DecodeError("its tokens are not those of its legs")
-        legs = self._legs.asked_about(ids, self._scheduler.now.monotonic)
-        rfq = Rfq(
-            request.rfq_id, taker, legs, request.direction, value, request.submission_deadline
-        )
-        if side_of(request.direction) == NO:
+        legs = self._legs.asked_about(ids, monotonic)
+        rfq = Rfq(rfq_id, taker, legs, request.direction, value, request.submission_deadline)
+        if is_buy:
             return rfq, ids, condition + b"\x01", no
         return rfq, ids, condition + b"\x00", yes
 
@@ -133,49 +137,61 @@ class Quoter:
                 self._drop(next(iter(self._deferred)), SkipReason.EXPIRED, "too many deferred")
             self._deferred[rfq_id] = asked
         else:
-            self.skip(rfq_id, *unpriced(answer, "a quotewire.polymarket.Quote"))
+            reason, detail = unpriced(answer, "a quotewire.polymarket.Quote")
+            self.skip(rfq_id, reason, detail)
 
     def _quote(self, asked: Asked, quote: Quote) -> None:
         """Every quote passes through here, and nothing else signs one."""
         rfq, ids, token, token_id = asked
-        rfq_id, side, exposure = rfq.request_id, side_of(rfq.direction), self._exposure
+        rfq_id, exposure, tracker = rfq.request_id, self._exposure, self._tracker
         if self.share is not None:
             self._check_lease()
         if self.blocked:
-            return self.skip(rfq_id, *self.blocked)
-        if isinstance(terms := checked_terms(quote, rfq), str):
+            return self.skip(rfq_id, self.blocked[0], self.blocked[1])
+        if isinstance(terms := _checks.checked_terms(quote, rfq), str):
             return self.skip(rfq_id, SkipReason.INVALID_QUOTE, terms)
         (price, size), (events, titles) = terms, self._legs.describe(ids)
         if self.needs_events and ANY in events:
             return self.skip(rfq_id, SkipReason.LIMIT, "per_event: a leg's event is not known yet")
-        liability = liability_of(side, price, size)
-        if liability > min(exposure.safe, exposure.quote_cap, self.cash):
-            room, limit = min(exposure.room(ids, events, rfq.taker), (self.cash, "cash"))
+        cost = UNIT - price if rfq.direction is _BUY else price
+        liability = -(-cost * size // UNIT)
+        if liability > exposure.safe or liability > exposure.quote_cap or liability > self.cash:
+            room, limit = self._room(liability, (ids, events, rfq.taker))
             if room < liability:
-                if exposure.claim:
-                    parts = ids, events, rfq.taker
-                    exposure.claim.note_shortage(liability, parts, may_shrink=True)
-                if (size := room * UNIT // cost_of(side, price)) < UNIT:
+                if (size := room * UNIT // cost) < UNIT:
                     return self.skip(rfq_id, SkipReason.LIMIT, limit)
+                liability = -(-cost * size // UNIT)
         if not self._live:
             detail = f"would quote {describe_terms(price, size)}"
             return self.skip(rfq_id, SkipReason.DRY_RUN, detail)
-        at_ms, until_ms = self._scheduler.now.wall_ms, rfq.expires_at_ms
-        ours = commitment_of(
-            rfq_id, at_ms, until_ms, side, price, size, rfq.taker, ids, events, titles
-        )
-        give, seconds = ours.liability_micros, at_ms // 1000
-        order = self._orders.sign(self._salt(64), token, token_id, give, size, seconds)
-        self._tracker.add(ours, token, rfq.value_e6)
+        at_ms = self._scheduler.now.wall_ms
+        order = self._orders.sign(self._salt(64), token, token_id, liability, size, at_ms // 1000)
+        quoted = Quoted(rfq, price, size, at_ms, events, titles)
+        exposure.safe -= liability
+        exposure.unfiled += liability
+        tracker.fresh.append((quoted, token))
+        if len(tracker.fresh) >= MAX_FRESH:
+            tracker.file()
         frame = (
             f'{{"type":"RFQ_QUOTE","rfq_id":"{rfq_id}","price_e6":"{price}",'
             f'"size_e6":"{size}","signed_order":{order}}}'
         )
-        self._scheduler.actions += (Quoted(rfq, price, size, ours), Send(frame))
+        self._scheduler.actions += (quoted, Send(frame))
         return None
+
+    def _room(
+        self, wanted: int, parts: tuple[tuple[str, ...], tuple[str, ...], str]
+    ) -> tuple[int, str]:
+        """By the exact sums, for a quote that may not fit. Also the limit that binds."""
+        self._tracker.file()
+        room, limit = self._exposure.room(*parts)
+        if room < wanted and self._exposure.claim:
+            self._exposure.claim.note_shortage(wanted, parts, may_shrink=True)
+        return min((room, limit), (self.cash, "cash"))
 
     def room_for(self, rfq: Rfq) -> int:
         """At a last look, the quote's own liability is room for it."""
+        self._tracker.file()
         ids = tuple([leg.position_id for leg in rfq.legs])
         room = self._exposure.room(ids, self._legs.describe(ids)[0], rfq.taker)[0]
         if trail := self._tracker.open.get(rfq.request_id):

@@ -14,6 +14,8 @@ from quotewire._risk.book import Book
 from quotewire.events import Notice, QuoteAccepted
 from quotewire.polymarket import _frames as frames
 from quotewire.polymarket._account import Account
+from quotewire.polymarket._checks import amount
+from quotewire.polymarket._events import Quoted
 from quotewire.polymarket._ids import key_of, token_of
 from quotewire.polymarket._terms import NO, in_e6
 
@@ -52,6 +54,7 @@ class QuoteTracker:
         clean: Callable[[object], str],
     ) -> None:
         self.open = {key: _trail_of(quote) for key, quote in book.quotes.items()}
+        self.fresh: list[tuple[Quoted, bytes]] = []  # these count in `Exposure.unfiled`
         self.closed: dict[str, Trail] = {}
         self.executing: dict[str, Trail] = {}  # by the id of the fill that stands for it
         self._closed_order: deque[str] = deque()
@@ -59,9 +62,17 @@ class QuoteTracker:
         self._book, self._scheduler, self._account, self._clean = book, scheduler, account, clean
         book.on_quote_gone = self._remember
 
-    def add(self, quote: Commitment, token: bytes, value_e6: int) -> None:
-        self.open[quote.id] = Trail(quote, token, "", value_e6)
-        self._book.put_quote(quote)
+    def file(self) -> bool:
+        """Do the paperwork of `fresh` quotes, before anything looks for one. False if none was."""
+        if not self.fresh:
+            return False
+        for quoted, token in self.fresh:
+            quote = quoted.commitment
+            self.open[quote.id] = Trail(quote, token, "", quoted.rfq.value_e6)
+            self._book.exposure.unfiled -= quote.liability_micros
+            self._book.put_quote(quote)
+        self.fresh.clear()
+        return True
 
     def replace(self, trail: Trail, quote: Commitment) -> None:
         trail.quote = quote
@@ -74,16 +85,19 @@ class QuoteTracker:
             self._book.doubt(rfq_id)
 
     def doubt_all(self) -> None:
+        self.file()
         for rfq_id in self.open:
             self.doubt(rfq_id)
 
     def cancel(self, rfq_id: str) -> None:
         """The ack proves nothing, so the quote goes on counting."""
+        self.file()
         if (trail := self.open.get(rfq_id)) and not (trail.wants_cancel or trail.decision):
             trail.wants_cancel = True
             self._send_cancel(trail)
 
     def cancel_all(self, now_ms: int) -> None:
+        self.file()
         for rfq_id, trail in self.open.items():
             if now_ms < trail.quote.expires_at_ms + DECIDED_WITHIN_MS:
                 self.cancel(rfq_id)
@@ -103,7 +117,7 @@ class QuoteTracker:
         """At a price no better than ours, it should have been ours, although we heard nothing."""
         if (trail := self.open.get(trade.rfq_id)) is None or trail.decision == "DECLINE":
             return
-        ours, theirs = in_e6(trail.quote.price), frames.amount(trade.price_e6)
+        ours, theirs = in_e6(trail.quote.price), amount(trade.price_e6)
         if not theirs or (theirs >= ours if trail.quote.side == NO else theirs <= ours):
             self.doubt(trade.rfq_id)
 
@@ -133,6 +147,13 @@ class QuoteTracker:
             self._scheduler.emit(Notice("unknown_status", self._clean(update.status)))
         return True
 
+    def note_listed(self, fill_id: str) -> str:
+        """The lists have shown this match. Returns the venue's id for its quote, if we know it."""
+        if (trail := self.executing.pop(fill_id, None)) is None:
+            return ""
+        trail.status = "LISTED"
+        return self._clean(trail.quote_id)
+
     def take_closed_micros(self) -> int:
         """The liability of the quotes that have ended, in any way, since the last call."""
         micros, self._closed_micros = self._closed_micros, 0
@@ -140,6 +161,7 @@ class QuoteTracker:
 
     def recent(self) -> Iterator[Trail]:
         """Every quote that we remember, and that no execution was reported for."""
+        self.file()
         trails = (*self.open.values(), *self.closed.values())
         return (trail for trail in trails if not trail.status)
 
@@ -151,10 +173,8 @@ class QuoteTracker:
 
     def _book_fill(self, trail: Trail, now_ms: int) -> None:
         """All of the quote, since no frame says how much filled."""
-        quote, quote_id = trail.quote, self._clean(trail.quote_id)
-        fill = structs.replace(
-            quote, id=trail.fill_id, quote_id=quote_id, at_ms=now_ms, estimated=True
-        )
+        quote = trail.quote  # its id at the venue is kept for the exact fill, which it would bar
+        fill = structs.replace(quote, id=trail.fill_id, quote_id="", at_ms=now_ms, estimated=True)
         if not self._book.fill(fill, quote.id) and fill.id not in self._book.fills:
             self._book.amend(fill.id, fill)  # it had been released
         self.executing[fill.id] = trail

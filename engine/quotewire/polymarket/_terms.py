@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from decimal import Decimal
 from enum import StrEnum
-from operator import index
 from typing import Any
 
 from msgspec import Struct
@@ -105,24 +104,6 @@ def cost_of(side: str, price_e6: int) -> int:
 
 def liability_of(side: str, price_e6: int, size_e6: int) -> int:
     return -(-cost_of(side, price_e6) * size_e6 // UNIT)
-
-
-def checked_terms(quote: Quote, rfq: Rfq) -> tuple[int, int] | str:
-    """Its price and size, or why the venue would refuse it."""
-    try:
-        if bool in (type(quote.price_e6), type(quote.size_e6)):
-            raise TypeError
-        price = index(quote.price_e6)  # NumPy's integers are welcome
-        size = None if quote.size_e6 is None else index(quote.size_e6)
-    except TypeError:
-        return "price_e6 and size_e6 must be whole numbers of millionths; 0.137 is 137_000"
-    highest = MAX_BUY_PRICE if rfq.direction is Direction.BUY else UNIT - 1
-    if not 0 < price <= highest:
-        return f"price_e6 must be from 1 to {highest} on a {rfq.direction}"
-    whole = min(rfq.full_size_e6(price), MAX_SIZE)
-    if size is None:
-        return price, whole
-    return (price, size) if 0 < size <= whole else f"size_e6 must be from 1 to {whole}, the request"
 
 
 def describe_terms(price_e6: int, size_e6: int) -> str:

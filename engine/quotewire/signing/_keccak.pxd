@@ -7,3 +7,5 @@ cdef class PrefixedKeccak:
     cdef Py_ssize_t _start, _size
 
     cpdef bytes digest(self, bytes message)
+
+cpdef bytes keccak256(bytes data)

@@ -11,3 +11,7 @@ class PrefixedKeccak:
 
     def digest(self, message: bytes) -> bytes:
         return new_keccak(self._prefix + message).digest()
+
+
+def keccak256(data: bytes) -> bytes:
+    return new_keccak(data).digest()

@@ -64,6 +64,33 @@ cdef void one_round(const uint64_t* s, uint64_t* out, uint64_t constant) noexcep
     out[0] ^= constant
 
 
+cdef void permute(uint64_t* state) noexcept:
+    cdef uint64_t other[25]
+    cdef int number
+    for number in range(0, 24, 2):
+        one_round(state, other, ROUND_CONSTANTS[number])
+        one_round(other, state, ROUND_CONSTANTS[number + 1])
+
+
+cpdef bytes keccak256(bytes data):
+    cdef uint64_t state[25]
+    cdef uint64_t block[17]
+    cdef Py_ssize_t at = 0, size = len(data), taken = RATE, lane
+    memset(state, 0, sizeof(state))
+    while taken == RATE:
+        taken = min(size - at, <Py_ssize_t>RATE)
+        memset(block, 0, RATE)
+        memcpy(block, PyBytes_AS_STRING(data) + at, taken)
+        if taken < RATE:
+            (<unsigned char*>block)[taken] ^= 0x01
+            (<unsigned char*>block)[RATE - 1] ^= 0x80
+        for lane in range(17):
+            state[lane] ^= block[lane]
+        permute(state)
+        at += taken
+    return PyBytes_FromStringAndSize(<char*>state, 32)
+
+
 @cython.final
 cdef class PrefixedKeccak:
     def __init__(self, bytes prefix, Py_ssize_t size):
@@ -80,12 +107,8 @@ cdef class PrefixedKeccak:
         if len(message) != self._size:
             raise ValueError("the message is not of the size that was laid out")
         cdef uint64_t state[25]
-        cdef uint64_t other[25]
-        cdef int number
         memcpy(state, self._block, RATE)
         memset(<char*>state + RATE, 0, sizeof(state) - RATE)
         memcpy(<char*>state + self._start, PyBytes_AS_STRING(message), self._size)
-        for number in range(0, 24, 2):
-            one_round(state, other, ROUND_CONSTANTS[number])
-            one_round(other, state, ROUND_CONSTANTS[number + 1])
+        permute(state)
         return PyBytes_FromStringAndSize(<char*>state, 32)

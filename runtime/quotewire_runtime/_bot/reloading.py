@@ -121,5 +121,5 @@ class Reloader:
             name: each for name, each in config.venues.items() if name in changed & {*makers}
         }
         for name, section in sections.items():  # before any of the user's code runs
-            VENUES[name].limits(section, live=makers[name].live)
+            makers[name].check_limits(VENUES[name].limits(section, live=makers[name].live))
         return {name: Change(name, it, makers[name], hosts[name]) for name, it in sections.items()}

@@ -14,7 +14,7 @@ import msgspec
 from msgspec import structs
 
 from quotewire import Commitment, Event, Portfolio, Snapshot, events
-from quotewire._host import DAY_MS, MAX_LAPSED, REMEMBERED_FILL_IDS
+from quotewire._host import DAY_MS, MAX_LAPSED, NEVER_WAS, REMEMBERED_FILL_IDS
 from quotewire_runtime._base.activity import Activity
 from quotewire_runtime._base.errors import LedgerError
 from quotewire_runtime._ledger import schema
@@ -160,6 +160,8 @@ class Database:
             case events.FillAmended(key, fill):
                 run("DELETE FROM fills WHERE venue = ? AND id = ?", (venue, key))
                 run(f"INSERT OR REPLACE INTO fills {_INTO}", (venue, *_row(fill)))
+            case events.FillReleased(key, reason) if reason in NEVER_WAS:
+                run("DELETE FROM fills WHERE venue = ? AND id = ?", (venue, key))
             case events.FillReleased(key, reason):
                 run(
                     "UPDATE fills SET released = ? WHERE venue = ? AND id = ?", (reason, venue, key)

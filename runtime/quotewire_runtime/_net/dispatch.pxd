@@ -12,6 +12,7 @@ cdef class Dispatcher:
     cdef double _check_in_at
     cdef bint _quote_is_next, _unstored
 
+    cpdef serve_waiting(self)
     cdef _deliver(self, message)
     cdef _tell_observers(self)
     cdef _begin_input(self)

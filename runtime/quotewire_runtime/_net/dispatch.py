@@ -42,6 +42,7 @@ NO_QUOTES = Guard(lambda _: False, _NoSwitch(), lambda: None)
 """For an engine with no ledger, such as a feed or a taker. It lets no quote through."""
 
 
+_READY = State.READY
 _ROLES: dict[type, type] = {}  # `isinstance` is slow on msgspec's classes
 
 
@@ -134,7 +135,7 @@ class Dispatcher:
 
     def serve_waiting(self) -> None:
         waiting, until = self._waiting, monotonic() + WAITING_SLICE
-        while waiting and self._session.state is State.READY:
+        while waiting and self._session.state is _READY:
             self._deliver(waiting.popleft())
             if monotonic() >= until and len(waiting) < MAX_WAITING:
                 return

@@ -9,7 +9,7 @@ from msgspec import structs, to_builtins
 from fuzz import cast
 from fuzz.board import Board
 from fuzz.fleet_process import Process
-from quotewire import events
+from quotewire import events, polymarket
 from quotewire._host import strictest
 from quotewire.longshot import Limits
 from quotewire.options import OptionLimits
@@ -270,6 +270,18 @@ def test_option_accounts_share_limits_and_a_daily_loss(stage):
     venue.move("BTC", percent=0.9)  # about 970 on each account
     scene.world.run(3)
     assert [bool(each.maker.halted) for each in members] == [True, True]
+
+
+def test_a_combo_counts_once_and_without_a_gap_while_its_match_becomes_a_trade(stage):
+    scene, limits = stage("polymarket"), polymarket.Limits(total=100 * USDC)
+    scene.venue.auctions.rivals, scene.venue.habits.trades_lag = 0, 6
+    scene.add("a", limits=limits)
+    idle = scene.add("b", limits=limits, strategy=lambda _: None)
+    scene.venue.request()
+    assert scene.world.run(5, lambda: idle.maker.fills)
+    assert not scene.world.run(40, lambda: idle.maker.liability_micros < 30 * USDC)
+    assert (idle.maker.liability_micros, len(idle.maker.fills)) == (30 * USDC, 1)
+    assert [entry.released for entry in scene.board.fills.values()] == ["amended", None]
 
 
 CALL, PUT = "BTC-20270119-100000-C", "BTC-20270119-100000-P"

@@ -177,6 +177,7 @@ def test_a_confirmation_is_told_before_it_is_sent_with_the_size_that_fills():
         {"fill_size_e6": 5},
         {"direction": "SELL"},
         {"side": "NO"},
+        {"no_position_id": "5"},
         {"leg_position_ids": ["1", "2"]},
         {"leg_position_ids": None},
         {"maker_address": "0x" + "99" * 20},

@@ -228,6 +228,13 @@ def test_a_combo_settles_from_its_legs(winners, view, direction, payouts, profit
     assert (settled.profit_micros / USDC, settled.estimated) == (profit, False)
 
 
+def test_a_position_that_vanishes_keeps_counting_and_is_named_once():
+    p = Parlour()
+    p.ask(wait=10)
+    rewrite(p, "/v2/positions", lambda page: page["data"].clear())
+    assert (p.run(700), len(p.notices("position_missing"))) == (30, 1)
+
+
 def test_a_combo_with_legs_still_to_come_stays_open():
     p = Parlour(part_resolved="PARTIAL")
     p.ask(wait=10)

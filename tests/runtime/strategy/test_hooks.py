@@ -116,7 +116,7 @@ def test_a_run_task_that_dies_stops_the_quoting_and_says_so(kind, caplog):
     assert not of(happened, events.Halted)
     assert "so this venue stops quoting" in caplog.text
     assert 'raise ConnectionError("the feed is gone")' in caplog.text
-    if not isinstance(venue, LongshotVenue):
+    if kind in ("coincall", "derive"):
         assert not [quote for quote in venue.open_quotes() if quote.owner]
 
 

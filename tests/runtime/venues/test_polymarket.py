@@ -109,6 +109,8 @@ def test_a_class_withdraws_its_quote_and_check_finds_a_sure_win(desk):
     desk.configure("polymarket")
     bot = desk.bot()
     eventually(lambda: venue.counts["RFQ_QUOTE_CANCEL"])
+    desk.configure("polymarket", extra="limits.per_event = 10\n")
+    assert "only a restart" in desk.run("reload", "bot.toml", code=2).stderr
     desk.stop(bot)
     report = json.loads(desk.run("check", "bot.toml", "--seconds", "0", "--json").stdout)
     assert "buying all 4 outcomes" in report["warnings"][0]
@@ -135,6 +137,14 @@ def test_the_journal_keeps_a_quote_and_then_only_its_confirmation(tmp_path, coun
         assert (stored.quotes, books.database.journalled("polymarket")) == ((), [])
 
 
+def test_a_match_that_failed_is_no_fill(tmp_path):
+    p = Parlour(failure_rate=1)
+    p.ask(wait=50)
+    with closing(Bookkeeper(tmp_path / "l.db")) as books:
+        books.database.commit(("polymarket", event) for event in p.client.events)
+        assert p.of(events.Filled) and not list(books.database.fills("polymarket"))
+
+
 def test_only_the_venues_own_gateway_leads_to_its_other_hosts(tmp_path):
     def data_url(url):
         section = CONFIG.from_table({"polymarket": {"url": url}}, tmp_path).venues["polymarket"]
@@ -146,5 +156,5 @@ def test_only_the_venues_own_gateway_leads_to_its_other_hosts(tmp_path):
 
 
 def test_decode_hides_a_login(desk):
-    frame = json.dumps({"type": "auth", "auth": {"secret": "hush-hush"}, "identity": {}})
+    frame = json.dumps({"type": "auth", "auth": {"secret": "hush-hush"}})
     assert "hush" not in desk.run("decode", frame).stdout

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import lru_cache
+from operator import itemgetter
 
 from msgspec import Struct
 
@@ -52,13 +53,13 @@ class Legs:
 
     def asked_about(self, ids: tuple[str, ...], monotonic: float) -> tuple[Leg, ...]:
         """Any that we lack will be fetched, for the next RFQ that names them."""
-        asked = self.asked
-        if len(asked) > MAX_ASKED:
-            latest = sorted(asked, key=asked.__getitem__)[-MAX_ASKED // 2 :]
-            asked = self.asked = {key: asked[key] for key in latest}
+        if len(self.asked) > MAX_ASKED:
+            self.asked = dict(sorted(self.asked.items(), key=itemgetter(1))[-MAX_ASKED // 2 :])
+        legs = []
         for position_id in ids:
-            asked[position_id] = monotonic
-        return tuple([self.get(position_id, monotonic) for position_id in ids])
+            self.asked[position_id] = monotonic
+            legs.append(self.get(position_id, monotonic))
+        return tuple(legs)
 
     def want(self, ids: Iterable[str]) -> None:
         for position_id in ids:

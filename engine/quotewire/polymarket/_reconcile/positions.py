@@ -49,7 +49,7 @@ class Positions:
         elif trail and trail.status == "CONFIRMED":
             return
         elif position is None or position.cost <= sum(each.liability_micros for each in exact):
-            book.release_fill(fill.id, "reconciled")
+            book.release_fill(fill.id, "superseded")
 
     def has_had_its_time(self, fill: Commitment, listed_by_ms: int) -> bool:
         trail = self._tracker.executing.get(fill.id)
@@ -71,7 +71,7 @@ class Positions:
         known = [fill for fill in fills if fill.id != rest_id]
         size = position.size_e6 - sum(in_e6(fill.size) for fill in known)
         if size <= DUST_E6:
-            return book.release_fill(rest_id, "reconciled")
+            return book.release_fill(rest_id, "superseded")
         share_of_cost = position.cost * size // position.size_e6
         cost = position.cost - sum(fill.liability_micros for fill in known)
         cost = min(cost if cost > 0 else share_of_cost, size)

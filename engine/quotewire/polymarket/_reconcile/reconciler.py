@@ -9,7 +9,7 @@ from quotewire._core.commitment import Commitment
 from quotewire._core.recent import RecentIds
 from quotewire._core.scheduler import Flow, Scheduler
 from quotewire._risk.book import Book
-from quotewire.events import Reconciled
+from quotewire.events import Notice, Reconciled
 from quotewire.polymarket._clock import Certainty
 from quotewire.polymarket._ids import condition_id_of, key_in
 from quotewire.polymarket._prices.legs import Legs
@@ -60,6 +60,7 @@ class Reconciler:
         self._read_until_ms: int | None = None
         self._newest_trade_ms = 0
         self._purchases_seen = RecentIds(50_000)
+        self._missing: set[str] = set()
         self._positions_due = -math.inf
         self._positions_read_at: float | None = None
 
@@ -198,10 +199,23 @@ class Reconciler:
         except ReadFailed:
             yield from self._book_positions(found, 0)
             raise
+        self._note_missing(found, listed_by_ms)
         self._judge_unlisted(found, held_before, listed_by_ms)
         yield from self._book_positions(found, listed_by_ms)
         self._positions_read_at = now = self._api.monotonic
         self._positions_due = max(self._positions_due, now + min(SECONDS_PER_PAGE * pages, 120))
+
+    def _note_missing(self, found: dict[str, Position], listed_by_ms: int) -> None:
+        fills = self._book.fills
+        missing = {
+            key for key, it in fills.items() if it.at_ms < listed_by_ms and key_in(key) not in found
+        }
+        if new := sorted(key for key in missing - self._missing if not key.startswith(MATCHED)):
+            detail = (
+                f"no position shows {new[0]}, which goes on counting; check it, and `release` it"
+            )
+            self._scheduler.emit(Notice("position_missing", detail))
+        self._missing = missing if listed_by_ms else self._missing
 
     def _judge_unlisted(self, found: dict[str, Position], asked: set[str], by_ms: int) -> None:
         book, executing, index = (

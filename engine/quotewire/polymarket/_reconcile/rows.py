@@ -103,7 +103,7 @@ def purchase_in(row: dict[str, Any]) -> Purchase | None:
     is_named = isinstance(tx_hash, str) and tx_hash.isalnum() and len(tx_hash) <= 66
     if not (size and cost and at_ms and is_named) or (row.get("is_combo") and not token):
         if token or row.get("is_combo"):
-            raise DecodeError("a trade lacks its token, amounts, time or transaction")
+            raise DecodeError(f"the trade in {tx_hash} lacks its token, an amount or its time")
         return None
     key = key_of(token) if token else ""
     return Purchase(str(tx_hash).lower(), key, in_e6(size), to_micros(cost), at_ms)
@@ -113,7 +113,7 @@ def position_in(row: dict[str, Any]) -> Position:
     token, status = token_named(row.get("combo_position_id")), str(row.get("status"))
     size, cost = _amount(row, "current_size"), _amount(row, "gross_entry_cost_usdc")
     if token is None or size is None:
-        raise DecodeError("a position lacks its token or its size")
+        raise DecodeError(f"the position {row.get('combo_position_id')} cannot be read")
     key, listed = key_of(token), row.get("legs")
     rows = [leg for leg in listed if isinstance(leg, dict)] if isinstance(listed, list) else []
     legs = tuple(str(leg.get("leg_position_id")) for leg in rows)

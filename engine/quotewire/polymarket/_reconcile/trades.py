@@ -45,7 +45,7 @@ class Trades:
         self._book, self._tracker, self._heard_ms = book, tracker, heard_ms
 
     def total_of(self, rows: list[Purchase]) -> Purchase:
-        """Of one token in one transaction. Equal rows are repeats, unless we had as many matches."""
+        """Of one token in one transaction. Equal rows are repeats, unless as many were matched."""
         distinct = list(dict.fromkeys(rows))
         repeats = list((Counter(rows) - Counter(distinct)).elements())
         counted = distinct + repeats[: max(len(self._by_hash(rows[0])) - len(distinct), 0)]
@@ -88,9 +88,8 @@ class Trades:
         if len(takers) > 1:
             exact = structs.replace(exact, possible_takers=tuple(sorted(takers)))
         for each in matched:
-            if trail := self._tracker.executing.pop(each.id, None):
-                trail.status = "LISTED"
-            self._book.amend(each.id, exact)
+            quote_id = self._tracker.note_listed(each.id)
+            self._book.amend(each.id, structs.replace(exact, quote_id=quote_id))
 
     def _adopt(self, purchase: Purchase) -> None:
         book, trails = self._book, self._quotes_behind(purchase)

@@ -7,7 +7,7 @@ import msgspec
 from msgspec import Struct, structs
 
 from quotewire import Commitment, Portfolio, UsageError
-from quotewire._host import DAY_MS, GONE_AFTER, Halt, Post
+from quotewire._host import DAY_MS, GONE_AFTER, NEVER_WAS, Halt, Post
 from quotewire_runtime._base.activity import Activity
 from quotewire_runtime._base.text import either, printable
 from quotewire_runtime._ledger.fleet.connection import Connection
@@ -17,7 +17,7 @@ from quotewire_runtime._venues import quotes_rest_at
 PATIENCE = 10.0
 RETIRED = " (retired)"  # ends the name of a seat that keeps only its account's profit and loss
 _AT_ONCE = 5000
-_SHOWN = "released IS DISTINCT FROM 'amended'"
+_SHOWN = f"coalesce(released, '') NOT IN {('amended', *NEVER_WAS)}"
 _FILL_ROW = "fill::text, outcome, profit_micros, released IS NULL, is_estimate, member"
 _decode_fill = msgspec.json.Decoder(Commitment).decode
 

@@ -59,11 +59,14 @@ RETURNS void LANGUAGE plpgsql AS $$ BEGIN
     FROM json_array_elements(_entries) AS e ORDER BY 2
     ON CONFLICT (venue, id) DO UPDATE SET
         member = CASE WHEN excluded.rank > held.rank THEN excluded.member ELSE held.member END,
-        fill = CASE WHEN excluded.rank > held.rank THEN excluded.fill ELSE held.fill END,
+        fill = CASE WHEN (excluded.rank, (excluded.fill ->> 'liability_micros')::bigint)
+            > (held.rank, (held.fill ->> 'liability_micros')::bigint)
+            THEN excluded.fill ELSE held.fill END,
         rank = greatest(excluded.rank, held.rank),
         released = CASE
             WHEN held.outcome IS NULL AND excluded.outcome IS NOT NULL THEN excluded.released
-            WHEN held.released IS NULL OR held.released IN ('ended', 'closed') THEN excluded.released
+            WHEN held.released IS NULL OR held.released IN ('ended', 'closed', 'failed', 'superseded')
+                THEN excluded.released
             ELSE held.released END,
         outcome = coalesce(held.outcome, excluded.outcome),
         profit_micros = coalesce(held.profit_micros, excluded.profit_micros),

@@ -1,14 +1,14 @@
 """Polymarket's quotes in flight, as the journal keeps them."""
 
 import mmap
-from functools import lru_cache
 from typing import Any
 
 import msgspec
 from msgspec import structs
 
 from quotewire import Commitment, DecodeError
-from quotewire.polymarket._host import UNIT, commitment_of
+from quotewire.polymarket import Quoted
+from quotewire.polymarket._host import commitment_of, in_e6, leg_word
 from quotewire_runtime._venues.venue import SLOT_DATA_SIZE, JournalFormat
 
 # Its size in two bytes, and then MessagePack: the RFQ's id, two times, the side, the price, the
@@ -20,28 +20,38 @@ _ID_SIZE = 48
 _RECORD_SIZE = SLOT_DATA_SIZE - 2 - _ID_SIZE - 1
 
 
-@lru_cache(maxsize=65_536)
-def _packed(leg: str) -> bytes:
-    return int(leg).to_bytes(32)
+def _write(slots: mmap.mmap, at: int, record: _Record) -> bytes:
+    data = _encode(record)
+    if len(data) > _RECORD_SIZE:  # with no legs it counts against every limit
+        data = _encode((*record[:6], "", b"", ()))
+    slots[at : at + 2 + len(data)] = len(data).to_bytes(2) + data
+    slots[at + SLOT_DATA_SIZE - 1] = 0
+    return record[0].encode()
 
 
 class Combos(JournalFormat):
     suffix, magic = "combos", b"quotewire combo journal\n"
 
     def store(self, slots: mmap.mmap, at: int, venue: str, quoted: Any) -> bytes:
-        quote: Commitment = quoted.commitment
-        price, size = quote.price.as_integer_ratio(), quote.size.as_integer_ratio()
-        amounts = price[0] * UNIT // price[1], size[0] * UNIT // size[1]
-        terms = quote.id, quote.at_ms, quote.expires_at_ms, quote.side, *amounts
-        data = _encode((*terms, quote.taker, b"".join(map(_packed, quote.legs)), quote.assets))
-        if len(data) > _RECORD_SIZE:  # with no legs it counts against every limit
-            data = _encode((*terms, "", b"", ()))
-        slots[at : at + SLOT_DATA_SIZE] = (len(data).to_bytes(2) + data).ljust(
-            SLOT_DATA_SIZE, b"\0"
+        if type(quoted) is not Quoted:
+            return self._store_confirmed(slots, at, quoted.commitment)
+        rfq = quoted.rfq
+        side, legs = "NO" if rfq.direction == "BUY" else "YES", b""
+        for leg in rfq.legs:
+            legs += leg_word(leg.position_id)
+        key, at_ms, until_ms = rfq.request_id, quoted.at_ms, rfq.expires_at_ms
+        price, size, events = quoted.price_e6, quoted.size_e6, quoted.events
+        return _write(slots, at, (key, at_ms, until_ms, side, price, size, rfq.taker, legs, events))
+
+    def _store_confirmed(self, slots: mmap.mmap, at: int, quote: Commitment) -> bytes:
+        record = (
+            *(quote.id, quote.at_ms, quote.expires_at_ms, quote.side),
+            *(in_e6(quote.price), in_e6(quote.size), quote.taker),
+            *(b"".join(map(leg_word, quote.legs)), quote.assets),
         )
-        if quote.quote_id:
-            self.name(slots, at, quote.quote_id)
-        return quote.id.encode()
+        key = _write(slots, at, record)
+        self.name(slots, at, quote.quote_id)
+        return key
 
     def key(self, venue: str, quote_id: str) -> bytes:
         return quote_id.encode()

@@ -1,0 +1,2 @@
+cpdef amount(value)
+cpdef checked_terms(quote, rfq)

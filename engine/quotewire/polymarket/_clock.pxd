@@ -1,0 +1,9 @@
+cimport cython
+
+@cython.final
+cdef class Certainty:
+    cdef readonly object heard_ms
+    cdef object _passed_ms
+    cdef double _offset_ms
+
+    cpdef note_deadline(self, deadline_ms, now)

@@ -1,0 +1,1 @@
+cdef bytes _write(slots, at, tuple record)
