@@ -148,5 +148,6 @@ def true_fills(venue: Venue) -> set[str]:
         return {quote.id for quote in venue.trades}
     if isinstance(venue, PolymarketVenue):
         tokens = {trade.tx_hash: f"{trade.token:064x}" for trade in venue.auctions.trades}
-        return {f"{tx_hash}:{token[2:34]}{token[62:]}" for tx_hash, token in tokens.items()}
+        wallet = cast.MAKER.address.lower()[-8:]
+        return {f"{tx}:{token[2:34]}{token[62:]}:{wallet}" for tx, token in tokens.items()}
     return set(venue.exchange.positions) if isinstance(venue, LongshotVenue) else set()

@@ -10,9 +10,21 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 _E, _L, _R = "engine/quotewire/", "engine/quotewire/longshot/", "runtime/quotewire_runtime/"
+_P = _E + "polymarket/"
 
 # A name: the file, the right code, and the wrong code.
 MUTANTS = {
+    "a combo's quote is freed at its deadline": (
+        _P + "_quotes.py",
+        "DECIDED_WITHIN_MS = 15_000",
+        "DECIDED_WITHIN_MS = 0",
+    ),
+    "a broken connection casts no doubt": (_P + "_maker.py", "self._quotes.doubt_all()", "pass"),
+    "a leg at a half counts as won": (
+        _P + "_reconcile/rows.py",
+        "_HALF = Fraction(1, 2)",
+        "_HALF = Fraction(1)",
+    ),
     "others' claims are ignored": (
         _E + "_risk/claim.py",
         "cap - share.reserved.get(name, 0)",

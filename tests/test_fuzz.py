@@ -45,6 +45,12 @@ def test_a_hard_seed(seed):
     assert simulate(seed, cast.VENUES[seed % 4]) is None
 
 
+def test_hard_seeds_at_polymarket():
+    assert simulate(248, "polymarket") is None  # a position resolves before its trade is listed
+    assert simulate(321, "polymarket") is None  # or while two matches could both be one row
+    assert simulate_fleet(142, "polymarket") is None  # two wallets fill in one transaction
+
+
 def test_a_line_made_deep_is_not_mutated_again():
     assert targets.failure_of("recording", bytes.fromhex("2e01001eec49b6261effffb681")) is None
 

@@ -66,8 +66,13 @@ def key_of(token: bytes) -> str:
     return (token[1:17] + token[31:]).hex()
 
 
-def key_in(fill_id: str) -> str:
-    return fill_id.partition(":")[2].partition(":")[0]
+def fill_id(source: str, key: str, wallet: str) -> str:
+    """The same in every process. Two of a fleet's wallets may fill in one transaction."""
+    return f"{source}:{key}:{wallet[-8:].lower()}"
+
+
+def key_in(any_id: str) -> str:
+    return any_id.partition(":")[2].partition(":")[0]
 
 
 def condition_id_of(key: str) -> str:

@@ -13,10 +13,10 @@ from quotewire._core.scheduler import Scheduler
 from quotewire._risk.book import Book
 from quotewire.events import Notice, QuoteAccepted
 from quotewire.polymarket import _frames as frames
+from quotewire.polymarket import _ids
 from quotewire.polymarket._account import Account
 from quotewire.polymarket._checks import amount
 from quotewire.polymarket._events import Quoted
-from quotewire.polymarket._ids import key_of, token_of
 from quotewire.polymarket._terms import NO, in_e6
 
 DECIDED_WITHIN_MS = 15_000  # of the deadline: 10 s for the taker, 1 s of last look, and a margin
@@ -38,11 +38,7 @@ class Trail(Struct, gc=False):
 
     @property
     def key(self) -> str:
-        return key_of(self.token) if self.token else ""
-
-    @property
-    def fill_id(self) -> str:
-        return f"{MATCHED}{self.key}:{self.quote.id}"
+        return _ids.key_of(self.token) if self.token else ""
 
 
 class QuoteTracker:
@@ -58,6 +54,7 @@ class QuoteTracker:
         self.closed: dict[str, Trail] = {}
         self.executing: dict[str, Trail] = {}  # by the id of the fill that stands for it
         self._closed_order: deque[str] = deque()
+        self.wallet = account.wallet
         self._closed_micros = 0
         self._book, self._scheduler, self._account, self._clean = book, scheduler, account, clean
         book.on_quote_gone = self._remember
@@ -139,8 +136,8 @@ class QuoteTracker:
             trail.tx_hash = update.tx_hash.lower()[:66]
         if status == "FAILED":
             book.close(rfq_id, "failed")
-            book.release_fill(trail.fill_id, "failed")
-            self.executing.pop(trail.fill_id, None)
+            book.release_fill(self._match_id(trail), "failed")
+            self.executing.pop(self._match_id(trail), None)
         elif is_first:
             self._book_fill(trail, now_ms)
         if status not in (*_IN_PROGRESS, "FAILED"):
@@ -171,10 +168,15 @@ class QuoteTracker:
         quotes = (trail.quote for key, trail in self.open.items() if key not in unknown)
         return list(islice((it for it in quotes if it.expires_at_ms <= last_ms), at_most))
 
+    def _match_id(self, trail: Trail) -> str:
+        return f"{_ids.fill_id('matched', trail.key, self.wallet)}:{trail.quote.id}"
+
     def _book_fill(self, trail: Trail, now_ms: int) -> None:
         """All of the quote, since no frame says how much filled."""
         quote = trail.quote  # its id at the venue is kept for the exact fill, which it would bar
-        fill = structs.replace(quote, id=trail.fill_id, quote_id="", at_ms=now_ms, estimated=True)
+        fill = structs.replace(
+            quote, id=self._match_id(trail), quote_id="", at_ms=now_ms, estimated=True
+        )
         if not self._book.fill(fill, quote.id) and fill.id not in self._book.fills:
             self._book.amend(fill.id, fill)  # it had been released
         self.executing[fill.id] = trail
@@ -184,8 +186,8 @@ class QuoteTracker:
         for fill in self._book.fills.values():
             if fill.request_id == rfq_id:
                 trail = _trail_of(structs.replace(fill, id=rfq_id))
-                trail.status = "MATCHED" if fill.id == trail.fill_id else "LISTED"
-                if fill.id == trail.fill_id:
+                trail.status = "MATCHED" if fill.id == self._match_id(trail) else "LISTED"
+                if fill.id == self._match_id(trail):
                     self.executing[fill.id] = trail
                 self.open[rfq_id] = trail
                 self._remember(rfq_id)
@@ -206,7 +208,7 @@ class QuoteTracker:
 
 def _trail_of(quote: Commitment) -> Trail:
     try:
-        token = token_of(quote.legs, quote.side)
+        token = _ids.token_of(quote.legs, quote.side)
     except DecodeError:
         token = b""
     return Trail(quote, token, quote.quote_id)

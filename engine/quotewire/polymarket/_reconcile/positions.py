@@ -9,7 +9,7 @@ from quotewire.polymarket._ids import key_in
 from quotewire.polymarket._prices.legs import Legs
 from quotewire.polymarket._quotes import MATCHED, QuoteTracker
 from quotewire.polymarket._reconcile.rows import Position
-from quotewire.polymarket._reconcile.trades import HELD, found
+from quotewire.polymarket._reconcile.trades import HELD, found, held_id
 from quotewire.polymarket._terms import in_e6
 
 DUST_E6 = 10_000  # of a share; the lists may round
@@ -67,7 +67,7 @@ class Positions:
         return structs.replace(fill, legs=legs, assets=events, windows=fill.windows or titles)
 
     def _count_the_rest(self, position: Position, fills: list[Commitment], now_ms: int) -> None:
-        book, rest_id = self._book, HELD + position.key
+        book, rest_id = self._book, held_id(position.key, self._tracker.wallet)
         known = [fill for fill in fills if fill.id != rest_id]
         size = position.size_e6 - sum(in_e6(fill.size) for fill in known)
         if size <= DUST_E6:
@@ -86,6 +86,9 @@ class Positions:
     def _settle(
         self, position: Position, fills: list[Commitment], now_ms: int, listed_by_ms: int
     ) -> None:
+        unlisted = [fill for fill in fills if fill.id.startswith((MATCHED, HELD))]
+        if not all(self.has_had_its_time(fill, listed_by_ms) for fill in unlisted):
+            return  # a row may yet show that two of these are one, or that one is smaller
         least, most = position.pays
         if least != most:
             since_ms = self._unclear_since.setdefault(position.key, now_ms)
@@ -94,8 +97,6 @@ class Positions:
         at_ms = min(position.resolved_ms or now_ms, now_ms)
         for fill in fills:
             is_unlisted = fill.id.startswith(MATCHED)
-            if is_unlisted and not self.has_had_its_time(fill, listed_by_ms):
-                continue
             profit = int(in_e6(fill.size) * least) - fill.liability_micros
             outcome = "won" if profit > 0 else "lost" if profit < 0 else "voided"
             profit = min(profit, 0) if is_unlisted else profit  # it may have been the least part

@@ -23,7 +23,7 @@ from quotewire.polymarket._reconcile.rows import (
     position_in,
     purchase_in,
 )
-from quotewire.polymarket._reconcile.trades import Trades, id_of
+from quotewire.polymarket._reconcile.trades import Trades
 
 BUSY_EVERY, IDLE_EVERY = 3.0, 15.0
 POSITIONS_EVERY, SECONDS_PER_PAGE = 15.0, 2.0
@@ -149,7 +149,9 @@ class Reconciler:
         rows: list[Purchase | None] = []
         path = f"/v2/activity?{self._user}&type=TRADE&start={self._start_seconds()}"
         try:
-            yield from self._lists.read(path, lambda row: rows.append(purchase_in(row)))
+            yield from self._lists.read(
+                path, lambda row: rows.append(purchase_in(row, self._tracker.wallet))
+            )
         except ReadFailed:
             yield from self._book_trades(list(filter(None, rows)), heard_ms)
             raise
@@ -166,14 +168,14 @@ class Reconciler:
     def _book_trades(self, rows: list[Purchase], heard_ms: int) -> Flow[None]:
         purchases: dict[str, list[Purchase]] = {}
         for row in sorted(rows, key=lambda row: row.at_ms):
-            purchases.setdefault(id_of(row), []).append(row)
+            purchases.setdefault(row.id, []).append(row)
         ordered = list(purchases.values())
         for start in range(0, len(ordered), ITEMS_PER_SLICE):
             trades = Trades(self._book, self._tracker, heard_ms)
             for purchase in map(trades.total_of, ordered[start : start + ITEMS_PER_SLICE]):
                 self._newest_trade_ms = max(self._newest_trade_ms, purchase.at_ms)
                 is_news = bool(purchase.key) and trades.take(purchase)
-                is_first_sight = self._purchases_seen.add(id_of(purchase))
+                is_first_sight = self._purchases_seen.add(purchase.id)
                 if is_first_sight and (is_news or self._read_until_ms is not None):
                     self._cash.note_listed(purchase.cost)
             yield from self._scheduler.sleep(0)

@@ -15,7 +15,7 @@ from quotewire._core.errors import DecodeError
 from quotewire._core.json import number_in, read
 from quotewire._core.money import to_micros
 from quotewire._core.scheduler import Flow
-from quotewire.polymarket._ids import key_of, token_named, token_of
+from quotewire.polymarket._ids import fill_id, key_of, token_named, token_of
 from quotewire.polymarket._terms import MAX_SIZE, NO, YES, in_e6
 
 PAGE_SIZE, MAX_PAGES = 200, 1000
@@ -37,6 +37,7 @@ class _Page(Struct):
 class Purchase(Struct, frozen=True):
     """What the wallet bought of one token in one transaction. `key` is "" unless it is a combo."""
 
+    id: str  # as a fill
     tx_hash: str
     key: str
     size_e6: int
@@ -95,7 +96,7 @@ class Lists:
         return now - known.setdefault(name, now) < BAD_ROW_BLOCKS_FOR
 
 
-def purchase_in(row: dict[str, Any]) -> Purchase | None:
+def purchase_in(row: dict[str, Any], wallet: str) -> Purchase | None:
     token, tx_hash = token_named(row.get("token_id")), row.get("transaction_hash")
     if str(row.get("side")).upper() == "SELL" or row.get("type", "TRADE") != "TRADE":
         return None
@@ -105,8 +106,10 @@ def purchase_in(row: dict[str, Any]) -> Purchase | None:
         if token or row.get("is_combo"):
             raise DecodeError(f"the trade in {tx_hash} lacks its token, an amount or its time")
         return None
-    key = key_of(token) if token else ""
-    return Purchase(str(tx_hash).lower(), key, in_e6(size), to_micros(cost), at_ms)
+    key, tx_hash = key_of(token) if token else "", str(tx_hash).lower()
+    return Purchase(
+        fill_id(tx_hash, key, wallet), tx_hash, key, in_e6(size), to_micros(cost), at_ms
+    )
 
 
 def position_in(row: dict[str, Any]) -> Position:

@@ -9,7 +9,7 @@ from quotewire._core.commitment import ANY_TAKER, Commitment
 from quotewire._core.money import from_micros
 from quotewire._risk.book import Book
 from quotewire._risk.exposure import ANY
-from quotewire.polymarket._ids import key_in
+from quotewire.polymarket import _ids
 from quotewire.polymarket._quotes import DECIDED_WITHIN_MS, MATCHED, QuoteTracker, Trail
 from quotewire.polymarket._reconcile.rows import Purchase, side_in
 from quotewire.polymarket._terms import UNIT, cost_of, in_e6, liability_of
@@ -17,14 +17,13 @@ from quotewire.polymarket._terms import UNIT, cost_of, in_e6, liability_of
 HELD = "held:"  # starts the id of what a position has beyond the trades that we know
 
 
-def id_of(purchase: Purchase) -> str:
-    """The same for every process that reads the row."""
-    return f"{purchase.tx_hash}:{purchase.key}"
+def held_id(key: str, wallet: str) -> str:
+    return _ids.fill_id("held", key, wallet)
 
 
 def found(fill_id: str, at_ms: int, size_e6: int, cost: int) -> Commitment:
     """A fill of which only the venue's lists tell. Until its legs are read it counts everywhere."""
-    side = side_in(key_in(fill_id))
+    side = side_in(_ids.key_in(fill_id))
     price = cost_of(side, min(cost * UNIT // max(size_e6, 1), UNIT))
     return Commitment(
         id=fill_id,
@@ -54,7 +53,7 @@ class Trades:
 
     def take(self, purchase: Purchase) -> bool:
         """True if it was news."""
-        book, fill_id = self._book, id_of(purchase)
+        book, fill_id = self._book, purchase.id
         held, is_new = book.fills.get(fill_id), not book.is_booked(fill_id)
         matched = self._by_hash(purchase)
         if is_new and not matched and (only := self._by_terms(purchase)):
@@ -95,7 +94,7 @@ class Trades:
         book, trails = self._book, self._quotes_behind(purchase)
         matched = [book.fills[key] for key in self._matched[purchase.key] if key in book.fills]
         sources = [trail.quote for trail in trails] + [m for m in matched if _fits(purchase, m)]
-        fill = found(id_of(purchase), purchase.at_ms, purchase.size_e6, purchase.cost)
+        fill = found(purchase.id, purchase.at_ms, purchase.size_e6, purchase.cost)
         closes = None
         if sources and not book.has_company:
             takers, first = tuple(sorted({each.taker for each in sources})), sources[0]
@@ -105,7 +104,7 @@ class Trades:
             if len(sources) == 1 and trails and is_over:
                 fill, closes = _with_amounts(first, purchase), first.id
                 trails[0].status = "LISTED"
-        rest = book.fills.get(HELD + purchase.key)
+        rest = book.fills.get(held_id(purchase.key, self._tracker.wallet))
         if rest is None or purchase.at_ms > rest.at_ms:
             book.fill(fill, closes)
         elif rest.liability_micros <= purchase.cost:  # the position showed it first
@@ -133,7 +132,7 @@ class Trades:
         index = defaultdict(list)
         for fill_id in self._book.fills:
             if fill_id.startswith(MATCHED):
-                index[key_in(fill_id)].append(fill_id)
+                index[_ids.key_in(fill_id)].append(fill_id)
         return index
 
     @cached_property
@@ -157,7 +156,7 @@ def _fits(purchase: Purchase, quote: Commitment) -> bool:
 def _with_amounts(item: Commitment, purchase: Purchase) -> Commitment:
     return structs.replace(
         item,
-        id=id_of(purchase),
+        id=purchase.id,
         at_ms=purchase.at_ms,
         size=from_micros(purchase.size_e6),
         liability_micros=purchase.cost,
