@@ -49,6 +49,8 @@ def test_hard_seeds_at_polymarket():
     assert simulate(248, "polymarket") is None  # a position resolves before its trade is listed
     assert simulate(321, "polymarket") is None  # or while two matches could both be one row
     assert simulate_fleet(142, "polymarket") is None  # two wallets fill in one transaction
+    assert simulate_fleet(278, "polymarket") is None  # two members of one wallet quote one RFQ
+    assert simulate(732, "polymarket") is None  # our clock is hours ahead when a match comes
 
 
 def test_a_line_made_deep_is_not_mutated_again():

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from random import Random
 from typing import Any
 
@@ -78,7 +79,8 @@ class Maker(ParlayMaker[Limits]):
         book, scheduler, legs = self._book, self._scheduler, legs or Legs()
         held = (*book.quotes.values(), *book.fills.values())
         self._certainty = Certainty(max((item.at_ms for item in held), default=0))
-        self._quotes = QuoteTracker(book, scheduler, account, self._quote_text)
+        serial = partial(self._rng.getrandbits, 64)
+        self._quotes = QuoteTracker(book, scheduler, account, serial, self._quote_text)
         self._quoter = Quoter(
             scheduler=scheduler,
             certainty=self._certainty,
@@ -240,7 +242,7 @@ class Maker(ParlayMaker[Limits]):
         )
 
     def _on_execution(self, update: frames.Execution) -> None:
-        is_ours = self._quotes.on_execution(update, self.now.wall_ms)
+        is_ours = self._quotes.on_execution(update, self._certainty.passed_ms(self.now))
         if not is_ours and self._is_live and not self._book.has_company:
             detail = f"{update.rfq_id[:100]} is no quote of this ledger's; the lists will show it"
             self._emit(Notice("unmatched_fill", self._quote_text(detail)))

@@ -33,6 +33,7 @@ class Trail(Struct, gc=False):
     decision: str = ""  # at a last look
     wants_cancel: bool = False
     status: str = ""  # of its execution
+    fill_id: str = ""
     tx_hash: str = ""
     heard_ms: int = 0  # when its execution was last spoken of
 
@@ -47,6 +48,7 @@ class QuoteTracker:
         book: Book,
         scheduler: Scheduler,
         account: Account,
+        serial: Callable[[], int],
         clean: Callable[[object], str],
     ) -> None:
         self.open = {key: _trail_of(quote) for key, quote in book.quotes.items()}
@@ -54,7 +56,7 @@ class QuoteTracker:
         self.closed: dict[str, Trail] = {}
         self.executing: dict[str, Trail] = {}  # by the id of the fill that stands for it
         self._closed_order: deque[str] = deque()
-        self.wallet = account.wallet
+        self.wallet, self._serial = account.wallet, serial
         self._closed_micros = 0
         self._book, self._scheduler, self._account, self._clean = book, scheduler, account, clean
         book.on_quote_gone = self._remember
@@ -136,8 +138,8 @@ class QuoteTracker:
             trail.tx_hash = update.tx_hash.lower()[:66]
         if status == "FAILED":
             book.close(rfq_id, "failed")
-            book.release_fill(self._match_id(trail), "failed")
-            self.executing.pop(self._match_id(trail), None)
+            book.release_fill(trail.fill_id, "failed")
+            self.executing.pop(trail.fill_id, None)
         elif is_first:
             self._book_fill(trail, now_ms)
         if status not in (*_IN_PROGRESS, "FAILED"):
@@ -168,15 +170,12 @@ class QuoteTracker:
         quotes = (trail.quote for key, trail in self.open.items() if key not in unknown)
         return list(islice((it for it in quotes if it.expires_at_ms <= last_ms), at_most))
 
-    def _match_id(self, trail: Trail) -> str:
-        return f"{_ids.fill_id('matched', trail.key, self.wallet)}:{trail.quote.id}"
-
     def _book_fill(self, trail: Trail, now_ms: int) -> None:
         """All of the quote, since no frame says how much filled."""
         quote = trail.quote  # its id at the venue is kept for the exact fill, which it would bar
-        fill = structs.replace(
-            quote, id=self._match_id(trail), quote_id="", at_ms=now_ms, estimated=True
-        )
+        if not trail.fill_id:  # another process on our wallet may have quoted the same RFQ
+            trail.fill_id = f"{_ids.fill_id('matched', trail.key, self.wallet)}:{self._serial():x}"
+        fill = structs.replace(quote, id=trail.fill_id, quote_id="", at_ms=now_ms, estimated=True)
         if not self._book.fill(fill, quote.id) and fill.id not in self._book.fills:
             self._book.amend(fill.id, fill)  # it had been released
         self.executing[fill.id] = trail
@@ -186,8 +185,9 @@ class QuoteTracker:
         for fill in self._book.fills.values():
             if fill.request_id == rfq_id:
                 trail = _trail_of(structs.replace(fill, id=rfq_id))
-                trail.status = "MATCHED" if fill.id == self._match_id(trail) else "LISTED"
-                if fill.id == self._match_id(trail):
+                trail.status = "LISTED"
+                if fill.id.startswith(MATCHED):
+                    trail.status, trail.fill_id = "MATCHED", fill.id
                     self.executing[fill.id] = trail
                 self.open[rfq_id] = trail
                 self._remember(rfq_id)
