@@ -32,11 +32,20 @@ from quotewire import (
     derive,
     longshot,
     parlay,
+    polymarket,
 )
 from quotewire._core.commitment import MAX_STORED
-from quotewire.events import Stopped
+from quotewire.events import Skipped, Stopped
 from quotewire.options import OptionLeg, Side
-from quotewire.testing import Client, DeriveVenue, FeedVenue, LongshotVenue, World
+from quotewire.testing import (
+    Client,
+    DeriveVenue,
+    FeedVenue,
+    LongshotVenue,
+    PolymarketFeed,
+    PolymarketVenue,
+    World,
+)
 from quotewire_runtime._base.text import jsonable
 from quotewire_runtime._ledger.database import Database
 
@@ -241,3 +250,28 @@ def pricing(source: Source) -> None:
             require(
                 answer.odds * least >= 9000 * 0.97 - 1, "a parlay is likelier than one of its legs"
             )
+
+
+def combos(source: Source) -> None:
+    """The catalogue, the books, last looks and the lists under tampering, with the model."""
+    venue, legs = PolymarketVenue(seed=source.below(4), rivals=0), polymarket.Legs()
+    venue.habits.last_look, venue.habits.accept_seconds = source.rarely(2), 0.2
+    world, audience = World(venue, PolymarketFeed(venue)), _Audience()
+    engines = (
+        polymarket.Catalogue(cast.API, cast.API, legs),
+        polymarket.BookFeed("ws://sim/ws/market", legs, max_books=12, rng=Random(0)),
+        cast.new_maker(venue, strategy=polymarket.Model(), legs=legs),
+    )
+    victim = source.pick(engines)
+    for engine in engines:
+        client = world.add(engine, audience if isinstance(engine, Maker) else _Audience())
+        if engine is victim:
+            _tamper(client, source, source.pick((2, 6)))
+    world.run(4)
+    venue.rfqs_per_second = 0
+    for market in venue.markets.open if source.rarely(2) else ():
+        market.ends_ms = world.now.wall_ms + 4000
+    world.run(14)
+    skips = (event for event in audience.events if isinstance(event, Skipped))
+    require(all(it.reason not in ("strategy_error", "invalid_quote") for it in skips), "mispriced")
+    audience.store()

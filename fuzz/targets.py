@@ -15,6 +15,7 @@ TARGETS: dict[str, Callable[[Source], object]] = {
     **{f"json-{name}": partial(machines.envelopes, name) for name in cast.VENUES},
     "makers": machines.makers,
     "takers": machines.takers,
+    "combos": machines.combos,
     "pricing": machines.pricing,
     "config": files.config,
     "recording": files.recording,

@@ -234,8 +234,8 @@ class Reconciler:
 
     def _book_positions(self, found: dict[str, Position], listed_by_ms: int) -> Flow[None]:
         positions = list(found.values())
-        for start in range(0, len(positions), 2 * ITEMS_PER_SLICE):
+        for start in range(0, len(positions), ITEMS_PER_SLICE):
             index, now_ms = self._positions.fills_by_token(), self._scheduler.now.wall_ms
-            for position in positions[start : start + 2 * ITEMS_PER_SLICE]:
+            for position in positions[start : start + ITEMS_PER_SLICE]:
                 self._positions.take(position, index.get(position.key, []), now_ms, listed_by_ms)
             yield from self._scheduler.sleep(0)

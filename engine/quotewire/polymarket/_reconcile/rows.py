@@ -21,6 +21,7 @@ from quotewire.polymarket._terms import MAX_SIZE, NO, YES, in_e6
 PAGE_SIZE, MAX_PAGES = 200, 1000
 BAD_ROW_BLOCKS_FOR, MAX_UNREADABLE = 300.0, 1000
 _HALF = Fraction(1, 2)
+_ANYTHING = Fraction(0), Fraction(1)
 _PAYOUTS = {"RESOLVED_WIN": Fraction(1), "RESOLVED_LOSS": Fraction(0), "RESOLVED_PARTIAL": _HALF}
 
 
@@ -124,15 +125,19 @@ def position_in(row: dict[str, Any]) -> Position:
         legs = legs if token_of(legs, side_in(key)) == token else ()
     except DecodeError:
         legs = ()
-    ranges = [_payouts_of(leg) for leg in rows] if legs else [{Fraction(0), Fraction(1)}]
-    least, most = Fraction(prod(map(min, ranges))), Fraction(prod(map(max, ranges)))
+    is_resolved = status in _PAYOUTS or status == "REDEEMABLE" or row.get("redeemable") is True
+    pays = _ANYTHING
+    if is_resolved and legs:
+        ranges = [_payouts_of(leg) for leg in rows]
+        least, most = Fraction(prod(map(min, ranges))), Fraction(prod(map(max, ranges)))
+        pays = (1 - most, 1 - least) if side_in(key) == NO else (least, most)
     return Position(
         key,
         in_e6(size),
         to_micros(cost or size),  # a share costs no more than it can pay
         legs,
-        status in _PAYOUTS or status == "REDEEMABLE" or row.get("redeemable") is True,
-        (1 - most, 1 - least) if side_in(key) == NO else (least, most),
+        is_resolved,
+        pays,
         _time(row.get("updated_at")),
         _time(row.get("resolved_at")),
     )
@@ -144,7 +149,7 @@ def _payouts_of(leg: dict[str, Any]) -> set[Fraction]:
     final = {Fraction(price)} & {*_PAYOUTS.values()} if price is not None else set()
     if status in _PAYOUTS:
         return {_PAYOUTS[status]} | final
-    return (status == "REDEEMABLE" and final) or {Fraction(0), Fraction(1)}
+    return (status == "REDEEMABLE" and final) or set(_ANYTHING)
 
 
 def _amount(row: dict[str, Any], name: str) -> Decimal | None:

@@ -210,7 +210,7 @@ class Api:
         return {"markets": page, "next_cursor": cursor}
 
     def _cut(self, rows: list[Any], query: Query, name: str) -> tuple[list[Any], str | None]:
-        start = int(base64.b64decode(query[name][0]).split()[1]) if name in query else 0
+        start = int(base64.b64decode(query[name][0]).partition(b" ")[2]) if name in query else 0
         end = start + min(int(query.get("limit", [100])[0]), self._venue.habits.page_size)
         cursor = base64.b64encode(b">>>?>? %d" % end).decode()  # it needs escaping in a URL
         return rows[start:end], cursor if end < len(rows) else None
