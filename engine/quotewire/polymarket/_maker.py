@@ -314,7 +314,7 @@ class Maker(ParlayMaker[Limits]):
 
     def _on_change(self) -> None:
         super()._on_change()
-        blocked = self._blocked
+        blocked, self._quotes.can_send = self._blocked, self._logged_in
         self._quoter.blocked = (blocked, self.why_not_quoting or "") if blocked else None
 
     def _after_a_pass(self, spendable: int | None) -> None:
@@ -336,8 +336,7 @@ class Maker(ParlayMaker[Limits]):
         self._review_obstacles()
 
     def _on_halt(self) -> None:
-        if self._open:
-            self._quotes.cancel_all(self._certainty.passed_ms(self.now))
+        self._quotes.cancel_all(self._certainty.passed_ms(self.now))
 
     def _wind_down(self) -> Flow[None]:
         self._on_halt()

@@ -52,6 +52,7 @@ class QuoteTracker:
         clean: Callable[[object], str],
     ) -> None:
         self.open = {key: _trail_of(quote) for key, quote in book.quotes.items()}
+        self.can_send = False
         self.fresh: list[tuple[Quoted, bytes]] = []  # these count in `Exposure.unfiled`
         self.closed: dict[str, Trail] = {}
         self.executing: dict[str, Trail] = {}  # by the id of the fill that stands for it
@@ -195,7 +196,7 @@ class QuoteTracker:
         return None
 
     def _send_cancel(self, trail: Trail) -> None:
-        if trail.quote_id:
+        if trail.quote_id and self.can_send:
             self._scheduler.emit(Send(frames.cancel(self._account, trail.quote.id, trail.quote_id)))
 
     def _remember(self, rfq_id: str) -> None:

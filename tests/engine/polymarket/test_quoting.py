@@ -124,6 +124,14 @@ def test_a_halt_cancels_even_before_the_ack_and_frees_nothing():
     assert (p.run(5), p.venue.counts["RFQ_QUOTE_CANCEL"], p.at_risk) == (30, 1, 0)
 
 
+def test_no_cancel_is_sent_before_the_login():
+    p = Parlour()
+    rfq_id = p.ask()
+    p.client.cut()
+    assert p.world.run(2, lambda: p.maker.state is State.LOGGING_IN)
+    assert p.maker.withdraw(rfq_id, p.world.now) == []
+
+
 # Last look.
 
 
