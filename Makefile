@@ -17,10 +17,10 @@ demo: $(VENV)/.base
 
 test: $(VENV)/.test
 	@$(BIN)/python -m compileall -q engine runtime # once, and not in each process that a test starts
-	$(BIN)/python -m pytest -q -n 3 $(ARGS)
+	$(BIN)/python -m pytest -q -n 4 --dist worksteal $(ARGS)
 
 test-pure: $(VENV)/.test
-	QUOTEWIRE_PURE=1 $(BIN)/python -m pytest -q -n 3 $(PURE_TESTS) $(ARGS)
+	QUOTEWIRE_PURE=1 $(BIN)/python -m pytest -q -n 3 --dist worksteal $(PURE_TESTS) $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -71,7 +71,7 @@ def test_an_unkind_sim_says_what_it_drew(desk):
     desk.start("sim", "--port", "0", "--unkind", "--seed", "1")
     desk.sees("ws://", "out")
     drawn = dict(line.split(" habits: ") for line in desk.text().splitlines())
-    assert list(drawn) == ["longshot", "coincall", "derive"]
+    assert list(drawn) == ["longshot", "coincall", "derive", "polymarket"]
     assert json.loads(drawn["longshot"]) != vars(LongshotVenue().habits)
 
 

@@ -11,7 +11,7 @@ from quotewire.longshot import Quoted
 from quotewire.options import OptionQuoted
 from quotewire_runtime._base.errors import LedgerError
 from quotewire_runtime._ledger.bookkeeper import MIN_FREE_BYTES, Bookkeeper
-from quotewire_runtime._ledger.journal import FORMATS, UNTIL_COMMITTED, format_of, read_journal
+from quotewire_runtime._ledger.journal import UNTIL_COMMITTED, format_of, read_journal
 from quotewire_runtime._ledger.owner import Owner
 from tests.support import LongshotHand, one
 
@@ -94,17 +94,14 @@ def test_a_quote_is_named_as_resting_once_whether_or_not_it_has_been_committed(b
     assert [quote.quote_id for quote in books.database.resting_quotes()["derive"]] == ["q"]
 
 
-@pytest.mark.parametrize("broken", FORMATS)
-def test_after_one_journal_fails_neither_takes_a_quote(books, monkeypatch, broken):
+@pytest.mark.parametrize("venue", ["longshot", "polymarket", "d"])
+def test_after_one_journal_fails_none_takes_a_quote(books, monkeypatch, venue):
     def fail(*_):
         raise OSError("no room")
 
-    monkeypatch.setattr(type(broken), "store", fail)
-    writes = [lambda: books.writer("longshot")(new_quote()), lambda: books.writer("d")(OPTION)]
-    assert [write() for write in writes[:: -1 if broken is UNTIL_COMMITTED else 1]] == [
-        False,
-        False,
-    ]
+    monkeypatch.setattr(type(format_of(venue)), "store", fail)
+    writes = [(venue, OPTION), ("longshot", new_quote()), ("d", OPTION)]
+    assert [books.writer(name)(quote) for name, quote in writes] == [False] * 3
     assert books.failure == "cannot write the journal: no room"
 
 

@@ -9,6 +9,7 @@ from quotewire import Commitment, events
 from quotewire.testing import FeedVenue, LongshotVenue
 from quotewire_runtime._ledger.database import Database
 from quotewire_runtime._tools.replay_profit import Profit
+from quotewire_runtime._venues import VENUES
 from tests.runtime.conftest import eventually
 from tests.support import USDC
 
@@ -36,10 +37,10 @@ def test_our_quote_takes_a_recorded_fill_on_its_own_terms_if_it_is_as_good(ours,
     for outcome, recorded, replayed in (("won", 10, won), ("lost", -10, lost), ("voided", 0, 0)):
         profit = Profit()
         if ours:
-            profit.on_event(Quoted(terms("rfq", *ours)))
-        profit.on_event(events.Filled(terms("fill", 10, "2")))
+            profit.on_event(VENUES["longshot"], Quoted(terms("rfq", *ours)))
+        profit.on_event(VENUES["longshot"], events.Filled(terms("fill", 10, "2")))
         assert (profit.figures()["profit_micros"], profit.figures()["unsettled_fills"]) == (None, 1)
-        profit.on_event(events.Settled("fill", outcome, recorded * USDC, 0))
+        profit.on_event(VENUES["longshot"], events.Settled("fill", outcome, recorded * USDC, 0))
         figures = profit.figures()
         assert figures["recorded_profit_micros"] == recorded * USDC
         assert (figures["profit_micros"], figures["unsettled_fills"]) == (replayed * USDC, 0)
@@ -47,7 +48,7 @@ def test_our_quote_takes_a_recorded_fill_on_its_own_terms_if_it_is_as_good(ours,
 
 def test_a_fill_from_before_the_recording_is_no_strategys_doing():
     profit = Profit()
-    profit.on_event(events.Settled("inherited", "lost", -5 * USDC, 0))
+    profit.on_event(VENUES["longshot"], events.Settled("inherited", "lost", -5 * USDC, 0))
     assert (profit.figures()["profit_micros"], profit.figures()["inherited_fills"]) == (None, 1)
     assert list(profit.rows()) == ["left out"]
 
