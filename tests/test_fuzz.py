@@ -45,6 +45,11 @@ def test_a_hard_seed(seed):
     assert simulate(seed, cast.VENUES[seed % 4]) is None
 
 
+def test_hard_seeds_with_no_list_of_positions():
+    assert simulate(915, "longshot-v1") is None  # an undone fill makes up for three unseen ones
+    assert simulate(2485, "longshot-v1") is None  # a failed read passes for a list, in a dispute
+
+
 def test_hard_seeds_at_polymarket():
     assert simulate(248, "polymarket") is None  # a position resolves before its trade is listed
     assert simulate(321, "polymarket") is None  # or while two matches could both be one row

@@ -43,7 +43,11 @@ class Proof:
         # A fill that has settled unseen would hide a new one, so these leave out any that may have.
         running = [fill for fill in held if not (fill.estimated or may_have_settled(fill, now_ms))]
         self._room = self._reserved - total(running)
-        unconfirmed = (fill for fill in held if fill.at_ms + UNDONE_WITHIN_MS > all_open_at_ms)
+        unconfirmed = [fill for fill in held if fill.at_ms + UNDONE_WITHIN_MS > all_open_at_ms]
+        # With no list, a fill that was undone unseen can make up for others that we never saw.
+        self.may_add_up_by_chance = not listing.served and any(
+            fill.at_ms + UNDONE_WITHIN_MS < now_ms for fill in unconfirmed
+        )
         self._undoable = sorted(fill.liability_micros for fill in unconfirmed)
         self._undoable_sums = [0, *accumulate(self._undoable)]
 
@@ -71,7 +75,8 @@ class Proof:
 
     def may_hide(self, case: Ending) -> bool:
         """With no outcome it may be in dispute, and the balance low as other fills were undone."""
-        if self._listing.served or self._now_ms - (case.gone_at_ms or self._now_ms) >= PATIENCE_MS:
+        is_listed = self._listing.served and self._listing.was_read
+        if is_listed or self._now_ms - (case.gone_at_ms or self._now_ms) >= PATIENCE_MS:
             return False
         size = case.parlay.liability_micros
         return self.gap != 0 or 0 < size <= self._undoable_sums[bisect(self._undoable, size)]

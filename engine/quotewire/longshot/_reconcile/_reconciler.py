@@ -252,8 +252,10 @@ class Reconciler:
         unfilled = {}
         for quote in self._finished_quotes():
             over_at_ms = self._auctions.over_at_ms[quote.id]
-            if quote.id in self._auctions.unfilled or proof.clears(quote, over_at_ms, history):
+            if quote.id in self._auctions.unfilled:
                 unfilled[quote.id] = True
+            elif proof.clears(quote, over_at_ms, history):
+                unfilled[quote.id] = not proof.may_add_up_by_chance
             elif proof.balances(quote, history):
                 unfilled[quote.id] = False
             elif (case := self._suspects.get(quote.id)) and (
@@ -283,8 +285,9 @@ class Reconciler:
         for quote in list(self._book.shadows.values()):
             over_at_ms = self._auctions.over_at_ms[quote.id]
             searched = history is not None and history.problem is None
+            is_sure = proof.clears(quote, over_at_ms, history) and not proof.may_add_up_by_chance
             if (searched and proof.is_not_open(over_at_ms)) and (
-                self._api.now_ms() - over_at_ms > LAG_MS or proof.clears(quote, over_at_ms, history)
+                self._api.now_ms() - over_at_ms > LAG_MS or is_sure
             ):
                 self._book.drop_shadow(quote.id)
 
