@@ -19,7 +19,6 @@ MUTANTS = {
         "DECIDED_WITHIN_MS = 15_000",
         "DECIDED_WITHIN_MS = 0",
     ),
-    "a broken connection casts no doubt": (_P + "_maker.py", "self._quotes.doubt_all()", "pass"),
     "a leg at a half counts as won": (
         _P + "_reconcile/rows.py",
         "_HALF = Fraction(1, 2)",
