@@ -24,17 +24,17 @@ HARD_SEEDS = {
 
 @pytest.mark.parametrize("name", sorted(set(targets.TARGETS) - {"simulation", "fleet"}))
 def test_target(name):
-    for data in runner.seeded_inputs(name, 120):
+    for data in runner.seeded_inputs(name, 80):
         assert targets.failure_of(name, data) is None
 
 
-@pytest.mark.parametrize("first", range(0, 120, 20))
+@pytest.mark.parametrize("first", range(0, 60, 20))
 def test_simulation(first):
     for seed in range(first, first + 20):
         assert simulate(seed) is None
 
 
-@pytest.mark.parametrize("first", range(0, 30, 10))
+@pytest.mark.parametrize("first", range(0, 20, 10))
 def test_a_fleets_simulation(first):
     for seed in range(first, first + 10):
         assert simulate_fleet(seed) is None

@@ -33,6 +33,7 @@ def edit(desk, old, new):
     (desk.path / "bot.toml").write_text(text.replace(old, new))
 
 
+@pytest.mark.long
 def test_limits_and_params_hold_when_it_returns_and_a_replay_follows_them(desk):
     def bet():
         """What we risk on it."""

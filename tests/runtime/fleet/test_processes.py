@@ -134,6 +134,7 @@ def test_a_spare_takes_over_from_one_that_froze_and_they_never_overlap(desk, url
     assert (replayed["cut_at_line"], replayed["different"] <= 1) == (None, True)
 
 
+@pytest.mark.long
 def test_one_kill_switch_and_one_view(desk, url):
     venue, fleet = lasting_venue(desk, 15), Fleet(desk, url)
     a, b = fleet.start("a", total=900), fleet.start("b", total=800)
@@ -171,6 +172,7 @@ def test_one_kill_switch_and_one_view(desk, url):
 
 
 @pytest.mark.parametrize("kind", ["coincall", "derive"])
+@pytest.mark.long
 def test_option_makers_share_an_account(desk, url, kind):
     venue = desk.serve(cast.new_venue(kind, rfqs_per_second=2))
     venue.requests_per_window, fleet = 1000, Fleet(desk, url, kind)
@@ -190,6 +192,7 @@ def test_option_makers_share_an_account(desk, url, kind):
     assert after["profit_today_micros"] == status["profit_today_micros"] != 0
 
 
+@pytest.mark.long
 def test_a_mistake_says_what_to_do_and_nothing_is_quoted(desk, server, url):
     venue, fleet = lasting_venue(desk, 20), Fleet(desk, url)
 

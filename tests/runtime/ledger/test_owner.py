@@ -96,6 +96,7 @@ def test_each_venue_names_its_account_and_no_secret(tmp_path):
     assert not any(secret in str(first) for secret in SECRETS.values())
 
 
+@pytest.mark.long
 def test_a_dry_run_elsewhere_erases_nothing_and_rebind_is_the_way_out(desk):
     desk.serve(LongshotVenue(rfqs_per_second=30))
     desk.configure("longshot")

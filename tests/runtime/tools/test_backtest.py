@@ -69,6 +69,7 @@ def returns(figures):
     return {name: it["profit_micros"] / (it["stake_micros"] or 1) for name, it in takers}
 
 
+@pytest.mark.long
 def test_informed_takers_beat_a_coin_and_find_little_in_the_model(play):
     coin, model = (play(name, rows(7200), rate=0.5)[0] for name in ("coin", "model"))
     assert returns(coin)["selective"] < -0.3

@@ -68,6 +68,7 @@ def test_a_slow_option_strategy_replays_without_a_difference(desk):
     assert json.loads(desk.run("replay", "r.jsonl", "--json").stdout)["differences"] == []
 
 
+@pytest.mark.long
 def test_the_models_estimates_outlive_a_kill_and_go_into_the_recording(desk):
     desk.serve(venue := LongshotVenue(rfqs_per_second=20, rivals=0), FeedVenue(venue))
 
