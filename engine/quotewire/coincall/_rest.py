@@ -170,9 +170,8 @@ class Rest(OptionMaker):
 
         def take(row: Any) -> None:
             exercise = convert(row, _Exercise)
-            found[exercise.symbol] = Settlement(
-                exercise.exercise_price, exercise.fees or Decimal(0)
-            )
+            fee, quantity = exercise.fees or Decimal(0), _position(row).quantity or None
+            found[exercise.symbol] = Settlement(exercise.exercise_price, fee, quantity)
 
         for number in range(1, MAX_SETTLEMENT_PAGES):
             path = "/open/settle/exercise/history/v1"

@@ -113,7 +113,7 @@ class Maker(Reads):
                 self._scheduler.spawn(self._subscribe([topic], required=False))
 
     def _prepare(self) -> Flow[None]:
-        if self._clock_read_on != self._connection:
+        if self._clock_read_on != self._connection or not self._clock.is_set:
             yield from self._read_clock()
         if self.live and not self._synced:
             params = {"enabled": True, "wallet": self._account.wallet}

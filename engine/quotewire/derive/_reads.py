@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from msgspec import Struct
 
 from quotewire._core.errors import DecodeError
-from quotewire._core.json import Checked, convert
+from quotewire._core.json import Checked, convert, number_in
 from quotewire._core.scheduler import Flow
 from quotewire.derive import _model as model
 from quotewire.derive import _recovery as codes
@@ -121,7 +121,10 @@ class Reads(Connection, OptionMaker):
         for row in reply.settlements:
             try:
                 settled = convert(row, _Settled)
-                found[settled.instrument_name] = Settlement(settled.settlement_price)
+                name, amount = settled.instrument_name, number_in(row.get("amount"))
+                if amount and amount > 0:  # nothing says that a short one has a sign
+                    amount = amount.copy_sign(self._holdings.quantity(name))
+                found[name] = Settlement(settled.settlement_price, quantity=amount or None)
             except DecodeError as error:
                 self._ignore("malformed", error)
         return found

@@ -24,6 +24,7 @@ from quotewire.options._terms import Contract, Trade, trades_of
 ZERO = Decimal(0)
 MAX_ESTIMATED_FEES = 1000
 _LAG_MS = 1000 * READ_LAG
+_ADOPTION_STANDS_AFTER_MS = 5 * _LAG_MS
 _PRICE_STEP = Decimal("1e-12")
 
 
@@ -58,6 +59,18 @@ class _Gap(Struct):
     low: Decimal
     high: Decimal
     since_ms: int
+    least: Decimal = ZERO  # that no recent fill could explain, in every read since `least_since_ms`
+    least_since_ms: int = 0
+    was_trimmed: bool = False  # we took that much over, so the rest can pass for a list that lags
+
+
+class _Adoption(Struct):
+    """Taken on the list's word. It may yet prove to be a fill of which we had not heard."""
+
+    at_ms: int
+    quantity: Decimal
+    price: Decimal
+    mark: Decimal | None
 
 
 class _Recent(Struct):
@@ -86,7 +99,9 @@ class Holdings:
         self.realised_micros, self.fees_micros = stored.realised_micros, stored.fees_micros
         self.unreadable: dict[str, str] = {}  # by underlying, or "" for all of them: why
         self._today, self._day = from_micros(stored.today_micros), stored.at_ms // DAY_MS
+        self._stored_today: Decimal | None = self._today  # until we learn what day it is
         self._gaps: dict[str, _Gap] = {}
+        self._adoptions: dict[str, _Adoption] = {}
         self._recent: dict[str, list[_Recent]] = {}
         self._estimated_fees: dict[str, Decimal] = {}
         self._before_start = [] if self.has_started else list(fills)
@@ -142,11 +157,17 @@ class Holdings:
             gains = (each.quantity * ((each.mark or 0) - each.average_price) for each in marked)
             return _micros(sum(gains, ZERO))
 
+    @property
+    def today_micros(self) -> int:
+        return _micros(self._today)
+
     def loss_today(self, now_ms: int) -> int:
-        """Call it before anything else that happens on a new day."""
+        """Call it before anything else that happens on a new day, or as soon as that is known."""
+        stored, self._stored_today = self._stored_today, None
         if now_ms // DAY_MS != self._day:
-            self._day, self._today = now_ms // DAY_MS, ZERO
-        return -_micros(self._today)
+            since_the_start = ZERO if stored is None else EXACT.subtract(self._today, stored)
+            self._day, self._today = now_ms // DAY_MS, since_the_start
+        return -self.today_micros
 
     def lose_at_least(self, micros: int, now_ms: int) -> None:
         if micros > self.loss_today(now_ms):
@@ -157,6 +178,8 @@ class Holdings:
             if holding.mark is not None:
                 move = EXACT.subtract(mark, holding.mark)
                 self._today = EXACT.fma(holding.quantity, move, self._today)
+            elif (adoption := self._adoptions.get(name)) and adoption.mark is None:
+                adoption.mark = mark
             holding.mark = mark
 
     def fill(
@@ -168,7 +191,8 @@ class Holdings:
         elif is_ours or fill.at_ms > self.since_ms:
             self._remember(fill, now_ms, is_counted=True)
             with localcontext(EXACT):
-                gain = sum(map(self._trade, trades_of(fill)), ZERO)
+                gain = sum((self._give_back(each, fill.at_ms) for each in trades_of(fill)), ZERO)
+                gain += sum(map(self._trade, trades_of(fill)), ZERO)
             self._realise(fill.id, "traded", gain, fee, fill.at_ms, fill.estimated)
             if not is_exact:
                 self._estimated_fees[fill.id] = fee
@@ -183,13 +207,18 @@ class Holdings:
             self._realise(f"fee:{fill_id}", "fee", ZERO, EXACT.subtract(fee, estimate), now_ms)
         return estimate != fee
 
-    def settle(self, name: str, value: Decimal | None, fee: Decimal, now_ms: int) -> None:
+    def settle(self, row: Listed, value: Decimal | None, fee: Decimal, now_ms: int) -> None:
         """An option has expired, and paid `value` for each contract. None: we never learnt it."""
-        holding = self.held[name]
+        is_news = row.quantity not in (None, self.quantity(name := row.instrument))
+        if is_news:
+            self._take_over(row, row.quantity or ZERO, now_ms)
+        if (holding := self.held.get(name)) is None:
+            return
         guess = holding.average_price if holding.mark is None else holding.mark
         price = guess if value is None else value
         gain = self._trade(Trade(name, holding.quantity.copy_negate(), price))
-        self._realise(f"expiry:{name}:{now_ms}", "expired", gain, fee, now_ms, value is None)
+        is_estimate = value is None or is_news
+        self._realise(f"expiry:{name}:{now_ms}", "expired", gain, fee, now_ms, is_estimate)
 
     # The venue's list.
 
@@ -207,6 +236,8 @@ class Holdings:
             fills[:] = [each for each in fills if each.at_ms > read_ms - _LAG_MS]
             if not fills:
                 del self._recent[name]
+        since_ms = read_ms - _ADOPTION_STANDS_AFTER_MS
+        self._adoptions = {k: it for k, it in self._adoptions.items() if it.at_ms > since_ms}
 
     def reconcile(self, rows: list[Listed], read_ms: int, unsure: Container[str]) -> None:
         """`rows` were asked for at `read_ms`, and our fills have been read since.
@@ -224,7 +255,7 @@ class Holdings:
             if self._contract_named(name).has_expired(read_ms):
                 self._gaps.pop(name, None)
             elif is_first:
-                self._adopt(listed[name], read_ms)
+                self._open(listed[name], listed[name].quantity or ZERO)
             elif name in listed or not (name in unread or "" in self.unreadable):
                 self._compare(listed.get(name, Listed(name, ZERO)), read_ms, name in unsure)
 
@@ -249,31 +280,60 @@ class Holdings:
         latest_first = (each.quantity for each in reversed(recent) if each.is_counted)
         ours_lately = list(accumulate(latest_first, EXACT.subtract, initial=self.quantity(name)))
         before = self._gaps.pop(name, None)
-        if theirs in ours_lately:
+        was_trimmed = bool(before and before.was_trimmed and recent)
+        if theirs in ours_lately and not was_trimmed:
             return
         low = min(EXACT.subtract(theirs, max(ours_lately)), ZERO)
         high = max(EXACT.subtract(theirs, min(ours_lately)), ZERO)
         is_same = before is not None and (before.low, before.high) == (low, high)
-        gap = _Gap(row, low, high, before.since_ms if before and is_same else read_ms)
-        if recent or (is_unsure and read_ms - gap.since_ms <= _LAG_MS):
-            self._gaps[name] = gap
-            return
-        ours = plain(self.quantity(name))
-        detail = f"the venue has {plain(theirs)} of {name}, where our fills came to {ours}"
-        self._emit(Notice("position_adopted", detail))
-        self._adopt(row, read_ms)
+        since_ms = before.since_ms if before and is_same else read_ms
+        if not recent and not (is_unsure and read_ms - since_ms <= _LAG_MS):
+            return self._take_over(row, theirs, read_ms)
+        gap = self._gaps[name] = _Gap(row, low, high, since_ms, ZERO, read_ms, was_trimmed)
+        if all(each.is_counted for each in recent):
+            gap.least = EXACT.subtract(theirs, min(max(theirs, min(ours_lately)), max(ours_lately)))
+        if before and EXACT.multiply(before.least, gap.least) > 0:
+            gap.least = min(before.least, gap.least, key=Decimal.copy_abs)
+            gap.least_since_ms = before.least_since_ms
+        if recent and read_ms - gap.least_since_ms > _LAG_MS:  # it may never be quiet for long
+            self._take_over(row, EXACT.add(self.quantity(name), gap.least), read_ms)
+            gap.low = min(EXACT.subtract(low, min(gap.least, ZERO)), ZERO)
+            gap.high = max(EXACT.subtract(high, max(gap.least, ZERO)), ZERO)
+            gap.least, gap.was_trimmed = ZERO, True
+        return None
 
-    def _adopt(self, row: Listed, now_ms: int) -> None:
-        name, quantity = row.instrument, row.quantity or ZERO
+    def _open(self, row: Listed, quantity: Decimal) -> Holding:
+        """It has no mark until one is believed, and today's profit counts from then."""
+        cost = row.mark if row.average_price is None else row.average_price
+        holding = self.held[row.instrument] = Holding(quantity, cost or ZERO)
+        return holding
+
+    def _take_over(self, row: Listed, quantity: Decimal, now_ms: int) -> None:
+        """Something else traded, at a price that we do not know."""
+        name, ours = row.instrument, self.quantity(row.instrument)
+        detail = f"the venue has {plain(row.quantity or ZERO)} of {name}, where our fills came to"
+        self._emit(Notice("position_adopted", f"{detail} {plain(ours)}"))
+        change = EXACT.subtract(quantity, ours)
         if (holding := self.held.get(name)) is None:
-            cost = row.mark if row.average_price is None else row.average_price
-            self.held[name] = Holding(quantity, cost or ZERO, row.mark)
+            price = self._open(row, quantity).average_price
+            self._adoptions[name] = _Adoption(now_ms, change, price, None)
             return
-        # Something else traded, at a price that we do not know.
         price = holding.average_price if holding.mark is None else holding.mark
-        gain = self._trade(Trade(name, EXACT.subtract(quantity, holding.quantity), price))
-        if gain:
+        self._adoptions[name] = _Adoption(now_ms, change, price, price)
+        if gain := self._trade(Trade(name, change, price)):
             self._realise(f"adopted:{name}:{now_ms}", "adopted", gain, ZERO, now_ms, True)
+
+    def _give_back(self, trade: Trade, at_ms: int) -> Decimal:
+        """Undo as much of an adoption as this late fill explains. Returns the gain on that."""
+        adoption = self._adoptions.get(name := trade.instrument)
+        if adoption is None or at_ms > adoption.at_ms or adoption.quantity * trade.quantity <= 0:
+            return ZERO
+        both = min(adoption.quantity, trade.quantity, key=abs)
+        adoption.quantity -= both
+        if adoption.mark is not None:  # today counted it only from its first mark
+            self._today += both * (adoption.mark - adoption.price)
+        self._recent[name].append(_Recent(adoption.at_ms, both, is_counted=False))  # if we err
+        return self._trade(Trade(name, -both, adoption.price))
 
     # The arithmetic.
 

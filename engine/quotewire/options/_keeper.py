@@ -18,6 +18,7 @@ RETRY_AFTER = 2.0
 RETRY_IF_HARMLESS = 20.0  # a cancel, for a quote whose RFQ is over
 LOOK_AGAIN_AFTER = 10.0
 NEWS_WITHIN = 1.0  # a reply or a push that is later than this is not waited for
+LANDS_WITHIN = 6.0  # a quote whose request had no clear answer may appear after a cancel-all
 FEW_RFQS = 2  # are looked up one by one; more take one list of everything recent
 
 
@@ -119,7 +120,10 @@ class Keeper(Maker):
         reached = [q for q in self._desk.resting.values() if only in (None, q.underlying)]
         for quote in reached:
             quote.good_until = -math.inf
-        placed = [quote for quote in reached if quote.quote_id or not quote.is_placing]
+        landed_by = self.now.monotonic - LANDS_WITHIN
+        placed = [
+            q for q in reached if q.quote_id or (not q.is_placing and q.placed_at < landed_by)
+        ]
         was_wanted, self._wants_all_cancelled = self._wants_all_cancelled, False
         self._is_cancelling_all, began = True, self.now.monotonic
         is_confirmed = yield from self._cancel_all(only)

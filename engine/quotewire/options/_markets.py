@@ -20,7 +20,9 @@ MARK_MOVE = Decimal("0.05")  # reprices, whatever the forward and the volatility
 # How far a mark may be from the value at its own volatility: so many times, plus a share of the
 # forward. That share is larger in the last hour, when a venue may mark to an average.
 MARK_FACTOR, MARK_SLACK, LAST_HOUR_SLACK = 1.5, 0.001, 0.01
+UNSEEN_MOVE = 1.5  # the most by which we believe that a forward moved while its data was stale
 AWAITED = "awaiting market data"
+_OF_THE_MARK = ("mark", "mark for its volatility")  # such a flaw means that all else is sound
 
 
 class Tick(Struct, frozen=True, gc=False):
@@ -81,6 +83,19 @@ class Markets:
         if now - self._first_asked_at.get(name, now) < FIRST_DATA_WITHIN:
             return AWAITED
         return f"{'stale' if tick else 'no'} market data: {name}"
+
+    def believes(self, contract: Contract, mark: Decimal) -> bool:
+        """For a mark from the list of positions, which comes with nothing to check it by."""
+        tick = self.latest.get(contract.name)
+        if tick and self.fresh_for(contract.name) > 0 and (tick.flaw or "").endswith(_OF_THE_MARK):
+            return _mark_fits(contract, structs.replace(tick, mark=mark), self._venue_ms())
+        if (tick := self.last_good.get(contract.name)) is None:
+            most = contract.strike * (100 if contract.is_call else 2)
+            return contract.is_perpetual or float(mark) < most
+        forwards = tick.forward / UNSEEN_MOVE, tick.forward * UNSEEN_MOVE
+        ticks = (structs.replace(tick, forward=forward) for forward in forwards)
+        bounds = [each for tick in ticks for each in _mark_range(contract, tick, self._venue_ms())]
+        return min(bounds) <= float(mark) <= max(bounds)
 
     def has_moved(self, name: str, basis: Tick | None) -> bool:
         tick, rules = self.latest[name], self._rules
@@ -181,13 +196,18 @@ def _checked(
 
 
 def _mark_fits(contract: Contract, tick: Tick, now_ms: float) -> bool:
+    least, most = _mark_range(contract, tick, now_ms)
+    return least <= float(tick.mark) <= most
+
+
+def _mark_range(contract: Contract, tick: Tick, now_ms: float) -> tuple[float, float]:
     if contract.expiry_ms is None:
-        return True
-    left_ms, mark = contract.expiry_ms - now_ms, float(tick.mark)
+        return tick.index / 2, tick.index * 2
+    left_ms = contract.expiry_ms - now_ms
     terms = contract.is_call, tick.forward, contract.strike, left_ms / YEAR_MS, tick.volatility
     value = tick.discount * black(*terms)[0]
     slack = tick.forward * (MARK_SLACK if left_ms > 3_600_000 else LAST_HOUR_SLACK)
-    return value / MARK_FACTOR - slack <= mark <= value * MARK_FACTOR + slack
+    return value / MARK_FACTOR - slack, value * MARK_FACTOR + slack
 
 
 def _flaw(name: str, value: object) -> str:

@@ -30,7 +30,7 @@ from quotewire.options._terms import Contract, Instrument, trades_of
 from quotewire.options._worst_case import NOBODY, Others, WorstCase
 
 RESYNC_EVERY, BLIND_AFTER = 30.0, 120.0
-PASSES_WITHOUT_A_CLOCK = 2
+ASK_THE_TIME_EVERY, OWN_CLOCK_AFTER = 3.0, 60.0
 PUBLISH_EVERY = 2.0
 SETTLES_WITHIN_MS = 3_600_000  # after that, an expired option is booked at its last mark
 DAILY_LOSS_SLACK = 0.1  # marks never stand still, so a `resume` has to allow for some more
@@ -43,6 +43,7 @@ UNLISTED = Instrument(Decimal("0.1"), active=False)
 class Settlement(Struct, frozen=True):
     price: Decimal  # of the underlying
     fee: Decimal = ZERO
+    quantity: Decimal | None = None
 
 
 class Treasurer(Keeper):
@@ -73,7 +74,8 @@ class Treasurer(Keeper):
         self._problems: dict[str, str] | None = None  # these two are worked out when needed
         self._worst: WorstCase | None = None
         self._reported: set[str] = set()
-        self._passes = 0
+        self._first_read_at = math.inf
+        self._listed_marks: dict[str, Decimal] = {}  # for when an instrument's own data fails
         self._is_blind = False
         self._read_at = self._read_from = -math.inf  # when the last whole read ended, and began
         self._use_limits(limits)
@@ -88,6 +90,7 @@ class Treasurer(Keeper):
         """Resting quotes that no longer fit are withdrawn, the newest first."""
         self._use_limits(limits)
         self._scheduler.now, self._must_publish = now, True
+        self._on_change()
         self._review_risk()
         self._advance()
         return self._scheduler.take_actions()
@@ -179,6 +182,9 @@ class Treasurer(Keeper):
             problem = self._markets.problem(name, to_value=True)
             if problem and problems.get(underlying, AWAITED) is AWAITED:
                 problems[underlying] = problem
+        is_starting = self._read_at == self._first_read_at and self._limits.daily_loss is not None
+        if is_starting and AWAITED in problems.values():  # it may have lost while we were down
+            problems.setdefault("", AWAITED)
         self._problems = {
             key: why if why is AWAITED else self._quote_text(f"risk is unknown: {why}")
             for key, why in problems.items()
@@ -195,12 +201,13 @@ class Treasurer(Keeper):
         self._risk_has_changed()
         if not self._holdings.has_started:
             return
+        self._start_the_day()
+        self._use_listed_marks()
         for quote in self._admit_afresh():
             self._desk.resting[quote.id].good_until = -math.inf
         for resting in self._desk.resting.values():
             if resting.underlying is not None and self._problem_with(resting.underlying):
                 resting.good_until = -math.inf
-        self._start_the_day()
         is_informed = self._synced and self._knows_the_day and not self._awaits_the_fleet
         if self._limits.daily_loss is not None and is_informed:
             self._daily_loss.forgiven_elsewhere = self._share.forgiven if self._share else None
@@ -213,11 +220,29 @@ class Treasurer(Keeper):
     @property
     def _knows_the_day(self) -> bool:
         """Our own clock may be wrong, so it counts only if the venue's cannot be read for long."""
-        return self._clock.is_set or self._passes > PASSES_WITHOUT_A_CLOCK
+        return self._clock.is_set or self._read_at - self._first_read_at >= OWN_CLOCK_AFTER
+
+    @property
+    def _awaits_the_day(self) -> bool:
+        return self._limits.daily_loss is not None and not self._knows_the_day
 
     def _start_the_day(self) -> None:
         if self._knows_the_day:
             self._holdings.loss_today(self.venue_time_ms)
+
+    def _use_listed_marks(self) -> set[str]:
+        """Returns the instruments that still have no fresh mark."""
+        unmarked = set()
+        for name in self._holdings.held:
+            problem = self._markets.problem(name, to_value=True)
+            listed = None if problem is AWAITED else self._listed_marks.pop(name, None)
+            if problem is None:
+                self._holdings.revalue(name, self._markets.latest[name].mark)
+            elif listed and self._markets.believes(self._contract_named(name), listed):
+                self._holdings.revalue(name, listed)
+            else:
+                unmarked.add(name)
+        return unmarked
 
     # Telling others.
 
@@ -229,6 +254,7 @@ class Treasurer(Keeper):
         holdings, self._must_publish, self._published_at = self._holdings, False, self.now.monotonic
         if not holdings.has_started:
             return
+        self._start_the_day()
         at_ms = self.venue_time_ms
         if self._portfolio and not self._knows_the_day:
             at_ms = self._portfolio.at_ms
@@ -243,7 +269,7 @@ class Treasurer(Keeper):
             realised_micros=holdings.realised_micros,
             unrealised_micros=holdings.unrealised_micros,
             fees_micros=holdings.fees_micros,
-            today_micros=-holdings.loss_today(at_ms),
+            today_micros=holdings.today_micros,
             liability_micros=to_micros(worst.held_premium),
             size=worst.held_size,
             used=worst.used(),
@@ -334,6 +360,8 @@ class Treasurer(Keeper):
     def _own_obstacle(self) -> str | None:
         if not (self._synced or self._watching):
             return "reading the venue's state"
+        if self._awaits_the_day and not self._watching:
+            return "reading the venue's clock, which daily_loss needs"
         return "the venue's books cannot be read" if self._is_blind else None
 
     def _on_ready(self) -> None:
@@ -361,14 +389,15 @@ class Treasurer(Keeper):
             if connection != self._connection:
                 return
             self._sync_backoff.reset()
-            self._synced, self._passes = True, self._passes + 1
-            self._is_blind, self._read_at = False, self.now.monotonic
+            self._synced, self._is_blind, self._read_at = True, False, self.now.monotonic
+            self._first_read_at = min(self._first_read_at, self._read_at)
             self._on_change()
             unreadable = "; ".join(self._holdings.unreadable.values())
             self._emit(Reconciled(self._quote_text(unreadable) or None))
             self._on_housekeeping()
             yield from self._settle_expired()
-            yield from self._scheduler.sleep(RESYNC_EVERY)
+            wait = ASK_THE_TIME_EVERY if self._awaits_the_day else RESYNC_EVERY
+            yield from self._scheduler.sleep(wait)
 
     def _resync(self, connection: int) -> Flow[None]:
         """Positions come first, so that any fill which they include is read after them."""
@@ -399,11 +428,8 @@ class Treasurer(Keeper):
     def _compare_positions(self, rows: list[Listed] | None, read_ms: int) -> None:
         holdings = self._holdings
         self._start_the_day()
-        unmarked = {name for name in holdings.held if self._markets.problem(name, to_value=True)}
-        for row in rows or ():
-            if row.mark and row.instrument in unmarked:
-                holdings.revalue(row.instrument, row.mark)
-                unmarked.remove(row.instrument)
+        self._listed_marks = {row.instrument: row.mark for row in rows or () if row.mark}
+        unmarked = self._use_listed_marks()
         if rows is not None:  # a change is booked at the mark, so it waits a while for a fresh one
             holdings.reconcile(rows, read_ms, {*self._quoted_names(), *unmarked})
         elif holdings.has_started:
@@ -433,9 +459,10 @@ class Treasurer(Keeper):
             if (found := settlements.get(contract.name)) and found.price > 0:
                 gain = EXACT.subtract(found.price, Decimal(repr(contract.strike)))
                 value = max(gain if contract.is_call else gain.copy_negate(), ZERO)
-                self._holdings.settle(contract.name, value, found.fee, self.venue_time_ms)
+                settled = Listed(contract.name, found.quantity)
+                self._holdings.settle(settled, value, found.fee, self.venue_time_ms)
             elif contract.has_expired(now_ms - SETTLES_WITHIN_MS):
-                self._holdings.settle(contract.name, None, ZERO, self.venue_time_ms)
+                self._holdings.settle(Listed(contract.name), None, ZERO, self.venue_time_ms)
             self._must_publish = True
         self._advance()
 

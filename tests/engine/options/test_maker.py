@@ -8,7 +8,7 @@ from msgspec import structs
 
 from fuzz import cast
 from fuzz.option_judge import true_positions, true_premium
-from quotewire import DEFER, Event, UsageError, events
+from quotewire import DEFER, Event, HttpReply, UsageError, events
 from quotewire.options import OptionLimits, OptionQuoted, Price
 from quotewire.options._host import LIVE_NEEDS
 from tests.scene import documented_snapshot
@@ -209,6 +209,32 @@ def test_a_halt_goes_on_cancelling_until_it_reaches_a_quote_with_no_id():
     venue.faults.http_error = 0
     world.run(10)
     assert venue.open_quotes() == []
+
+
+@pytest.mark.parametrize("how", ["halt", "stop"])
+def test_a_cancel_all_proves_nothing_of_a_quote_that_may_land_after_it(how):
+    world, venue, client = simulated("coincall", venue_options={"rfqs_per_second": 0})
+    world.run(3)
+    serve, late = venue.http, []
+
+    def landing_late(request):
+        if "quote/create" not in request.url:
+            return serve(request)
+        late.append(request)
+        return HttpReply(request.id, 200, b'{"code":10582}')
+
+    venue.http = landing_late
+    venue.invent_rfq()
+    assert world.run(3, until=lambda: len(late) == 2)
+    world.run(0.1)
+    client.on_message = lambda _: '{"c":11}'
+    client.call(*((client.engine.halt, "drill") if how == "halt" else (client.engine.stop,)))
+    world.run(3)
+    for request in late:
+        serve(request)
+    assert len(client.engine.resting_quotes) == len(venue.open_quotes()) == 2
+    world.run(1.5)
+    assert len(venue.open_quotes()) == (2 if how == "stop" else 0)
 
 
 def test_quotes_that_end_in_silence_are_freed_under_a_rate_limit(name):

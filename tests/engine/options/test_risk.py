@@ -6,6 +6,7 @@ from decimal import Decimal as D
 import pytest
 from msgspec import structs
 
+from fuzz import cast
 from fuzz.option_judge import account_of, true_positions, true_profit
 from quotewire import Snapshot, UsageError, events
 from quotewire.options import MarketData, OptionLimits
@@ -122,6 +123,35 @@ def test_a_trade_made_elsewhere_is_adopted_and_withdraws_what_no_longer_fits(nam
     assert "position_adopted" in [notice.kind for notice in floor.client.of(events.Notice)]
 
 
+def test_a_trade_made_elsewhere_is_adopted_though_the_instrument_is_never_quiet(name):
+    floor = Floor(name, daily_loss=D(5000), net_size=D(20))
+    floor.trade_elsewhere(CALL, 10)
+    for side in ("buy", "sell") * 3:
+        floor.fill(floor.ask((CALL, "0.1"), wait=30), side)
+    assert floor.positions()[floor.named(CALL)] >= D("9.8")  # what no recent fill could explain
+    floor.venue.move("BTC", percent=-2)
+    assert floor.run(2, lambda: floor.maker.halted)
+    floor.run(200)
+    assert floor.positions() == true_positions(floor.venue)
+
+
+def test_a_fill_that_the_positions_show_first_is_booked_once(name):
+    floor = Floor(name)
+    floor.client.kill()
+    floor.venue.habits.list_lag = 100
+    rfq = floor.venue.open_rfq([(floor.named(CALL), "buy", D(2))])
+    owner = next(iter(floor.venue.accounts))
+    floor.venue._trade(floor.venue._add_quote(rfq, owner, "sell", [D(6000)]))
+    floor.run(5)
+    floor.start(snapshot=Snapshot(portfolio=floor.maker.portfolio))
+    for _ in range(30):
+        floor.run(10)
+        assert floor.positions() == {floor.named(CALL): -2}
+    portfolio, truth = floor.maker.portfolio, pytest.approx(float(true_profit(floor.venue)), abs=1)
+    assert (profit(floor), portfolio.today_micros / 1e6) == (truth, truth)
+    assert portfolio.realised_micros == -portfolio.fees_micros < 0
+
+
 def test_profit_agrees_with_the_venues_cash_fees_included(name):
     floor = Floor(name)
     for side, move in (("sell", 3), ("sell", -1), ("buy", 2), ("buy", 1), ("buy", -2)):
@@ -152,6 +182,57 @@ def test_an_expiry_is_booked_at_the_venues_price(name):
         False,
         {},
     )
+
+
+@pytest.mark.parametrize(("by_hand", "loss"), [(-8, 20_000), (1, 2000)])
+def test_an_expiry_is_booked_for_the_amount_that_the_venue_settled(name, by_hand, loss):
+    floor = Floor(name, prepare=lambda floor: floor.run(8 * 3600 - 60))
+    today, account = floor.venue.list_option("BTC", 0, 99_000, "C"), account_of(floor.venue)
+    account.trade(today, D(-2), D(1000), floor.world.now.wall_ms)
+    floor.run(40)
+    floor.client.kill()
+    account.trade(today, D(by_hand), D(1000), floor.world.now.wall_ms)
+    floor.venue.move("BTC", percent=2)
+    floor.run(90)
+    floor.start(snapshot=Snapshot(portfolio=floor.maker.portfolio))
+    assert (profit(floor), floor.positions()) == (pytest.approx(-loss, abs=10), {})
+    assert all(each.estimated for each in floor.client.of(events.Realised))
+
+
+def test_an_overnight_loss_survives_a_clock_that_cannot_be_read_at_first(name):
+    floor = Floor(name, {CALL: 2}, daily_loss=D(1500))
+    floor.client.kill()
+    yesterday = floor.maker.portfolio
+    yesterday = structs.replace(yesterday, at_ms=yesterday.at_ms - 86_400_000, today_micros=10**10)
+    floor.venue.move("BTC", percent=-3)
+    floor.maker = cast.new_maker(
+        floor.venue, **floor.options, snapshot=Snapshot(portfolio=yesterday)
+    )
+    floor.maker._note_reported_time = lambda *_: None
+    floor.client = floor.world.add(floor.maker)
+    floor.run(6)
+    assert floor.quotes(floor.ask("ETH-3000-C")) == {}
+    del floor.maker._note_reported_time
+    assert floor.run(4, lambda: floor.maker.halted)
+    assert floor.maker.portfolio.today_micros / 1e6 == pytest.approx(profit(floor), abs=1)
+
+
+@pytest.mark.parametrize("has_data", [True, False])
+@pytest.mark.parametrize(("mark", "held"), [("120000", -3), ("1e9", -3), ("1e9", 3)])
+def test_an_absurd_mark_is_not_believed_from_the_list_either(name, mark, held, has_data):
+    floor = Floor(name, {CALL: held}, daily_loss=D(1000))
+    floor.venue.sends_market_data = has_data
+
+    def spoilt(text):
+        keys = {"M", "m", "mp", "mark_price", "markPrice"}
+        spoil = lambda item: item | dict.fromkeys(keys & item.keys(), mark)  # noqa: E731
+        return json.dumps(json.loads(text, object_hook=spoil))
+
+    floor.client.on_message = spoilt
+    floor.client.on_http_reply = lambda _, it: structs.replace(it, body=spoilt(it.body).encode())
+    floor.run(70)
+    assert (floor.maker.halted, "BTC" in floor.maker.portfolio.problems) == (None, True)
+    assert abs(floor.maker.portfolio.today_micros) < 10**6
 
 
 def test_the_daily_loss_counts_the_marks_and_survives_a_restart(name):

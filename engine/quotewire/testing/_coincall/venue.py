@@ -247,6 +247,7 @@ class CoincallVenue(OptionVenue):
             {
                 "symbol": each.listing.name,
                 "qty": float(abs(each.quantity)),
+                "tradeSide": 1 if each.quantity > 0 else 2,
                 "exercisePrice": float(each.price),
                 "settlementCashFlow": float(each.value),
                 "fees": 0,
