@@ -9,7 +9,6 @@ from quotewire._core.answers import describe_failure
 from quotewire._core.clock import DAY_MS
 from quotewire._core.framing import MAX_MESSAGE_BYTES, refusal
 from quotewire._core.json import UNREADABLE, load, refuse_deep
-from quotewire._core.machine import MIN_SECRET_LENGTH
 from quotewire._core.money import (
     EXACT,
     from_micros,
@@ -19,6 +18,7 @@ from quotewire._core.money import (
     plain,
     to_micros,
 )
+from quotewire._core.redaction import MIN_SECRET_LENGTH, redacted
 from quotewire._fleet.member import GONE_AFTER, LEASE, ROUND_EVERY, STANDING_BY, Member, Place
 from quotewire._fleet.records import Halt, Post, Report, View
 from quotewire._risk.book import ASSUMED, MAX_LAPSED, NEVER_WAS, REMEMBERED_FILL_IDS, SHADOW, Book
@@ -63,6 +63,7 @@ __all__ = [
     "parse_decimal",
     "parse_scaled",
     "plain",
+    "redacted",
     "refusal",
     "refuse_deep",
     "strictest",

@@ -3,11 +3,11 @@ from typing import Any
 
 from quotewire._core.actions import Action, HttpReply, Now
 from quotewire._core.errors import UsageError
+from quotewire._core.redaction import MIN_SECRET_LENGTH, redacted
 from quotewire._core.scheduler import Flow, Scheduler
 from quotewire.events import OrderUnknown, Stopped, TakerDone, TakerFailed
 
 MAX_VENUE_TEXT = 300
-MIN_SECRET_LENGTH = 6
 
 
 JobResult = dict[str, Any] | OrderUnknown
@@ -79,16 +79,12 @@ class Machine:
 
     def redact(self, text: str) -> str:
         """Blank out the credentials that this engine knows."""
-        for secret in self._longest_first:
-            text = text.replace(secret, "[redacted]")
-        return text
+        return redacted(text, self._longest_first)
 
     def _keep_secret(self, secret: str) -> None:
-        if len(secret) >= MIN_SECRET_LENGTH:  # a shorter one would match ordinary text
+        if len(secret) >= MIN_SECRET_LENGTH:
             self._secrets = [*self._secrets[-7:], secret]
-            self._longest_first = sorted(
-                self._secrets, key=len, reverse=True
-            )  # one may hold another
+            self._longest_first = sorted(self._secrets, key=len, reverse=True)
 
     def _quote_text(self, text: object) -> str:
         """Make a peer's words fit for an event."""

@@ -8,11 +8,11 @@ import traceback
 from contextlib import suppress
 from typing import Any
 
-from quotewire._host import MIN_SECRET_LENGTH
+from quotewire._host import MIN_SECRET_LENGTH, redacted
 from quotewire_runtime._base.text import printable
 
 _KEY_SHAPED = re.compile(r"[0-9a-fA-F]{64}")
-_secrets: list[str] = []  # the longest first, as it may hold another
+_secrets: list[str] = []  # the longest first
 _hiding = threading.Lock()
 
 
@@ -24,9 +24,7 @@ def hide(secret: str) -> None:
 
 
 def redact(text: str) -> str:
-    for secret in _secrets:
-        text = text.replace(secret, "[redacted]")
-    return text
+    return redacted(text, _secrets)
 
 
 def safe_traceback(error: BaseException) -> str:
