@@ -40,7 +40,8 @@ def catalogued(world: Any) -> polymarket.Legs:
 
 
 class ComboDay(Day):
-    resumes_within, agrees_within = 2000, 2500  # room may be in positions, until they resolve
+    # Room may be in positions until they resolve, or for an hour in a match that failed unheard.
+    resumes_within = agrees_within = 4500
 
     def _new_venue(self, kind: str, seed: int) -> Any:
         return cast.new_venue(kind, seed=seed, rfqs_per_second=0, rivals=self.rng.choice((0, 2)))

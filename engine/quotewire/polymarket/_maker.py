@@ -228,6 +228,7 @@ class Maker(ParlayMaker[Limits]):
             self._book.date_profit(self.venue_time_ms)
             self._login_done()
             self._review_obstacles()
+            self._quotes.cancel_again(self._certainty.passed_ms(self.now))
             if self._reconciler:
                 self._reconciler.hurry()
         elif step_for(str(reply.error).upper().replace(" ", "_")) in _PASSING:

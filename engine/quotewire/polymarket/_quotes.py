@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from itertools import islice
 
 from msgspec import Struct, structs
 
@@ -33,6 +32,7 @@ class Trail(Struct, gc=False):
     decision: str = ""  # at a last look
     wants_cancel: bool = False
     status: str = ""  # of its execution
+    is_confirmed: bool = False
     fill_id: str = ""
     tx_hash: str = ""
     heard_ms: int = 0  # when its execution was last spoken of
@@ -102,6 +102,12 @@ class QuoteTracker:
             if now_ms < trail.quote.expires_at_ms + DECIDED_WITHIN_MS:
                 self.cancel(rfq_id)
 
+    def cancel_again(self, now_ms: int) -> None:
+        """After a login, since a cancel may have been lost with the connection, or never sent."""
+        for trail in self.open.values():
+            if trail.wants_cancel and now_ms < trail.quote.expires_at_ms + DECIDED_WITHIN_MS:
+                self._send_cancel(trail)
+
     def on_ack(self, ack: frames.QuoteAck) -> None:
         if (trail := self.open.get(ack.rfq_id)) and not trail.quote_id:
             trail.quote_id = ack.quote_id[:128]
@@ -129,14 +135,16 @@ class QuoteTracker:
             trail = self._recover(rfq_id)
         if trail is None:
             return False
-        if trail.status in ("CONFIRMED", "LISTED") or (
-            trail.status == "FAILED" and status != "CONFIRMED"
-        ):
+        if trail.is_confirmed or (trail.status == "FAILED" and status != "CONFIRMED"):
+            return True
+        trail.is_confirmed = status == "CONFIRMED"
+        tx_hash = update.tx_hash.lower()[:66] if isinstance(update.tx_hash, str) else ""
+        if trail.status == "LISTED":
+            self._follow_listed(trail, status, tx_hash)
             return True
         is_first = trail.status in ("", "FAILED")  # of two final words, the costly one stands
         trail.status, trail.heard_ms = status or "?", now_ms
-        if isinstance(update.tx_hash, str) and update.tx_hash:
-            trail.tx_hash = update.tx_hash.lower()[:66]
+        trail.tx_hash = tx_hash or trail.tx_hash
         if status == "FAILED":
             book.close(rfq_id, "failed")
             book.release_fill(trail.fill_id, "failed")
@@ -166,10 +174,32 @@ class QuoteTracker:
         return (trail for trail in trails if not trail.status)
 
     def unchosen(self, before_ms: int, at_most: int) -> list[Commitment]:
-        """Not in doubt, and decided by then with no word to us."""
-        unknown, last_ms = self._book.unknown, before_ms - DECIDED_WITHIN_MS
-        quotes = (trail.quote for key, trail in self.open.items() if key not in unknown)
-        return list(islice((it for it in quotes if it.expires_at_ms <= last_ms), at_most))
+        """Decided by then with no word to us. One that we confirmed was chosen: it is in doubt."""
+        unknown, last_ms, quotes = self._book.unknown, before_ms - DECIDED_WITHIN_MS, []
+        for rfq_id, trail in self.open.items():
+            if rfq_id in unknown or trail.quote.expires_at_ms > last_ms:
+                continue
+            if trail.decision == "CONFIRM":
+                self.doubt(rfq_id)
+            else:
+                quotes.append(trail.quote)
+                if len(quotes) == at_most:
+                    break
+        return quotes
+
+    def _follow_listed(self, trail: Trail, status: str, tx_hash: str) -> None:
+        """A list may show a trade that the chain then undoes, or carries out under a new hash."""
+        book = self._book
+        if (fill := book.fills.get(_ids.fill_id(trail.tx_hash, trail.key, self.wallet))) is None:
+            return
+        if status == "FAILED":
+            trail.status = status
+            book.release_fill(fill.id, "failed")
+        elif tx_hash.isalnum() and tx_hash != trail.tx_hash:
+            trail.tx_hash, new_id = tx_hash, _ids.fill_id(tx_hash, trail.key, self.wallet)
+            again = book.fills.get(new_id, fill)  # its new row may have come first
+            amounts = {"size": again.size, "liability_micros": again.liability_micros}
+            book.amend(fill.id, structs.replace(fill, id=new_id, **amounts))
 
     def _book_fill(self, trail: Trail, now_ms: int) -> None:
         """All of the quote, since no frame says how much filled."""

@@ -96,12 +96,72 @@ def test_a_match_is_all_of_the_quote_until_the_list_says_less():
     assert (p.run(15), p.maker.fills[0].estimated, len(p.of(events.Filled))) == (29.4, False, 1)
 
 
-@pytest.mark.parametrize(("missed", "seconds"), [("nothing", 50), ("FAILED", 400)])
+@pytest.mark.parametrize(("missed", "seconds"), [("nothing", 50), ("FAILED", 4000)])
 def test_a_failed_execution_frees_its_fill(missed, seconds):
     p = Parlour(failure_rate=1)
     p.miss(missed)
     p.ask()
     assert (p.run(3), p.run(seconds), p.of(events.Settled)) == (30, 0, [])
+
+
+def tell(p, rfq_id, status, tx_hash=None):
+    frame = {"type": "RFQ_EXECUTION_UPDATE", "rfq_id": rfq_id, "status": status, "tx_hash": tx_hash}
+    p.client.call(p.maker.receive, json.dumps(frame))
+
+
+@pytest.mark.parametrize("status", ["MATCHED", "RETRYING", "MINED"])
+def test_an_execution_with_no_final_word_counts_for_an_hour(status):
+    p = Parlour()
+    tell(p, p.ask(accepts=False), status)
+    assert (p.run(3600), p.run(400)) == (30, 0)
+
+
+def listed_and_undone(p):
+    p.miss("CONFIRMED")
+    rfq_id = p.ask(wait=20)
+    assert not p.maker.fills[0].estimated
+    return rfq_id, p.venue.auctions.trades.pop()
+
+
+def test_a_listed_trade_that_then_fails_is_freed():
+    rfq_id, trade = listed_and_undone(p := Parlour())
+    p.venue.cash[WALLET] += trade.cost
+    tell(p, rfq_id, "FAILED")
+    assert (p.counted, p.run(400)) == (0, 0)
+
+
+@pytest.mark.parametrize("row_comes_first_by", [0, 20])
+def test_a_listed_trade_that_is_mined_again_counts_once(row_comes_first_by):
+    rfq_id, trade = listed_and_undone(p := Parlour())
+    trade.tx_hash = "0x" + "ab" * 32
+    p.venue.auctions.trades.append(trade)
+    p.run(row_comes_first_by)
+    tell(p, rfq_id, "MINED", trade.tx_hash)
+    assert (p.run(400), [fill.taker for fill in p.maker.fills]) == (30, ["req_1"])
+    p.resolve(0, 0)
+    p.run(35)
+    assert [settled.profit_micros for settled in p.of(events.Settled)] == [10 * USDC]
+
+
+def test_a_confirmed_last_look_with_no_further_word_is_in_doubt():
+    p = Parlour(last_look=True)
+    p.venue.auctions._execute = p.venue.auctions._end
+    p.ask(wait=12)
+    assert len(p.of(events.Confirmed)) == 1
+    assert (steadily(p, 60), p.run(300)) == (30, 0)
+
+
+@pytest.mark.parametrize("way", ["halt", "withdraw"])
+def test_a_cancel_that_had_no_connection_goes_after_the_login(way):
+    p = Parlour(accept_seconds=10)
+    rfq_id = p.ask(accepts=False)
+    p.client.cut()
+    p.run(0.01)
+    p.client.call(getattr(p.maker, way), rfq_id)
+    heard = []
+    p.client.on_message = lambda text: heard.append(text) or text
+    p.run(3)
+    assert sum("RFQ_QUOTE_CANCEL" in str(text) for text in heard) == 1
 
 
 def test_a_confirmed_trade_that_no_list_shows_stays_and_stops_time_from_freeing_others():
@@ -249,6 +309,27 @@ def test_legs_that_do_not_explain_the_end_give_the_worst_case():
     p.resolve(0, 0)
     assert (p.run(500), p.run(200)) == (30, 0)
     assert [(it.profit_micros, it.estimated) for it in p.of(events.Settled)] == [(-30 * USDC, True)]
+
+
+@pytest.mark.parametrize("spoilt", [{"current_size": None}, {"status": "VOID"}, {"status": None}])
+def test_a_loss_is_read_from_the_legs_of_an_odd_row(spoilt):
+    p = Parlour(daily_loss=25)
+    p.ask(wait=10)
+    rewrite(p, "/v2/positions", lambda page: [row.update(spoilt) for row in page["data"]])
+    p.resolve(1, 1)
+    p.run(35)
+    assert p.maker.halted.startswith("daily_loss: 30 ")
+
+
+@pytest.mark.parametrize("spoilt", [{"combo_position_id": None}, {"status": "VOID", "legs": None}])
+def test_a_position_that_cannot_be_understood_may_have_reached_the_daily_loss(spoilt):
+    p = Parlour(daily_loss=25)
+    p.ask(wait=10)
+    rewrite(p, "/v2/positions", lambda page: [row.update(spoilt) for row in page["data"]])
+    p.resolve(1, 1)
+    p.run(620)
+    assert p.maker.why_not_quoting.startswith("daily_loss may have been reached")
+    assert len(p.notices("position_missing")) == 1
 
 
 def test_the_daily_loss_halts_and_pauses_when_it_cannot_be_read():

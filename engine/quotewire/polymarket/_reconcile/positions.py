@@ -13,6 +13,7 @@ from quotewire.polymarket._reconcile.trades import HELD, found, held_id
 from quotewire.polymarket._terms import in_e6
 
 DUST_E6 = 10_000  # of a share; the lists may round
+EXECUTES_WITHIN_MS = 3_600_000  # our guess; only CONFIRMED and FAILED end an execution
 LEGS_PATIENCE_MS = 600_000  # for legs to show why their combo resolved; then we book the worst
 
 
@@ -38,8 +39,10 @@ class Positions:
         else:
             self._count_the_rest(position, self._held(ids), now_ms)
 
-    def judge_unlisted(self, fill: Commitment, position: Position | None, ids: list[str]) -> None:
-        """For a match that the list of trades should have shown by now."""
+    def judge_unlisted(
+        self, fill: Commitment, position: Position | None, ids: list[str], listed_by_ms: int
+    ) -> None:
+        """For a match that the list of trades would show by now, if it had been carried out."""
         book, trail = self._book, self._tracker.executing.get(fill.id)
         exact = [each for each in self._held(ids) if not each.estimated]
         unclaimed = [it for it in exact if not it.request_id and not it.id.startswith(HELD)]
@@ -49,7 +52,9 @@ class Positions:
         elif trail and trail.status == "CONFIRMED":
             return
         elif position is None or position.cost <= sum(each.liability_micros for each in exact):
-            book.release_fill(fill.id, "superseded")
+            is_over = self.has_had_its_time(fill, listed_by_ms - EXECUTES_WITHIN_MS)
+            if is_over or (position and position.is_resolved):
+                book.release_fill(fill.id, "superseded")
 
     def has_had_its_time(self, fill: Commitment, listed_by_ms: int) -> bool:
         trail = self._tracker.executing.get(fill.id)

@@ -76,9 +76,9 @@ class Reconciler:
         now = self._api.monotonic
         if self._positions_read_at is None:
             self._positions_read_at = now
-        if now - self._positions_read_at < UNREAD_AFTER:
-            return 0
-        return sum(fill.liability_micros for fill in self._book.fills.values())
+        fills, is_blind = self._book.fills, now - self._positions_read_at >= UNREAD_AFTER
+        unread = fills.keys() if is_blind else self._missing & fills.keys()
+        return sum(fills[key].liability_micros for key in unread)
 
     def _begin(self) -> None:
         self._is_running = True
@@ -208,14 +208,12 @@ class Reconciler:
         self._positions_due = max(self._positions_due, now + min(SECONDS_PER_PAGE * pages, 120))
 
     def _note_missing(self, found: dict[str, Position], listed_by_ms: int) -> None:
-        fills = self._book.fills
-        missing = {
-            key for key, it in fills.items() if it.at_ms < listed_by_ms and key_in(key) not in found
-        }
-        if new := sorted(key for key in missing - self._missing if not key.startswith(MATCHED)):
-            detail = (
-                f"no position shows {new[0]}, which goes on counting; check it, and `release` it"
-            )
+        shown = {key for key, position in found.items() if position.is_understood}
+        due = (key for key, fill in self._book.fills.items() if fill.at_ms < listed_by_ms)
+        missing = {key for key in due if key_in(key) not in shown and not key.startswith(MATCHED)}
+        if new := sorted(missing - self._missing):
+            detail = f"no readable position shows {new[0]}, which goes on counting"
+            detail += "; check it, and `release` it"
             self._scheduler.emit(Notice("position_missing", detail))
         self._missing = missing if listed_by_ms else self._missing
 
@@ -228,7 +226,7 @@ class Reconciler:
         for fill in [fill for key, fill in book.fills.items() if key.startswith(MATCHED)]:
             if fill.id in asked and self._positions.has_had_its_time(fill, by_ms):
                 key = key_in(fill.id)
-                self._positions.judge_unlisted(fill, found.get(key), index[key])
+                self._positions.judge_unlisted(fill, found.get(key), index[key], by_ms)
         for fill_id in executing.keys() - book.fills.keys():
             del executing[fill_id]
 

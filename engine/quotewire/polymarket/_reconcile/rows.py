@@ -52,6 +52,7 @@ class Position(Struct, frozen=True):
     cost: int
     legs: tuple[str, ...]  # empty unless they make its token
     is_resolved: bool
+    is_understood: bool  # False: we cannot tell whether it is open
     pays: tuple[Fraction, Fraction]  # the least and the most that one of our shares may pay
     updated_ms: int | None
     resolved_ms: int | None
@@ -116,7 +117,8 @@ def purchase_in(row: dict[str, Any], wallet: str) -> Purchase | None:
 def position_in(row: dict[str, Any]) -> Position:
     token, status = token_named(row.get("combo_position_id")), str(row.get("status"))
     size, cost = _amount(row, "current_size"), _amount(row, "gross_entry_cost_usdc")
-    if token is None or size is None:
+    is_resolved = status in _PAYOUTS or status == "REDEEMABLE" or row.get("redeemable") is True
+    if token is None or (size is None and not is_resolved):  # our own fills are what settles
         raise DecodeError(f"the position {row.get('combo_position_id')} cannot be read")
     key, listed = key_of(token), row.get("legs")
     rows = [leg for leg in listed if isinstance(leg, dict)] if isinstance(listed, list) else []
@@ -125,18 +127,19 @@ def position_in(row: dict[str, Any]) -> Position:
         legs = legs if token_of(legs, side_in(key)) == token else ()
     except DecodeError:
         legs = ()
-    is_resolved = status in _PAYOUTS or status == "REDEEMABLE" or row.get("redeemable") is True
-    pays = _ANYTHING
-    if is_resolved and legs:
+    is_open, pays, size = status in ("OPEN", "PARTIAL"), _ANYTHING, size or Decimal(0)
+    if legs and (is_resolved or not is_open):
         ranges = [_payouts_of(leg) for leg in rows]
         least, most = Fraction(prod(map(min, ranges))), Fraction(prod(map(max, ranges)))
         pays = (1 - most, 1 - least) if side_in(key) == NO else (least, most)
+        is_resolved |= least == most
     return Position(
         key,
         in_e6(size),
         to_micros(cost or size),  # a share costs no more than it can pay
         legs,
         is_resolved,
+        is_resolved or is_open,
         pays,
         _time(row.get("updated_at")),
         _time(row.get("resolved_at")),

@@ -164,7 +164,7 @@ class Auctions:
         luck, wait = rng.random(), rng.uniform(0.5, 2)
         if luck < 2 * venue.habits.failure_rate:
             venue.after(wait, partial(self._update, auction, "RETRYING", self._new_hash()))
-            wait += rng.uniform(1, 40)
+            wait += rng.uniform(1, venue.habits.retry_seconds)
         then = self._fail if luck < venue.habits.failure_rate else self._mine
         venue.after(wait, partial(then, auction))
 

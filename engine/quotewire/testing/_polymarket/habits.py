@@ -19,6 +19,7 @@ class PolymarketHabits(Habits):
     quotes_lock_cash: bool = answers(False, True)
     broadcasts: str = answers("once", "never", "again at login")  # of `RFQ_TRADE`
     failure_rate: float = answers(0, 0.2)  # of executions; as many again are retried
+    retry_seconds: float = answers(40, 40, 900)  # the longest that a retry takes
     trades_lag: float = answers(0, 5, 60, 240)
     positions_lag: float = answers(0, 5, 60, 240)
     numbers: str = answers("numbers", "strings")
