@@ -17,6 +17,7 @@ class Company:
         posts = [(seat, seat.posts[venue]) for seat in seats if venue in seat.posts]
         self.quoting = [(s, post) for s, post in posts if s.is_quoting and s.id in in_touch]
         self.running = [(seat, post) for seat, post in posts if seat.id in in_touch]
+        self.holding = [(seat, post) for seat, post in posts if any(post.standing.values())]
         self.counted = [(seat, post) for seat, post in posts if venue not in seat.cleared]
         self.beside = [(s, post) for s, post in self.counted if post.account == account]
         self._by_account: dict[str, list[tuple[Seat, Post]]] = defaultdict(list)

@@ -120,7 +120,7 @@ class Member:
         return [
             (seat.name, post.account, desk.place.account)
             for desk in self._desks.values()
-            for seat, post in desk.company.running
+            for seat, post in (*desk.company.running, *desk.company.holding)
             if post.account != desk.place.account
             and post.account.partition(" at ")[0] == desk.place.account.partition(" at ")[0]
         ]

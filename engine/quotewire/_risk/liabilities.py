@@ -7,7 +7,7 @@ import msgspec
 from quotewire._core.clock import DAY_MS
 from quotewire._risk.book import Book
 from quotewire._risk.claim import Claim
-from quotewire._risk.outbox import BY_TIME, Outbox
+from quotewire._risk.outbox import BY_TIME, RENAMED, Outbox
 from quotewire._risk.sharing import Entry, Share, Stake
 
 
@@ -61,7 +61,8 @@ class Liabilities:
                 terms = settled.outcome, settled.profit_micros, settled.at_ms
                 book.settle(settled.id, *terms, estimated=settled.estimated)
             elif entry.released not in BY_TIME:
-                book.release_fill(entry.fill.id, entry.released)
+                is_renamed = entry.released == RENAMED  # so its old name must leave our ledger
+                book.release_fill(entry.fill.id, "superseded" if is_renamed else entry.released)
             self.outbox.has_arrived(entry)
         if share.profit_by_day is not None:
             self._profit_by_day = share.profit_by_day

@@ -12,6 +12,7 @@ from quotewire.events import FillAmended, Filled, FillReleased, Settled
 
 MAX_ENTRIES_AT_ONCE = 2000
 BY_TIME = ("ended", "closed")  # and not on the venue's word or an operator's
+RENAMED = "amended"  # it goes on under another id
 MAY_REOPEN = (*BY_TIME, *NEVER_WAS)
 
 
@@ -53,7 +54,7 @@ class Outbox:
             case FillAmended(key, fill):
                 was_ours = key in self._open and self._open[key].rank % 2 == 1
                 if key != fill.id:
-                    self._end(key, "amended")
+                    self._end(key, RENAMED)
                 self._hold(Entry.of(fill, is_ours=was_ours))
             case FillReleased(key, reason):
                 self._end(key, reason)

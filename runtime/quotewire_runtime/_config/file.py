@@ -40,6 +40,8 @@ def _database_url(value: object) -> str:
         raise UsageError('must be a PostgreSQL URL, like "postgresql://bot@db.example/quotes"')
     if re.search(r"://[^/@]*:.*@|password\s*=", unquote(value), re.IGNORECASE):
         raise UsageError("must hold no password; put that in PGPASSWORD or in ~/.pgpass")
+    if not unquote(value, errors="surrogateescape").strip().isprintable():
+        raise UsageError("holds a character, or a % code, that is no text")
     return value.strip()
 
 
@@ -134,7 +136,7 @@ class ConfigFormat:
         if not isinstance(section, dict):
             return None
         return read.read_table(
-            Fleet, {key: section[key] for key in section.keys() & {"url"}}, "fleet"
+            Fleet, {key: section[key] for key in section.keys() & {"url"}}, "fleet."
         )
 
 

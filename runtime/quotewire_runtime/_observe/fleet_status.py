@@ -66,8 +66,15 @@ class FleetStatus:
         }
         used = self._used(venue, seats, [fill for _, fill in fills], caps)
         used["daily_loss"] = max(-held.get("profit_today_micros", totals.profit_today_micros), 0)
-        listed = [seat for seat in seats if not seat.name.endswith(roll.RETIRED)]
-        members = [self._member(venue, seat, fills, counts, minutes) for seat in listed]
+        listed = [seat for seat in seats if not seat.is_retired]
+        # Fills and figures go by name, so they are shown on one of the rows that have it.
+        bearers = {seat.name: seat for seat in sorted(listed, key=_is_quoting)}
+        members = [
+            self._member(venue, seat, fills, counts, minutes)
+            if bearers[seat.name] is seat
+            else self._member(venue, seat, [], {}, [])
+            for seat in listed
+        ]
         reasons = [each["why_not_quoting"] for each in members if each["running"]]
         reasons.sort(key=lambda why: why == STANDING_BY)
         unwatched = [
@@ -174,6 +181,10 @@ class FleetStatus:
         }
 
 
+def _is_quoting(seat: roll.Attendee) -> tuple[bool, bool]:
+    return seat.is_in_touch, seat.is_quoting
+
+
 def _beyond_the_book(venue: str, seat: roll.Attendee) -> dict[str, int]:
     """One that has fallen silent may have used all of its claim."""
     post = seat.posts[venue]
@@ -187,10 +198,10 @@ def _liability(amounts: dict[str, int]) -> int:
 def _witnesses(venue: str, seats: list[roll.Attendee]) -> list[roll.Attendee]:
     """For each account, the member that is in touch and has watched it for longest."""
 
-    def merit(seat: roll.Attendee) -> tuple[bool, bool, float]:
+    def merit(seat: roll.Attendee) -> tuple[bool, bool, bool, float]:
         held = seat.shown.get(venue, roll.Shown()).portfolio
         age = -held.since_ms if held and seat.is_in_touch else -seat.silence
-        return seat.is_in_touch, held is not None, age
+        return seat.is_in_touch, held is not None, not seat.is_retired, age
 
     by_account: dict[str, list[roll.Attendee]] = defaultdict(list)
     for seat in seats:

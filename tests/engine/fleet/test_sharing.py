@@ -282,6 +282,8 @@ def test_a_combo_counts_once_and_without_a_gap_while_its_match_becomes_a_trade(s
     assert not scene.world.run(40, lambda: idle.maker.liability_micros < 30 * USDC)
     assert (idle.maker.liability_micros, len(idle.maker.fills)) == (30 * USDC, 1)
     assert [entry.released for entry in scene.board.fills.values()] == ["amended", None]
+    idle.books.commit_here()
+    assert len(list(idle.books.database.fills("polymarket"))) == 1
 
 
 CALL, PUT = "BTC-20270119-100000-C", "BTC-20270119-100000-P"

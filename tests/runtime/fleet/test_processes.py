@@ -127,6 +127,8 @@ def test_a_spare_takes_over_from_one_that_froze_and_they_never_overlap(desk, url
     fleet.sees("first", "standing by")
     senders = [socket for _, socket, _ in venue.senders]
     assert old not in senders[senders.count(old) :]
+    status = eventually(lambda: (status := fleet.status())["fills"] and status)
+    assert sorted(each["fills"] for each in status["members"]) == [0, status["fills"]]
     fleet.stop(spare)
     eventually(lambda: venue.senders[-1][1] == old)
     fleet.stop(first)
@@ -203,6 +205,7 @@ def test_a_mistake_says_what_to_do_and_nothing_is_quoted(desk, server, url):
 
     assert "PGPASSWORD" in refusal(url=url.replace("bot@", "bot:s3cret@"))
     assert "PGPASSWORD" in refusal(url=f"{url}?pass%77ord=s3cret")
+    assert "fleet.url: holds a character" in refusal(url=f"{url}%ff")
     assert "Create it" in refusal(url=f"{url}x")
     desk.env["PGPASSWORD"] = "s3cret-and-wrong"
     assert "Put the right password" in refusal()

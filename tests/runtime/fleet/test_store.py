@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from fuzz.board import Board
 from quotewire import Commitment, events
+from quotewire._fleet.company import Company
 from quotewire._fleet.records import Clearance, Post, Report, Seat
 from quotewire._host import DAY_MS, Entry
 from quotewire_runtime._base.activity import Activity
@@ -130,6 +131,54 @@ def test_a_ledger_joins_whole_and_catches_up_on_what_it_did_alone(db, tmp_path, 
         db.rows("TRUNCATE quotewire.fills, quotewire.copied")  # a replica that was far behind
         assert copy() == ({"a": 30}, 47, [29])
     assert (len(list(history.fills())), len(history.minutes(0))) == (30, 20)
+
+
+def holding(size, account="w", **fields):
+    return Post(account=account, wallet="w", limits={}, standing={"size_total": size}, **fields)
+
+
+def sit(db, key, name, posts, **fields):
+    seat = SeatAt(db, key, name, list(posts))
+    seat.report(Report(seat=Seat(id=key, name=name, posts=posts, **fields), entries={}))
+    return seat
+
+
+def seen_by_a_stranger(db):
+    seats = SeatAt(db, "9", "z", ["derive"]).view().seats
+    company, caps = Company("derive", "another", seats, ()), {"size_total": 100}
+    sizes = company.standing(caps)["size_total"], company.claims(caps)[0].get("size_total", 0)
+    return *sizes, company.losses()
+
+
+def test_a_venue_that_leaves_the_config_counts_until_it_is_back_or_retired(db):
+    both = POSTS | {"derive": holding(39, claim={"size_total": 1}, loss=(5, 70))}
+    for posts in (both, POSTS, POSTS, both, POSTS):
+        sit(db, "1", "a", posts)
+        assert seen_by_a_stranger(db) == (39, 1, [(5, 70)])
+    db.rows("UPDATE quotewire.seats SET seen_at = now() - interval '1 hour' WHERE id <> '1'")
+    assert [list(each.posts) for each in roll.retire(db, "a")[0]] == [["derive"]]
+    assert seen_by_a_stranger(db) == (0, 0, [(5, 70)])
+
+
+def test_positions_outlast_a_retirement_while_any_member_is_on_their_account(db):
+    sit(db, "1", "a", {"derive": holding(10)}, has_left=True)
+    sit(db, "2", "b", {"derive": holding(34)}, has_left=True)
+    roll.retire(db, "b")
+    assert seen_by_a_stranger(db)[0] == 34
+    roll.retire(db, "a")
+    assert seen_by_a_stranger(db)[0] == 0
+
+
+@pytest.mark.parametrize(("has_fills", "counted"), [(True, 34), (False, 68)])
+def test_an_account_moves_with_a_ledger_that_was_rebound(db, tmp_path, has_fills, counted):
+    with Database(path := tmp_path / "l.db", write=True) as ledger:
+        stored = [Counted(1, Activity(rfqs=1)), *[events.Filled(fill("f"))] * has_fills]
+        ledger.commit(("derive", each) for each in stored)
+    sit(db, "2", "b", {"derive": holding(34, "old")}, has_left=True)
+    for account in ("old", "new"):
+        copying.Copier(db, path, "ledger", "a", {"derive": account}).copy_some()
+        sit(db, "1", "a", {"derive": holding(34, account)})
+    assert seen_by_a_stranger(db)[0] == counted
 
 
 def test_a_copy_of_a_ledger_is_another_seat(tmp_path):

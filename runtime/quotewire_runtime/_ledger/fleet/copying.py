@@ -25,10 +25,12 @@ class Copier:
     ) -> None:
         self._db, self._path, self._id = db, path, ledger_id
         self._name, self._accounts = name, accounts
-        stored = dict(
-            db.rows("SELECT venue, marks FROM quotewire.copied WHERE ledger = %s", ledger_id)
-        )
-        self._marks = {venue: stored.get(venue, [0, 0, 0]) for venue in accounts}
+        self._marks = {venue: [0, 0, 0] for venue in accounts}
+        query = "SELECT venue, marks, account FROM quotewire.copied WHERE ledger = %s"
+        for venue, marks, was in (row for row in db.rows(query, ledger_id) if row[0] in accounts):
+            self._marks[venue] = marks
+            if was != accounts[venue] and marks[0]:  # with fills in it, only `rebind` allows that
+                db.rows("SELECT quotewire.rename_account(%s, %s, %s)", venue, was, accounts[venue])
         self._last_minutes: dict[str, list[Any]] = {}
         # A fill that was released keeps its row, so no mark would show that.
         query = "SELECT id FROM quotewire.fills WHERE venue = %s AND released IS NULL"
@@ -75,13 +77,13 @@ class Copier:
             "FROM json_array_elements(%s) AS m "
             "ON CONFLICT (venue, minute, ledger) DO UPDATE SET activity = excluded.activity; "
             "DELETE FROM quotewire.minutes WHERE venue = %s AND minute < %s AND ledger = %s; "
-            "INSERT INTO quotewire.copied VALUES (%s, %s, %s) "
-            "ON CONFLICT (ledger, venue) DO UPDATE SET marks = excluded.marks",
+            "INSERT INTO quotewire.copied VALUES (%s, %s, %s, %s) ON CONFLICT (ledger, venue) "
+            "DO UPDATE SET marks = excluded.marks, account = excluded.account",
             *(venue, account, self._name, as_json(entries)),
             *(venue, account, as_json(gains)),
             *(venue, self._id, self._name, as_json(minutes)),
             *(venue, marks[2] - MINUTES_KEPT, self._id),
-            *(self._id, venue, as_json(marks)),
+            *(self._id, venue, as_json(marks), account),
         )
 
 

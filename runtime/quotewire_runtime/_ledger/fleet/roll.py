@@ -10,7 +10,7 @@ from quotewire import Commitment, Portfolio, UsageError
 from quotewire._host import DAY_MS, GONE_AFTER, NEVER_WAS, Halt, Post
 from quotewire_runtime._base.activity import Activity
 from quotewire_runtime._base.text import either, printable
-from quotewire_runtime._ledger.fleet.connection import Connection
+from quotewire_runtime._ledger.fleet.connection import Connection, as_json
 from quotewire_runtime._ledger.history import MINUTE_MS, FillRow, Totals
 from quotewire_runtime._venues import quotes_rest_at
 
@@ -34,6 +34,7 @@ class Attendee(Struct, frozen=True):
     id: str
     name: str
     host: str
+    beat: int
     silence: float  # seconds, by the server's clock
     is_quoting: bool
     has_left: bool
@@ -45,6 +46,10 @@ class Attendee(Struct, frozen=True):
     @property
     def is_in_touch(self) -> bool:
         return not self.has_left and abs(self.silence) < GONE_AFTER
+
+    @property
+    def is_retired(self) -> bool:
+        return self.name.endswith(RETIRED)
 
     def __str__(self) -> str:
         return printable(f"{self.name} on {self.host}")
@@ -83,19 +88,41 @@ def open_among(db: Connection, ids: list[str]) -> set[str]:
 
 def retire(db: Connection, name: str) -> tuple[list[Attendee], list[str]]:
     """Forget its processes that are not running. Returns them, and fills that no one settles."""
-    everyone = [each for each in attendees(db) if not each.name.endswith(RETIRED)]
+    everyone = [each for each in attendees(db) if not each.is_retired]
     if not (named := [each for each in everyone if each.name == name]):
         names = either(sorted({each.name for each in everyone})) if everyone else "no one"
         raise UsageError(f"the fleet has no member {name!r}; it has {names}")
     if not (gone := [each for each in named if not each.is_in_touch]):
         raise UsageError(f"{named[0]} is running; stop it first")
+    others = [each for each in everyone if each not in gone]
+    for each in reversed(gone):  # the latest word last
+        for other in others:
+            _hand_over(db, each, other)
     for each in gone:
         _strike_off(db, each)
-    others = [each for each in everyone if each not in gone]
     kept = [post.account for each in others for post in each.posts.values()]
     left = [p.account for each in gone for v, p in each.posts.items() if not quotes_rest_at(v)]
     query = "SELECT id FROM quotewire.fills WHERE released IS NULL AND account = ANY (%s)"
     return gone, [key for (key,) in db.rows(query, sorted(set(left) - set(kept)))]
+
+
+def _hand_over(db: Connection, seat: Attendee, heir: Attendee) -> None:
+    """One that stopped sooner on the same account gets the later word on its positions."""
+    if heir.is_in_touch or heir.silence < seat.silence:
+        return
+    for venue, post in seat.posts.items():
+        if (
+            quotes_rest_at(venue)
+            and venue in heir.posts
+            and heir.posts[venue].account == post.account
+        ):
+            heir.posts[venue] = structs.replace(heir.posts[venue], standing=post.standing)
+            held = seat.shown.get(venue, Shown()).portfolio
+            heir.shown[venue] = structs.replace(heir.shown.get(venue, Shown()), portfolio=held)
+            db.rows(
+                "UPDATE quotewire.seats SET posts = %s, shown = %s WHERE id = %s AND beat = %s",
+                *(as_json(heir.posts), as_json(heir.shown), heir.id, heir.beat),
+            )
 
 
 def _strike_off(db: Connection, seat: Attendee) -> None:
@@ -115,7 +142,7 @@ def _strike_off(db: Connection, seat: Attendee) -> None:
         "UPDATE quotewire.seats SET name = %s, token = '', has_left = true, is_quoting = false, "
         "posts = %s, shown = %s WHERE id = %s",
         *(seat.id, seat.name + RETIRED),
-        *(msgspec.json.encode(each).decode() for each in (posts, shown)),
+        *map(as_json, (posts, shown)),
         seat.id,
     )
 

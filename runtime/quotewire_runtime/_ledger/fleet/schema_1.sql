@@ -44,8 +44,22 @@ CREATE TABLE quotewire.minutes (
 
 -- How far each member's own ledger has been copied. If the server loses rows, it loses this too.
 CREATE TABLE quotewire.copied (
-    ledger text NOT NULL, venue text NOT NULL, marks json NOT NULL, PRIMARY KEY (ledger, venue)
+    ledger text NOT NULL, venue text NOT NULL, marks json NOT NULL, account text NOT NULL,
+    PRIMARY KEY (ledger, venue)
 );
+
+-- For an account that `rebind` has moved to a new address. Under two names it would count twice.
+CREATE FUNCTION quotewire.rename_account(_venue text, was text, becomes text)
+RETURNS void LANGUAGE sql AS $$
+    UPDATE quotewire.seats
+    SET posts = jsonb_set(posts::jsonb, ARRAY[_venue, 'account'], to_jsonb(becomes))::json
+    WHERE posts -> _venue ->> 'account' = was;
+    UPDATE quotewire.fills SET account = becomes WHERE venue = _venue AND account = was;
+    UPDATE quotewire.copied SET account = becomes WHERE venue = _venue AND account = was;
+    INSERT INTO quotewire.realised SELECT venue, becomes, id, profit_micros, at_ms
+    FROM quotewire.realised WHERE venue = _venue AND account = was ON CONFLICT DO NOTHING;
+    DELETE FROM quotewire.realised WHERE venue = _venue AND account = was;
+$$;
 
 -- The better description of a fill stands, and its first end. `is_news` has every member told.
 CREATE FUNCTION quotewire.book(_venue text, _account text, _member text, _entries json, is_news boolean)

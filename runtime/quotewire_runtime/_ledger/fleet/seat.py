@@ -41,11 +41,21 @@ class SeatAt:
         self._db, self._name, self._venues = db, name, list(venues)
         self._token, self._rounds = secrets.token_hex(8), 0
         self._since: str | None = None
+        self._parts_taken_back = [f"{seat}/{venue}" for venue in venues]
         db.rows(
             "INSERT INTO quotewire.seats (id, name, host, token) VALUES (%s, %s, %s, %s) "
             "ON CONFLICT (id) DO UPDATE SET name = excluded.name, token = excluded.token; "
             "DELETE FROM quotewire.names WHERE seat = %s AND name <> %s",
             *(seat, name, socket.gethostname(), self._token, seat, name),
+        )
+        db.rows(  # what it has at a venue that it no longer runs stays, as a silent member's does
+            "INSERT INTO quotewire.seats "
+            "(id, name, host, token, beat, seen_at, has_left, obeys, cleared, posts, shown) "
+            "SELECT id || '/' || key, name, host, '', beat, seen_at, has_left, obeys, cleared, "
+            "json_build_object(key, value), json_build_object(key, coalesce(shown -> key, '{}')) "
+            "FROM quotewire.seats, json_each(posts) WHERE id = %s AND NOT key = ANY (%s) "
+            "ON CONFLICT DO NOTHING",
+            *(seat, self._venues),
         )
         db.rows(  # earlier processes of this name, where nothing of theirs still counts
             "DELETE FROM quotewire.seats AS s WHERE name = %s "
@@ -61,6 +71,9 @@ class SeatAt:
         query = "SELECT quotewire.report(%s, %s, %s)"
         if not self._db.value(query, self._token, as_json(report), shown and as_json(shown)):
             raise FleetError("this member was retired while it ran, and is joining again")
+        if self._parts_taken_back:  # only now, as the report stands in for them
+            self._db.rows("DELETE FROM quotewire.seats WHERE id = ANY (%s)", self._parts_taken_back)
+            self._parts_taken_back = []
 
     def view(self) -> View:
         """The first is whole."""
