@@ -21,8 +21,8 @@ OUR_FAULTS = ("INVALID_S", "INVALID_Q", "INVALID_M", "SIGNED_", "ORDER_", "SIZE_
 def true_sums(venue: PolymarketVenue, wallets: Iterable[str]) -> Counter[tuple[str, object]]:
     """By limit and by what it limits.
 
-    A match that the venue kept from an open socket is left out. Nothing can show it until the
-    transaction is mined, and the docs say so.
+    A match that the venue kept from an open socket is left out, as is one that is retried for
+    minutes across a broken connection. Nothing can show them until they are mined; the docs say so.
     """
     sums = Counter[tuple[str, object]]()
     for auction, bid, cost in (risk for it in wallets for risk in venue.auctions.at_risk(it)):

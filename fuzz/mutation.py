@@ -33,8 +33,8 @@ def _tests(folder: str, names: str) -> list[str]:
 _ENGINE_TESTS = [
     "tests/engine/longshot/reconcile",
     "tests/engine/risk",
-    *_tests("engine/longshot", "gate book proof terms session settlement"),
-    *_tests("engine", "core/clock options/maker"),
+    *_tests("engine/longshot", "gate book proof terms session settlement set_limits"),
+    *_tests("engine", "core/clock options/maker fleet/sharing"),
     *_tests("runtime/ledger", "ledger"),
     "tests/test_fuzz.py::test_simulation",
 ]

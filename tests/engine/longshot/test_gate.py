@@ -323,3 +323,16 @@ def test_a_suspension_outlasts_resume_and_books_fills_all_the_same():
     assert (skip(hand.rfq()), hand.call("suspend", "again")) == ("not_ready why", [])
     assert hand.engine.fills == () != only(hand.fill(names), events.Filled)
     assert len(hand.engine.fills) == 1
+
+
+def test_a_deferred_rfq_outlasts_housekeeping_until_it_expires():
+    hand, rfqs = deferring()
+    hand.rfq(60_000)
+    hand.wait(3)
+    assert only(hand.call("answer", rfqs[0].request_id, Quote(20_000, 1)), Quoted)
+
+
+def test_a_full_book_leaves_no_room_at_all():
+    hand = limited(total=15 * USDC)
+    [quoted] = only(hand.rfq(wager=10 * USDC), Quoted)
+    assert hand.engine.room_for(quoted.rfq) == 0

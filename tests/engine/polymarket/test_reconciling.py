@@ -116,6 +116,16 @@ def test_an_execution_with_no_final_word_counts_for_an_hour(status):
     assert (p.run(3600), p.run(400)) == (30, 0)
 
 
+def test_a_resolved_combo_waits_for_a_match_and_its_loss_pauses_quoting_meanwhile():
+    p = Parlour(daily_loss=25)
+    p.ask(wait=10)
+    tell(p, rfq_id := p.ask(accepts=False), "RETRYING")
+    p.resolve(1, 1)
+    assert (p.run(900), p.maker.why_not_quoting[:19]) == (60, "daily_loss may have")
+    tell(p, rfq_id, "FAILED")
+    assert (p.run(35), p.maker.halted[:15]) == (0, "daily_loss: 30 ")
+
+
 def listed_and_undone(p):
     p.miss("CONFIRMED")
     rfq_id = p.ask(wait=20)
@@ -286,6 +296,18 @@ def test_a_combo_settles_from_its_legs(winners, view, direction, payouts, profit
     assert p.run(35) == 0
     [settled] = p.of(events.Settled)
     assert (settled.profit_micros / USDC, settled.estimated) == (profit, False)
+
+
+@pytest.mark.parametrize("winners", ["resolved", "redeemed"])
+def test_a_position_that_was_seen_before_its_match_is_settled_once(winners):
+    p = Parlour(winners=winners, trades_lag=100)
+    p.miss("EXECUTION")
+    rfq_id = p.ask(wait=20)
+    tell(p, rfq_id, "CONFIRMED", p.venue.auctions.trades[0].tx_hash)
+    assert len(p.maker.fills) == 2
+    p.resolve(0, 0)
+    p.run(500)
+    assert [settled.profit_micros for settled in p.of(events.Settled)] == [10 * USDC]
 
 
 def test_a_position_that_vanishes_keeps_counting_and_is_named_once():

@@ -290,3 +290,20 @@ def test_a_breach_that_was_only_feared_is_not_forgiven():
     assert losing.check(12, wins=5) == "pause"
     losing.limit.forgive()
     assert losing.check(12) == "halt"
+
+
+def test_rooms_and_the_highest_sums_count_what_is_not_yet_placed_or_filed():
+    exposure = Exposure(FINE)
+    exposure.add(parlay("a", 30, taker="0xa"))
+    exposure.add_unplaced(2)
+    exposure.unfiled = 5
+    used = {"total": 37, "per_market": 37, "per_asset": 37, "per_taker": 37}
+    assert (exposure.highest(), exposure.places_left()) == (used, _exposure.MAX_COMMITMENTS - 1)
+    rooms = {"total": 963, "per_market": 63, "per_asset": 163, "per_taker": 43}
+    assert exposure.rooms(["1:up"], ["BTC"], "0xb") == rooms
+
+
+def test_a_limit_that_is_added_later_counts_what_is_held_once():
+    book, _ = new_book(Limits(), fills=(parlay("a", 30), parlay("blind", 4, ends_in=())))
+    book.set_limits(Limits(per_market=100, per_asset=200))
+    assert book.exposure.highest() == {"total": 34, "per_market": 34, "per_asset": 34}

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from quotewire import Commitment, events
 from quotewire.longshot import Quoted
 from quotewire.options import OptionQuoted
+from quotewire_runtime._base.activity import Activity
 from quotewire_runtime._base.errors import LedgerError
 from quotewire_runtime._ledger.bookkeeper import MIN_FREE_BYTES, Bookkeeper
 from quotewire_runtime._ledger.journal import UNTIL_COMMITTED, format_of, read_journal
@@ -166,3 +167,9 @@ async def test_a_nearly_full_disk_stops_quoting_until_there_is_room(books, monke
     assert (await books.commit(), books.failure[-7:]) == ([], "is full")
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=MIN_FREE_BYTES))
     assert (await books.commit(), books.failure, books.commits) == ([("v", "a")], None, 2)
+
+
+def test_figures_are_stored_by_their_minute(books):
+    books.count("longshot", 179_999, Activity(rfqs=1))
+    books.commit_here()
+    assert books.database.rows("SELECT minute FROM minutes") == [(2,)]

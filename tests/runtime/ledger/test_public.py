@@ -210,3 +210,16 @@ def test_its_money_is_one_accounts(tmp_path):
     own.ledger.close()
     with pytest.raises(LedgerError, match="holds longshot money"):
         Ledger(own.path, "longshot", "ws://sim/", cast.TAKER)
+
+
+@pytest.mark.parametrize("obstacle", [None, "halt", "journal"])
+def test_a_confirmation_is_sent_only_once_stored_and_never_in_a_halt(tmp_path, obstacle):
+    own = Own(tmp_path, "polymarket")
+    assert own.world.run(20, lambda: own.client.of(events.NewQuote))
+    confirmed = events.Confirmed(own.client.of(events.NewQuote)[0].commitment)
+    if obstacle == "halt":
+        own.call(own.maker.halt, "drill")
+    elif obstacle == "journal":
+        own.ledger._write_ahead = lambda _: False
+    kept = own.ledger.keep(own.maker, [confirmed, Send("CONFIRM")])
+    assert (Send("CONFIRM") in kept) == (obstacle is None)

@@ -19,6 +19,7 @@ from quotewire import (
     HttpRequest,
     Machine,
     Send,
+    State,
     events,
 )
 from quotewire.longshot import Quoted
@@ -261,3 +262,14 @@ def test_the_watcher_renews_that_trust_only_while_nothing_has_changed(tmp_path, 
         switch.reason()
         assert look() == (["on"], True)
     turn.release()
+
+
+def test_messages_that_can_wait_are_overtaken_and_then_served_while_idle():
+    engine = Scripted()
+    engine.can_wait_if_it_has, engine.state = "rfq", State.READY
+    dispatcher = dispatch.Dispatcher(engine, NO_QUOTES)
+    for message in ("rfq 1", "rfq 2", "last look"):
+        dispatcher.receive(message)
+    assert [message for message, _ in engine.heard] == ["last look"]
+    assert (dispatcher.idle(), dispatcher.idle(), dispatcher.idle())[::2] == (True, False)
+    assert [message for message, _ in engine.heard] == ["last look", "rfq 1", "rfq 2"]

@@ -3,6 +3,7 @@
 from msgspec import structs
 
 from quotewire._core.commitment import Commitment
+from quotewire._core.money import from_micros
 from quotewire._risk.book import Book
 from quotewire._risk.exposure import ANY
 from quotewire.polymarket._ids import key_in
@@ -21,12 +22,14 @@ class Positions:
     def __init__(self, book: Book, tracker: QuoteTracker, legs: Legs) -> None:
         self._book, self._tracker, self._legs = book, tracker, legs
         self._unclear_since: dict[str, int] = {}
+        self._may_lose: dict[str, int] = {}  # by fill
 
     def fills_by_token(self) -> dict[str, list[str]]:
         index: dict[str, list[str]] = {}
         for fill_id in self._book.fills:
             index.setdefault(key_in(fill_id), []).append(fill_id)
         self._unclear_since = {key: it for key, it in self._unclear_since.items() if key in index}
+        self._may_lose = {key: it for key, it in self._may_lose.items() if key in self._book.fills}
         return index
 
     def take(self, position: Position, ids: list[str], now_ms: int, listed_by_ms: int) -> None:
@@ -35,6 +38,7 @@ class Positions:
             if (named := self._named(fill, position)) != fill:
                 self._book.amend(fill.id, named)
         if position.is_resolved:
+            self._trim_the_rest(position, self._held(ids))
             self._settle(position, self._held(ids), now_ms, listed_by_ms)
         else:
             self._count_the_rest(position, self._held(ids), now_ms)
@@ -51,14 +55,23 @@ class Positions:
             book.amend(fill.id, structs.replace(unclaimed[0], request_id=fill.request_id))
         elif trail and trail.status == "CONFIRMED":
             return
-        elif position is None or position.cost <= sum(each.liability_micros for each in exact):
-            is_over = self.has_had_its_time(fill, listed_by_ms - EXECUTES_WITHIN_MS)
-            if is_over or (position and position.is_resolved):
-                book.release_fill(fill.id, "superseded")
+        elif self._has_run_its_course(fill, listed_by_ms) and (
+            position is None or position.cost <= sum(each.liability_micros for each in exact)
+        ):
+            book.release_fill(fill.id, "superseded")
 
     def has_had_its_time(self, fill: Commitment, listed_by_ms: int) -> bool:
         trail = self._tracker.executing.get(fill.id)
         return max(fill.at_ms, fill.expires_at_ms, trail.heard_ms if trail else 0) <= listed_by_ms
+
+    def unbooked_losses(self) -> int:
+        """The most that fills of resolved combos have lost, while they wait to be settled."""
+        return sum(loss for key, loss in self._may_lose.items() if key in self._book.fills)
+
+    def _has_run_its_course(self, fill: Commitment, listed_by_ms: int) -> bool:
+        trail = self._tracker.executing.get(fill.id)
+        may_go_on = fill.id.startswith(MATCHED) and not (trail and trail.is_confirmed)
+        return self.has_had_its_time(fill, listed_by_ms - EXECUTES_WITHIN_MS * may_go_on)
 
     def _held(self, ids: list[str]) -> list[Commitment]:
         return [self._book.fills[key] for key in ids if key in self._book.fills]
@@ -88,21 +101,35 @@ class Positions:
             book.amend(rest_id, rest)
         return None
 
+    def _trim_the_rest(self, position: Position, fills: list[Commitment]) -> None:
+        """A trade may have explained it since. This goes by cost, as redeeming takes the shares."""
+        rest = self._book.fills.get(held_id(position.key, self._tracker.wallet))
+        listed = (each for each in fills if each is not rest and not each.estimated)
+        cost = position.cost - (explained := sum(each.liability_micros for each in listed))
+        if rest is None or not (explained and position.cost) or cost >= rest.liability_micros:
+            return
+        if (size := in_e6(rest.size) * cost // rest.liability_micros) <= DUST_E6:
+            self._book.release_fill(rest.id, "superseded")
+        else:
+            smaller = structs.replace(rest, size=from_micros(size), liability_micros=cost)
+            self._book.amend(rest.id, smaller)
+
     def _settle(
         self, position: Position, fills: list[Commitment], now_ms: int, listed_by_ms: int
     ) -> None:
-        unlisted = [fill for fill in fills if fill.id.startswith((MATCHED, HELD))]
-        if not all(self.has_had_its_time(fill, listed_by_ms) for fill in unlisted):
-            return  # a row may yet show that two of these are one, or that one is smaller
         least, most = position.pays
+        profits = {it.id: int(in_e6(it.size) * least) - it.liability_micros for it in fills}
+        self._may_lose |= {key: max(-profit, 0) for key, profit in profits.items()}
+        unlisted = [fill for fill in fills if fill.id.startswith((MATCHED, HELD))]
+        if not all(self._has_run_its_course(fill, listed_by_ms) for fill in unlisted):
+            return  # a row may yet show that two of these are one, or that one is smaller
         if least != most:
             since_ms = self._unclear_since.setdefault(position.key, now_ms)
             if now_ms - since_ms < LEGS_PATIENCE_MS:
                 return
         at_ms = min(position.resolved_ms or now_ms, now_ms)
         for fill in fills:
-            is_unlisted = fill.id.startswith(MATCHED)
-            profit = int(in_e6(fill.size) * least) - fill.liability_micros
+            is_unlisted, profit = fill.id.startswith(MATCHED), profits[fill.id]
             outcome = "won" if profit > 0 else "lost" if profit < 0 else "voided"
             profit = min(profit, 0) if is_unlisted else profit  # it may have been the least part
             self._book.settle(

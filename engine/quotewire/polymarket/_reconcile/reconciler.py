@@ -78,7 +78,8 @@ class Reconciler:
             self._positions_read_at = now
         fills, is_blind = self._book.fills, now - self._positions_read_at >= UNREAD_AFTER
         unread = fills.keys() if is_blind else self._missing & fills.keys()
-        return sum(fills[key].liability_micros for key in unread)
+        unbooked = 0 if is_blind else self._positions.unbooked_losses()
+        return unbooked + sum(fills[key].liability_micros for key in unread)
 
     def _begin(self) -> None:
         self._is_running = True

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 M = 10**6
 RIVAL = "rival"
+LONG_RETRY = 240  # seconds
 
 
 @dataclass(eq=False)
@@ -23,7 +24,7 @@ class Bid:
     fill: int = 0  # once it has been chosen
     decision: str | None = None
     is_asked: bool = False
-    is_untold: bool = False  # a fault kept its match from a maker whose socket was open
+    is_untold: bool = False  # its maker had no way to learn of its match in good time
 
 
 @dataclass(eq=False)
@@ -167,6 +168,13 @@ class Auctions:
             wait += rng.uniform(1, venue.habits.retry_seconds)
         then = self._fail if luck < venue.habits.failure_rate else self._mine
         venue.after(wait, partial(then, auction))
+        venue.after(LONG_RETRY, partial(self._note_who_left, auction))
+
+    def _note_who_left(self, auction: Auction) -> None:
+        """A maker whose socket has gone may have missed the match, and no list shows it yet."""
+        latest = {login.wallet: login.identity for login in self._venue.sockets.values()}
+        for bid in auction.bids if auction.state == "executing" else ():
+            bid.is_untold |= latest.get(bid.wallet) is not bid.identity
 
     def _fail(self, auction: Auction) -> None:
         self._update(auction, "FAILED")

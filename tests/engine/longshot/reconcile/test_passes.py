@@ -1,12 +1,14 @@
 """Whole passes: their pace, their reports, and the order in which they free things."""
 
+from types import SimpleNamespace
+
 import pytest
 
 from quotewire import HttpReply, events
 from quotewire.longshot._caps import Caps
 from quotewire.longshot._reconcile import Reconciler
 from quotewire.longshot._reconcile._cap_reader import CapReader
-from tests.rig import NOW, Rig, parlay, raw
+from tests.rig import NOW, Rig, listed, parlay, raw
 
 OLD = 120_001
 YES = {"market": {"status": "RESOLVED", "resolved_outcome": "YES"}}
@@ -369,3 +371,15 @@ def test_caps_are_read_every_25_s_and_each_category_once():
     rig.wait(25)
     rig.run(reader.update())
     assert rig.asked == ["mm/max_payouts"]
+
+
+@pytest.mark.parametrize(("age", "lasts"), [(15_001, True), (10 * OLD, False)])
+def test_a_shadow_that_is_not_proved_gone_waits_for_the_lag(age, lasts):
+    rig = Passes(quotes=(parlay("q", age=age),))
+    shadow = rig.book.close_but_shadow("q", "reconciled")
+    rig.reconciler._auctions.over_at_ms[shadow.id] = NOW - age
+    proof = SimpleNamespace(
+        clears=lambda *_: False, is_not_open=lambda _: True, may_add_up_by_chance=False
+    )
+    rig.reconciler._drop_shadows(proof, listed())
+    assert bool(rig.book.shadows) == lasts
