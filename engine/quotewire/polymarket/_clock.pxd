@@ -5,5 +5,6 @@ cdef class Certainty:
     cdef readonly object heard_ms
     cdef object _passed_ms
     cdef double _offset_ms
+    cdef bint _has_heard
 
     cpdef note_deadline(self, deadline_ms, now)

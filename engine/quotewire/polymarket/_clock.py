@@ -11,11 +11,15 @@ class Certainty:
     def __init__(self, passed_ms: int) -> None:
         self.heard_ms = 0  # all that the socket sent before this has been read
         self._passed_ms = passed_ms
-        self._offset_ms = -math.inf
+        self._offset_ms, self._has_heard = -math.inf, False
+
+    def knows_the_date(self) -> bool:
+        """Before the first RFQ, an empty ledger gives us nothing to go on."""
+        return bool(self._passed_ms or self._has_heard)
 
     def note_deadline(self, deadline_ms: int, now: Now) -> None:
         self.heard_ms = at_ms = deadline_ms if deadline_ms < now.wall_ms else now.wall_ms
-        self._offset_ms = at_ms - 1000 * now.monotonic
+        self._offset_ms, self._has_heard = at_ms - 1000 * now.monotonic, True
 
     def note_ping(self, now: Now) -> None:
         self.heard_ms = self.passed_ms(now)

@@ -267,6 +267,33 @@ def test_positions_from_before_the_ledger_are_adopted_with_their_legs():
     assert (round(p.counted), len(p.maker.fills)) == (69 + 1 + 30, 23)
 
 
+def test_a_new_ledger_leaves_old_trades_alone_while_no_rfq_has_told_the_date():
+    p = Parlour()
+    old_trade(p, p.leg(0), p.leg(2))
+    rewrite(p, "/v2/positions", lambda page: page["data"].clear())  # it was sold long ago
+    assert (p.run(100), p.of(events.Filled)) == (0, [])
+
+
+@pytest.mark.parametrize(("lag", "estimated"), [(600, False), (5000, True)])
+def test_a_loss_is_booked_once_however_late_its_trade_is_listed(lag, estimated):
+    p = Parlour(trades_lag=lag)
+    p.ask(wait=10)
+    p.maker._reconciler._newest_trade_ms = 2**60  # other trades are listed, so it is not a stall
+    p.resolve(1, 1)
+    p.run(lag + 100)
+    settled = [(it.profit_micros, it.estimated) for it in p.of(events.Settled)]
+    assert (settled, p.counted) == ([(-30 * USDC, estimated)], 0)
+
+
+def test_a_later_row_of_one_transaction_explains_its_cash():
+    p = Parlour(trades_lag=20)
+    p.venue.auctions._new_hash = lambda: "0x" + "ab" * 32
+    p.ask(wait=0)
+    p.ask(value=5, wait=10)
+    p.venue.auctions.trades[1].at_ms += 30_000
+    assert p.run(120) == p.at_risk == 45
+
+
 def test_a_restart_keeps_a_match_and_corrects_it():
     p = Parlour(value_is_net=False, trades_lag=20)
     p.ask(wait=8)

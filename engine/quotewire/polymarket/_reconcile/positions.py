@@ -6,7 +6,7 @@ from quotewire._core.commitment import Commitment
 from quotewire._core.money import from_micros
 from quotewire._risk.book import Book
 from quotewire._risk.exposure import ANY
-from quotewire.polymarket._ids import key_in
+from quotewire.polymarket._ids import fill_id, key_in
 from quotewire.polymarket._prices.legs import Legs
 from quotewire.polymarket._quotes import MATCHED, QuoteTracker
 from quotewire.polymarket._reconcile.rows import Position
@@ -26,8 +26,8 @@ class Positions:
 
     def fills_by_token(self) -> dict[str, list[str]]:
         index: dict[str, list[str]] = {}
-        for fill_id in self._book.fills:
-            index.setdefault(key_in(fill_id), []).append(fill_id)
+        for key in self._book.fills:
+            index.setdefault(key_in(key), []).append(key)
         self._unclear_since = {key: it for key, it in self._unclear_since.items() if key in index}
         self._may_lose = {key: it for key, it in self._may_lose.items() if key in self._book.fills}
         return index
@@ -69,9 +69,18 @@ class Positions:
         return sum(loss for key, loss in self._may_lose.items() if key in self._book.fills)
 
     def _has_run_its_course(self, fill: Commitment, listed_by_ms: int) -> bool:
+        patience_ms = EXECUTES_WITHIN_MS if fill.id.startswith(MATCHED) else 0
+        return self.has_had_its_time(fill, listed_by_ms - patience_ms)
+
+    def _under_its_hash(self, fill: Commitment) -> str:
+        """Give a match the id that its row would, so that a late row is not booked again."""
         trail = self._tracker.executing.get(fill.id)
-        may_go_on = fill.id.startswith(MATCHED) and not (trail and trail.is_confirmed)
-        return self.has_had_its_time(fill, listed_by_ms - EXECUTES_WITHIN_MS * may_go_on)
+        if not (trail and trail.is_confirmed and trail.tx_hash.isalnum()):
+            return fill.id
+        if self._book.is_booked(key := fill_id(trail.tx_hash, trail.key, self._tracker.wallet)):
+            return fill.id
+        self._book.amend(fill.id, structs.replace(fill, id=key))
+        return key
 
     def _held(self, ids: list[str]) -> list[Commitment]:
         return [self._book.fills[key] for key in ids if key in self._book.fills]
@@ -132,6 +141,5 @@ class Positions:
             is_unlisted, profit = fill.id.startswith(MATCHED), profits[fill.id]
             outcome = "won" if profit > 0 else "lost" if profit < 0 else "voided"
             profit = min(profit, 0) if is_unlisted else profit  # it may have been the least part
-            self._book.settle(
-                fill.id, outcome, profit, at_ms, estimated=is_unlisted or least != most
-            )
+            key, is_estimate = self._under_its_hash(fill), is_unlisted or least != most
+            self._book.settle(key, outcome, profit, at_ms, estimated=is_estimate)

@@ -57,7 +57,7 @@ class Reconciler:
         self._positions = Positions(book, tracker, legs)
         self._lists = Lists(api)
         self._is_running = False
-        self._read_until_ms: int | None = None
+        self._read_until_ms: int | None = None  # 0 after a read at no known time
         self._newest_trade_ms = 0
         self._purchases_seen = RecentIds(50_000)
         self._missing: set[str] = set()
@@ -148,6 +148,7 @@ class Reconciler:
 
     def _read_trades(self, passed_ms: int, heard_ms: int) -> Flow[None]:
         rows: list[Purchase | None] = []
+        is_dated = self._certainty.knows_the_date()  # or the next read would be of all history
         path = f"/v2/activity?{self._user}&type=TRADE&start={self._start_seconds()}"
         try:
             yield from self._lists.read(
@@ -157,7 +158,7 @@ class Reconciler:
             yield from self._book_trades(list(filter(None, rows)), heard_ms)
             raise
         yield from self._book_trades(list(filter(None, rows)), heard_ms)
-        self._read_until_ms = passed_ms
+        self._read_until_ms = passed_ms if is_dated else 0
 
     def _start_seconds(self) -> int:
         book, wall_ms = self._book, self._scheduler.now.wall_ms
@@ -175,9 +176,12 @@ class Reconciler:
             trades = Trades(self._book, self._tracker, heard_ms)
             for purchase in map(trades.total_of, ordered[start : start + ITEMS_PER_SLICE]):
                 self._newest_trade_ms = max(self._newest_trade_ms, purchase.at_ms)
+                before = self._book.fills.get(purchase.id)
                 is_news = bool(purchase.key) and trades.take(purchase)
                 is_first_sight = self._purchases_seen.add(purchase.id)
-                if is_first_sight and (is_news or self._read_until_ms is not None):
+                if before and is_news and not is_first_sight:  # another row of one transaction
+                    self._cash.note_listed(purchase.cost - before.liability_micros)
+                elif is_first_sight and (is_news or self._read_until_ms is not None):
                     self._cash.note_listed(purchase.cost)
             yield from self._scheduler.sleep(0)
 
