@@ -15,6 +15,8 @@ from quotewire_runtime._ledger.owner import ANY_ORIGIN, Owner
 from quotewire_runtime._observe.status import Subject, read_status
 from quotewire_runtime._venues import VENUES
 
+NAMED_AT_ONCE = 200
+
 
 def release_exposure(
     config: Config, ids: list[str], all_unknown: bool, warn: Callable[[str], object]
@@ -68,14 +70,19 @@ def retire_member(config: Config, name: str) -> list[str]:
     if positions := sorted({it.instrument for portfolio in held for it in portfolio.positions}):
         lines.append(
             f"Unless another member is on its account, {counted(len(positions), 'position')} "
-            f"will no longer count against any limit: {' '.join(positions[:20])}"
+            f"will no longer count against any limit: {_first_few(positions)}"
         )
     if orphans:
         lines.append(
             f"{counted(len(orphans), 'open fill')} of its account will count until a member runs "
-            f"on that account, or you `release` them: {' '.join(orphans[:20])}"
+            f"on that account, or you `release` them: {_first_few(orphans)}"
         )
     return lines
+
+
+def _first_few(names: list[str]) -> str:
+    more = f", and {len(names) - NAMED_AT_ONCE:,} more" if len(names) > NAMED_AT_ONCE else ""
+    return " ".join(names[:NAMED_AT_ONCE]) + more
 
 
 def rebind(config: Config, venue: str, *, keep_account: bool) -> Owner | None:

@@ -61,6 +61,8 @@ class FleetStatus:
         activity, counts = Activity.sum(each for *_, each in minutes), history.fills_by_member()
         portfolio = self._portfolio(venue, seats)
         held = portfolio_figures(portfolio, self._now_ms) if portfolio else {}
+        if held:  # a member's own figures begin with its ledger, which may be a new one
+            held["realised_profit_micros"] = totals.profit_micros
         caps = {
             key: to_micros(Decimal(it)) for key, it in limits.items() if key.startswith(_SUMMED)
         }
@@ -148,7 +150,13 @@ class FleetStatus:
     def _portfolio(self, venue: str, seats: list[roll.Attendee]) -> Portfolio | None:
         found = (seat.shown.get(venue, roll.Shown()).portfolio for seat in _witnesses(venue, seats))
         portfolios = [each for each in found if each]
-        return combined(portfolios, self._now_ms) if portfolios else None
+        if not portfolios:
+            return None
+        fees = Counter[str]()
+        for seat in (seat for seat in self._everyone if venue in seat.posts):
+            if held := seat.shown.get(venue, roll.Shown()).portfolio:
+                fees |= Counter({seat.posts[venue].account: held.fees_micros})
+        return structs.replace(combined(portfolios, self._now_ms), fees_micros=fees.total())
 
     def _member(
         self,

@@ -187,6 +187,15 @@ def test_option_makers_share_an_account(desk, url, kind):
     status = fleet.status()
     assert (status["fills"], bool(status["positions"])) == (len(venue.trades), True)
     assert "No member is watching the positions" in desk.run("status", "a.toml").stdout
+    assert status["realised_profit_micros"] and status["fees_micros"]
+    newcomer = fleet.start("c")
+    eventually(lambda: not fleet.status()["unwatched"])
+    figures = ("realised_profit_micros", "fees_micros")
+    assert [fleet.status()[key] for key in figures] == [status[key] for key in figures]
+    desk.run("halt", "c.toml")
+    fleet.stop(newcomer)
+    status = fleet.status()
+    desk.run("retire", "a.toml", "c")
     desk.run("retire", "a.toml", "a")
     assert "will no longer count" in desk.run("retire", "a.toml", "b").stdout
     after = fleet.status("a")

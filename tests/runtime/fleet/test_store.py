@@ -175,8 +175,8 @@ def test_an_account_moves_with_a_ledger_that_was_rebound(db, tmp_path, has_fills
         stored = [Counted(1, Activity(rfqs=1)), *[events.Filled(fill("f"))] * has_fills]
         ledger.commit(("derive", each) for each in stored)
     sit(db, "2", "b", {"derive": holding(34, "old")}, has_left=True)
-    for account in ("old", "new"):
-        copying.Copier(db, path, "ledger", "a", {"derive": account}).copy_some()
+    for account, file in (("old", "ledger-here"), ("new", "ledger-copied")):
+        copying.Copier(db, path, file, "a", {"derive": account}).copy_some()
         sit(db, "1", "a", {"derive": holding(34, account)})
     assert seen_by_a_stranger(db)[0] == counted
 

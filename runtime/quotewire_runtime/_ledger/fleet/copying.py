@@ -26,9 +26,13 @@ class Copier:
         self._db, self._path, self._id = db, path, ledger_id
         self._name, self._accounts = name, accounts
         self._marks = {venue: [0, 0, 0] for venue in accounts}
-        query = "SELECT venue, marks, account FROM quotewire.copied WHERE ledger = %s"
-        for venue, marks, was in (row for row in db.rows(query, ledger_id) if row[0] in accounts):
-            self._marks[venue] = marks
+        for ledger, venue, marks, was in db.rows(
+            "SELECT ledger, venue, marks, account FROM quotewire.copied "
+            "WHERE split_part(ledger, '-', 1) = %s AND venue = ANY (%s)",
+            *(ledger_id.partition("-")[0], list(accounts)),
+        ):
+            if ledger == ledger_id:  # and not one that it was copied from
+                self._marks[venue] = marks
             if was != accounts[venue] and marks[0]:  # with fills in it, only `rebind` allows that
                 db.rows("SELECT quotewire.rename_account(%s, %s, %s)", venue, was, accounts[venue])
         self._last_minutes: dict[str, list[Any]] = {}

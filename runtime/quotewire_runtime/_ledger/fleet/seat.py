@@ -22,6 +22,7 @@ _decode_view = msgspec.json.Decoder(View).decode
 def identify(ledger: Database) -> tuple[str, str]:
     """Names for this very file, and for its use since the machine started.
 
+    The first is the same up to its dash for every copy of the file.
     A process with the same second name has the journal of all that the last one signed. A copy of
     the ledger has not, and nor has one that has been through a power cut.
     """
@@ -31,7 +32,10 @@ def identify(ledger: Database) -> tuple[str, str]:
     with suppress(OSError):
         boot = Path("/proc/sys/kernel/random/boot_id").read_text()
     file = ascii((made, socket.gethostname(), ledger.path, ledger.path.stat().st_ino))
-    return sha256(file.encode()).hexdigest()[:16], sha256((file + boot).encode()).hexdigest()[:16]
+    lineage, this_file, this_boot = (
+        sha256(each.encode()).hexdigest()[:16] for each in (ascii(made), file, file + boot)
+    )
+    return f"{lineage}-{this_file}", this_boot
 
 
 class SeatAt:
