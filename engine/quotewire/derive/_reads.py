@@ -122,8 +122,8 @@ class Reads(Connection, OptionMaker):
             try:
                 settled = convert(row, _Settled)
                 name, amount = settled.instrument_name, number_in(row.get("amount"))
-                if amount and amount > 0:  # nothing says that a short one has a sign
-                    amount = amount.copy_sign(self._holdings.quantity(name))
+                if amount and (number_in(row.get("settlement_value")) or 0) < 0:
+                    amount = amount.copy_abs().copy_negate()  # in case only the value has a sign
                 found[name] = Settlement(settled.settlement_price, quantity=amount or None)
             except DecodeError as error:
                 self._ignore("malformed", error)

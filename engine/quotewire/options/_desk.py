@@ -124,6 +124,8 @@ class Desk:
     def _record(self, report: Report, ours: Resting | None) -> Commitment:
         key, now_ms = report.quote_id, self._clock.now_ms(self._scheduler.now)
         at_ms = report.at_ms if report.at_ms and 0 < report.at_ms < now_ms else now_ms
+        if ours is not None:  # our clock may be behind after a restart
+            at_ms = max(at_ms, self._book.quotes[ours.id].at_ms)
         if ours is not None and not report.terms:
             return structs.replace(self._book.quotes[ours.id], id=key, quote_id=key, at_ms=at_ms)
         record = commitment_of(key, report.request_id, key, report.terms, at_ms)

@@ -4,7 +4,7 @@ That list has no sequence number, and may be ahead of our fills or behind them. 
 counts both ways until neither could explain it, and only then do we take the venue's word.
 """
 
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container, Sequence
 from decimal import Decimal, localcontext
 from itertools import accumulate
 from typing import Any
@@ -12,17 +12,18 @@ from typing import Any
 from msgspec import Struct
 
 from quotewire._core.actions import Action
-from quotewire._core.clock import DAY_MS
 from quotewire._core.commitment import MAX_ID_LENGTH, MAX_STORED, Commitment
 from quotewire._core.json import number_in
 from quotewire._core.money import EXACT, from_micros, plain
 from quotewire._core.portfolio import Portfolio, Position
+from quotewire._core.recent import RecentIds
 from quotewire.events import Notice, Realised
 from quotewire.options._desk import READ_LAG
 from quotewire.options._terms import Contract, Trade, trades_of
+from quotewire.options._today import Today
 
 ZERO = Decimal(0)
-MAX_ESTIMATED_FEES = 1000
+MAX_ESTIMATED_FEES = REMEMBERED_NAMES = 1000
 _LAG_MS = 1000 * READ_LAG
 _ADOPTION_STANDS_AFTER_MS = 5 * _LAG_MS
 _PRICE_STEP = Decimal("1e-12")
@@ -50,6 +51,7 @@ class Holding(Struct):
     quantity: Decimal = ZERO
     average_price: Decimal = ZERO
     mark: Decimal | None = None
+    began_unchecked: bool = False  # its first mark was the list's, and no market data has followed
 
 
 class _Gap(Struct):
@@ -58,10 +60,8 @@ class _Gap(Struct):
     row: Listed
     low: Decimal
     high: Decimal
+    offsets: set[Decimal]  # what something else may have traded, to fit every read since `since_ms`
     since_ms: int
-    least: Decimal = ZERO  # that no recent fill could explain, in every read since `least_since_ms`
-    least_since_ms: int = 0
-    was_trimmed: bool = False  # we took that much over, so the rest can pass for a list that lags
 
 
 class _Adoption(Struct):
@@ -70,7 +70,8 @@ class _Adoption(Struct):
     at_ms: int
     quantity: Decimal
     price: Decimal
-    mark: Decimal | None
+    first_mark: Decimal | None  # from which it counts in today's profit
+    awaits_a_mark: bool = False  # to be its price
 
 
 class _Recent(Struct):
@@ -83,7 +84,7 @@ class Holdings:
     def __init__(
         self,
         stored: Portfolio | None,
-        fills: Iterable[Commitment],
+        fills: Sequence[Commitment],
         contract_named: Callable[[str], Contract],
         emit: Callable[[Action], None],
     ) -> None:
@@ -98,8 +99,10 @@ class Holdings:
         }
         self.realised_micros, self.fees_micros = stored.realised_micros, stored.fees_micros
         self.unreadable: dict[str, str] = {}  # by underlying, or "" for all of them: why
-        self._today, self._day = from_micros(stored.today_micros), stored.at_ms // DAY_MS
-        self._stored_today: Decimal | None = self._today  # until we learn what day it is
+        self._today = Today(from_micros(stored.today_micros), stored.at_ms)
+        self._had = RecentIds(
+            REMEMBERED_NAMES, (it.instrument for f in fills for it in trades_of(f))
+        )
         self._gaps: dict[str, _Gap] = {}
         self._adoptions: dict[str, _Adoption] = {}
         self._recent: dict[str, list[_Recent]] = {}
@@ -159,27 +162,29 @@ class Holdings:
 
     @property
     def today_micros(self) -> int:
-        return _micros(self._today)
+        return _micros(self._today.profit)
 
     def loss_today(self, now_ms: int) -> int:
         """Call it before anything else that happens on a new day, or as soon as that is known."""
-        stored, self._stored_today = self._stored_today, None
-        if now_ms // DAY_MS != self._day:
-            since_the_start = ZERO if stored is None else EXACT.subtract(self._today, stored)
-            self._day, self._today = now_ms // DAY_MS, since_the_start
+        self._today.move_to(now_ms)
         return -self.today_micros
 
     def lose_at_least(self, micros: int, now_ms: int) -> None:
         if micros > self.loss_today(now_ms):
-            self._today = from_micros(-micros)
+            self._today.profit = from_micros(-micros)
 
-    def revalue(self, name: str, mark: Decimal) -> None:
+    def revalue(self, name: str, mark: Decimal, *, is_listed: bool = False) -> None:
         if holding := self.held.get(name):
+            was_unchecked = holding.began_unchecked
+            holding.began_unchecked = is_listed and (was_unchecked or holding.mark is None)
             if holding.mark is not None:
-                move = EXACT.subtract(mark, holding.mark)
-                self._today = EXACT.fma(holding.quantity, move, self._today)
-            elif (adoption := self._adoptions.get(name)) and adoption.mark is None:
-                adoption.mark = mark
+                gain = EXACT.multiply(holding.quantity, EXACT.subtract(mark, holding.mark))
+                # It may only be a wrong mark put right, which must not hide a loss.
+                self._today.add(min(gain, ZERO) if was_unchecked and not is_listed else gain)
+            elif adoption := self._adoptions.get(name):
+                if adoption.awaits_a_mark:
+                    adoption.price = holding.average_price = mark
+                adoption.first_mark = mark
             holding.mark = mark
 
     def fill(
@@ -190,8 +195,10 @@ class Holdings:
             self._before_start.append(fill)
         elif is_ours or fill.at_ms > self.since_ms:
             self._remember(fill, now_ms, is_counted=True)
+            # Only an expiry is taken over without waiting for news of our own quotes.
+            late = [it for it in trades_of(fill) if not is_ours or self._has_expired(it, now_ms)]
             with localcontext(EXACT):
-                gain = sum((self._give_back(each, fill.at_ms) for each in trades_of(fill)), ZERO)
+                gain = sum((self._give_back(each, fill.at_ms) for each in late), ZERO)
                 gain += sum(map(self._trade, trades_of(fill)), ZERO)
             self._realise(fill.id, "traded", gain, fee, fill.at_ms, fill.estimated)
             if not is_exact:
@@ -229,7 +236,7 @@ class Holdings:
             for trade in trades_of(fill):
                 if not self._contract_named(trade.instrument).has_expired(now_ms):
                     self._trade(trade)
-        self._before_start, self._today = [], ZERO
+        self._before_start, self._today.profit = [], ZERO
 
     def forget_old_fills(self, read_ms: int) -> None:
         for name, fills in list(self._recent.items()):
@@ -280,27 +287,25 @@ class Holdings:
         latest_first = (each.quantity for each in reversed(recent) if each.is_counted)
         ours_lately = list(accumulate(latest_first, EXACT.subtract, initial=self.quantity(name)))
         before = self._gaps.pop(name, None)
-        was_trimmed = bool(before and before.was_trimmed and recent)
-        if theirs in ours_lately and not was_trimmed:
+        offsets = [EXACT.subtract(theirs, ours) for ours in ours_lately]
+        if not offsets[0]:
             return
-        low = min(EXACT.subtract(theirs, max(ours_lately)), ZERO)
-        high = max(EXACT.subtract(theirs, min(ours_lately)), ZERO)
-        is_same = before is not None and (before.low, before.high) == (low, high)
-        since_ms = before.since_ms if before and is_same else read_ms
-        if not recent and not (is_unsure and read_ms - since_ms <= _LAG_MS):
-            return self._take_over(row, theirs, read_ms)
-        gap = self._gaps[name] = _Gap(row, low, high, since_ms, ZERO, read_ms, was_trimmed)
-        if all(each.is_counted for each in recent):
-            gap.least = EXACT.subtract(theirs, min(max(theirs, min(ours_lately)), max(ours_lately)))
-        if before and EXACT.multiply(before.least, gap.least) > 0:
-            gap.least = min(before.least, gap.least, key=Decimal.copy_abs)
-            gap.least_since_ms = before.least_since_ms
-        if recent and read_ms - gap.least_since_ms > _LAG_MS:  # it may never be quiet for long
-            self._take_over(row, EXACT.add(self.quantity(name), gap.least), read_ms)
-            gap.low = min(EXACT.subtract(low, min(gap.least, ZERO)), ZERO)
-            gap.high = max(EXACT.subtract(high, max(gap.least, ZERO)), ZERO)
-            gap.least, gap.was_trimmed = ZERO, True
-        return None
+        # A list that lags looks just like one that shows our latest fills undone by something else.
+        doubts = offsets[:1] if ZERO in offsets else offsets
+        gap = _Gap(row, min(*doubts, ZERO), max(*doubts, ZERO), set(offsets), read_ms)
+        if before and (common := before.offsets & gap.offsets):
+            gap.offsets, gap.since_ms = common, before.since_ms
+        waited_ms = read_ms - gap.since_ms
+        offset = next(filter(gap.offsets.__contains__, (ZERO, *offsets)))  # with the least lag
+        if recent:  # it may never be quiet for long
+            is_due = bool(offset) and waited_ms > _LAG_MS and all(it.is_counted for it in recent)
+        else:  # one read is not enough to undo what we hold
+            is_due = waited_ms > _LAG_MS if is_unsure else waited_ms > 0 or name not in self.held
+        if is_due:
+            self._take_over(row, EXACT.add(self.quantity(name), offset), read_ms)
+            self._compare(row, read_ms, is_unsure=True)
+        else:
+            self._gaps[name] = gap
 
     def _open(self, row: Listed, quantity: Decimal) -> Holding:
         """It has no mark until one is believed, and today's profit counts from then."""
@@ -316,12 +321,16 @@ class Holdings:
         change = EXACT.subtract(quantity, ours)
         if (holding := self.held.get(name)) is None:
             price = self._open(row, quantity).average_price
-            self._adoptions[name] = _Adoption(now_ms, change, price, None)
+            # If we have had it, the venue's average holds profit that we have booked already.
+            self._adoptions[name] = _Adoption(now_ms, change, price, None, name in self._had)
             return
         price = holding.average_price if holding.mark is None else holding.mark
         self._adoptions[name] = _Adoption(now_ms, change, price, price)
         if gain := self._trade(Trade(name, change, price)):
             self._realise(f"adopted:{name}:{now_ms}", "adopted", gain, ZERO, now_ms, True)
+
+    def _has_expired(self, trade: Trade, now_ms: int) -> bool:
+        return self._contract_named(trade.instrument).has_expired(now_ms)
 
     def _give_back(self, trade: Trade, at_ms: int) -> Decimal:
         """Undo as much of an adoption as this late fill explains. Returns the gain on that."""
@@ -330,8 +339,8 @@ class Holdings:
             return ZERO
         both = min(adoption.quantity, trade.quantity, key=abs)
         adoption.quantity -= both
-        if adoption.mark is not None:  # today counted it only from its first mark
-            self._today += both * (adoption.mark - adoption.price)
+        if adoption.first_mark is not None:
+            self._today.add(both * (adoption.first_mark - adoption.price))
         self._recent[name].append(_Recent(adoption.at_ms, both, is_counted=False))  # if we err
         return self._trade(Trade(name, -both, adoption.price))
 
@@ -349,7 +358,7 @@ class Holdings:
             before, after = holding.quantity, holding.quantity + trade.quantity
             if holding.mark is None:
                 holding.mark = trade.price
-            self._today += trade.quantity * (holding.mark - trade.price)
+            self._today.add(trade.quantity * (holding.mark - trade.price))
             closed = min(before, -trade.quantity, key=abs) if before * trade.quantity < 0 else ZERO
             gain = closed * (trade.price - holding.average_price)
             if before * after <= 0:
@@ -360,13 +369,14 @@ class Holdings:
         holding.quantity = after
         if not after:
             del self.held[trade.instrument]
+            self._had.add(trade.instrument)
         return gain
 
     def _realise(
         self, key: str, cause: str, gain: Decimal, fee: Decimal, at_ms: int, estimated: bool = False
     ) -> None:
         profit = _micros(EXACT.subtract(gain, fee))
-        self._today = EXACT.subtract(self._today, fee)
+        self._today.add(fee.copy_negate())
         self.realised_micros += profit
         self.fees_micros += _micros(fee)
         self._emit(Realised(key, cause, profit, at_ms, estimated))

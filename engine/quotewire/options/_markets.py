@@ -20,6 +20,7 @@ MARK_MOVE = Decimal("0.05")  # reprices, whatever the forward and the volatility
 # How far a mark may be from the value at its own volatility: so many times, plus a share of the
 # forward. That share is larger in the last hour, when a venue may mark to an average.
 MARK_FACTOR, MARK_SLACK, LAST_HOUR_SLACK = 1.5, 0.001, 0.01
+PERPETUAL_FACTOR = 1.1  # and a perpetual's from its index
 UNSEEN_MOVE = 1.5  # the most by which we believe that a forward moved while its data was stale
 AWAITED = "awaiting market data"
 _OF_THE_MARK = ("mark", "mark for its volatility")  # such a flaw means that all else is sound
@@ -96,6 +97,11 @@ class Markets:
         ticks = (structs.replace(tick, forward=forward) for forward in forwards)
         bounds = [each for tick in ticks for each in _mark_range(contract, tick, self._venue_ms())]
         return min(bounds) <= float(mark) <= max(bounds)
+
+    def believes_settlement(self, contract: Contract, price: Decimal) -> bool:
+        tick = self.last_good.get(contract.name)
+        near, factor = (tick.index, 2) if tick else (contract.strike, 100)
+        return near / factor < float(price) < near * factor
 
     def has_moved(self, name: str, basis: Tick | None) -> bool:
         tick, rules = self.latest[name], self._rules
@@ -177,14 +183,14 @@ def _checked(
     )
     factor = 1.0 if discount is None else float(number_in(discount) or 0)
     if contract.is_perpetual:
-        least, most = 0.0, math.inf
+        least, most = spot / PERPETUAL_FACTOR, spot * PERPETUAL_FACTOR
     else:  # no option is worth less than its exercise, or more than what it delivers
         gain = ahead - contract.strike if contract.is_call else contract.strike - ahead
         least, most = factor * gain - 0.05 * ahead, ahead if contract.is_call else contract.strike
     believable = {
         "volatility": contract.is_perpetual or LEAST_VOLATILITY < vol <= MOST_VOLATILITY,
         "index": spot > 0,
-        "forward": 0.5 * spot < ahead < 2 * spot,
+        "forward": contract.is_perpetual or 0.5 * spot < ahead < 2 * spot,
         "discount factor": 0.5 < factor < 1.5,
         "mark": price > 0 and least <= price <= 1.01 * most,
     }

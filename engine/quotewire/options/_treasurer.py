@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from decimal import Decimal
 from random import Random
 from typing import Any
@@ -239,7 +238,7 @@ class Treasurer(Keeper):
             if problem is None:
                 self._holdings.revalue(name, self._markets.latest[name].mark)
             elif listed and self._markets.believes(self._contract_named(name), listed):
-                self._holdings.revalue(name, listed)
+                self._holdings.revalue(name, listed, is_listed=True)
             else:
                 unmarked.add(name)
         return unmarked
@@ -451,12 +450,16 @@ class Treasurer(Keeper):
         now_ms, held = self._certain_time_ms(), self._holdings.held
         expired = [each for each in map(self._contract_named, held) if each.has_expired(now_ms)]
         settlements: dict[str, Settlement] = {}
-        if expired and self._rules.enabled:
-            with suppress(ReadFailed):
+        try:
+            if expired and self._rules.enabled:
                 settlements = yield from self._read_settlements(expired)
+        except ReadFailed:  # that is no word that it has no price, so go on asking for as long
+            if 1000 * (self._read_at - self._first_read_at) < SETTLES_WITHIN_MS:
+                return
         self._start_the_day()
         for contract in (each for each in expired if each.name in held):
-            if (found := settlements.get(contract.name)) and found.price > 0:
+            found = settlements.get(contract.name)
+            if found and self._markets.believes_settlement(contract, found.price):
                 gain = EXACT.subtract(found.price, Decimal(repr(contract.strike)))
                 value = max(gain if contract.is_call else gain.copy_negate(), ZERO)
                 settled = Listed(contract.name, found.quantity)

@@ -1,6 +1,7 @@
 """What a strategy sees of the market, and what happens to quotes when that moves or fails."""
 
 import json
+import re
 from decimal import Decimal as D
 
 import pytest
@@ -175,3 +176,9 @@ def test_an_rfq_that_ends_before_its_turn_has_a_reason(name):
     quoted = {each.quote.request_id for each in floor.client.of(OptionQuoted)}
     skipped = {each.request_id for each in floor.client.of(events.Skipped)}
     assert (quoted | skipped, len(quoted) < 10) == ({rfq.id for rfq in rfqs}, True)
+
+
+def test_a_perpetual_far_from_its_index_is_declined():
+    floor = Floor("derive")
+    floor.client.on_message = lambda text: re.sub(r'"I": ?"[\d.]+"', '"I":"160000"', text)
+    assert floor.skips(floor.ask("BTC-PERP")) == {"declined absurd mark: BTC-PERP"}

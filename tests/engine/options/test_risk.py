@@ -1,5 +1,6 @@
 """Positions, the limits on them, and their profit."""
 
+import dataclasses
 import json
 from decimal import Decimal as D
 
@@ -10,7 +11,11 @@ from fuzz import cast
 from fuzz.option_judge import account_of, true_positions, true_profit
 from quotewire import Snapshot, UsageError, events
 from quotewire.options import MarketData, OptionLimits
+from quotewire.options._holdings import Holding, Holdings
+from quotewire.options._keeper import ReadFailed
+from quotewire.options._today import Today
 from tests.engine.options.floor import Floor
+from tests.support import EPOCH_MS
 
 CALL, PUT = "BTC-100000-C", "BTC-100000-P"
 # Five short calls are over each of these.
@@ -123,16 +128,46 @@ def test_a_trade_made_elsewhere_is_adopted_and_withdraws_what_no_longer_fits(nam
     assert "position_adopted" in [notice.kind for notice in floor.client.of(events.Notice)]
 
 
-def test_a_trade_made_elsewhere_is_adopted_though_the_instrument_is_never_quiet(name):
-    floor = Floor(name, daily_loss=D(5000), net_size=D(20))
-    floor.trade_elsewhere(CALL, 10)
+@pytest.mark.parametrize("size", ["0.1", "5"])
+def test_a_trade_made_elsewhere_is_adopted_though_the_instrument_is_never_quiet(name, size):
+    floor = Floor(name, daily_loss=D(5000))
+    floor.trade_elsewhere(CALL, 4)
     for side in ("buy", "sell") * 3:
-        floor.fill(floor.ask((CALL, "0.1"), wait=30), side)
-    assert floor.positions()[floor.named(CALL)] >= D("9.8")  # what no recent fill could explain
-    floor.venue.move("BTC", percent=-2)
+        floor.fill(floor.ask((CALL, size), wait=30), side)
+    assert floor.positions() == true_positions(floor.venue)
+    floor.venue.move("BTC", percent=-8)
     assert floor.run(2, lambda: floor.maker.halted)
     floor.run(200)
     assert floor.positions() == true_positions(floor.venue)
+
+
+def test_a_trade_that_undoes_our_fill_is_not_taken_for_a_list_that_lags(name):
+    floor = Floor(name, {CALL: 6}, net_size=D(6))
+    floor.fill(floor.ask((CALL, 6)), "sell")
+    floor.trade_elsewhere(CALL, 6)
+    floor.run(31)
+    assert "buy" not in floor.quotes(floor.ask((CALL, 6)))
+
+
+def test_a_position_that_we_once_had_is_taken_over_at_the_mark(name):
+    floor = Floor(name)
+    floor.fill(floor.ask((CALL, 5)), "buy")
+    floor.venue.move("BTC", percent=3)
+    floor.trade_elsewhere(CALL, 5)
+    floor.fill(floor.ask((CALL, 5)), "sell")
+    floor.run(200)
+    assert floor.positions() == true_positions(floor.venue)
+    assert profit(floor) == pytest.approx(float(true_profit(floor.venue)), abs=10)
+
+
+def test_one_list_that_omits_a_position_changes_nothing(name):
+    floor = Floor(name, {CALL: 5})
+    floor.venue._position_rows = lambda *_: []
+    floor.run(30)
+    del floor.venue._position_rows
+    assert floor.positions() == {floor.named(CALL): 5}
+    floor.run(60)
+    assert floor.client.of(events.Realised) == []
 
 
 def test_a_fill_that_the_positions_show_first_is_booked_once(name):
@@ -197,6 +232,77 @@ def test_an_expiry_is_booked_for_the_amount_that_the_venue_settled(name, by_hand
     floor.start(snapshot=Snapshot(portfolio=floor.maker.portfolio))
     assert (profit(floor), floor.positions()) == (pytest.approx(-loss, abs=10), {})
     assert all(each.estimated for each in floor.client.of(events.Realised))
+
+
+def short_over_an_expiry(name):
+    floor = Floor(name, prepare=lambda floor: floor.run(8 * 3600 - 60))
+    today = floor.venue.list_option("BTC", 0, 99_000, "C")
+    account_of(floor.venue).trade(today, D(-2), D(1000), floor.world.now.wall_ms)
+    floor.run(40)
+    floor.client.kill()
+    floor.venue.move("BTC", percent=2)
+    floor.run(7200)
+    snapshot = Snapshot(portfolio=floor.maker.portfolio)
+    floor.maker = cast.new_maker(floor.venue, **floor.options, snapshot=snapshot)
+    return floor
+
+
+def test_a_failed_read_of_settlements_is_no_word_that_there_is_no_price(name):
+    floor = short_over_an_expiry(name)
+
+    def failing(_):
+        del floor.maker._read_settlements
+        raise ReadFailed("once")
+
+    floor.maker._read_settlements = failing
+    floor.client = floor.world.add(floor.maker)
+    floor.run(40)
+    assert (profit(floor), floor.positions()) == (pytest.approx(-4000, abs=10), {})
+
+
+def test_an_absurd_settlement_price_is_not_booked(name):
+    floor = short_over_an_expiry(name)
+    expiries = account_of(floor.venue).expiries
+    expiries[0] = dataclasses.replace(expiries[0], price=D(10**9))
+    floor.client = floor.world.add(floor.maker)
+    floor.run(40)
+    assert [each.estimated for each in floor.client.of(events.Realised)] == [True]
+    assert abs(profit(floor)) < 100
+
+
+def test_a_fill_is_booked_though_our_clock_is_behind_after_a_restart(name):
+    floor = Floor(name)
+    quote = floor.quotes(floor.ask(CALL))["sell"]
+    snapshot = Snapshot(portfolio=floor.maker.portfolio, quotes=floor.maker.resting_quotes)
+    floor.client.kill()
+    floor.venue._trade(quote)
+    floor.maker = cast.new_maker(floor.venue, **floor.options, snapshot=snapshot)
+    floor.maker._note_reported_time = lambda *_: None
+    floor.client = floor.world.add(floor.maker)
+    floor.client.skew_ms = -3000 if name == "coincall" else -3_600_000  # what a signature allows
+    floor.run(40)
+    assert [each.cause for each in floor.client.of(events.Realised)] == ["traded"]
+
+
+def test_a_first_mark_that_was_wrong_makes_no_gain():
+    holdings = Holdings(None, (), None, print)
+    holdings.held["x"] = Holding(D(3), D(5000))
+    holdings.revalue("x", D(1), is_listed=True)
+    holdings.revalue("x", D(5000))
+    holdings.revalue("x", D(4000))
+    assert holdings.today_micros == -3000 * 10**6
+
+
+@pytest.mark.parametrize("hours_wrong", [-24, -13, 13, 24, -400_000])
+def test_a_date_that_is_briefly_wrong_forgets_no_loss(hours_wrong):
+    hour, today = 3_600_000, Today(D(50), EPOCH_MS - 1)
+    today.move_to(EPOCH_MS)
+    for hours in (12, 12 + hours_wrong, 12):
+        today.move_to(EPOCH_MS + hours * hour)
+        today.add(D(-1))
+    assert today.profit == -3
+    today.move_to(EPOCH_MS + 24 * hour)
+    assert today.profit == 0
 
 
 def test_an_overnight_loss_survives_a_clock_that_cannot_be_read_at_first(name):
