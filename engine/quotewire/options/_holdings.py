@@ -195,8 +195,7 @@ class Holdings:
             self._before_start.append(fill)
         elif is_ours or fill.at_ms > self.since_ms:
             self._remember(fill, now_ms, is_counted=True)
-            # Only an expiry is taken over without waiting for news of our own quotes.
-            late = [it for it in trades_of(fill) if not is_ours or self._has_expired(it, now_ms)]
+            late = () if is_ours else trades_of(fill)  # every adoption waits for our own quotes
             with localcontext(EXACT):
                 gain = sum((self._give_back(each, fill.at_ms) for each in late), ZERO)
                 gain += sum(map(self._trade, trades_of(fill)), ZERO)
@@ -240,16 +239,21 @@ class Holdings:
 
     def forget_old_fills(self, read_ms: int) -> None:
         for name, fills in list(self._recent.items()):
+            for each in fills:  # it may have been stamped by a clock that was far ahead
+                each.at_ms = min(each.at_ms, read_ms + _LAG_MS)
             fills[:] = [each for each in fills if each.at_ms > read_ms - _LAG_MS]
             if not fills:
                 del self._recent[name]
         since_ms = read_ms - _ADOPTION_STANDS_AFTER_MS
         self._adoptions = {k: it for k, it in self._adoptions.items() if it.at_ms > since_ms}
 
-    def reconcile(self, rows: list[Listed], read_ms: int, unsure: Container[str]) -> None:
+    def reconcile(
+        self, rows: list[Listed], read_ms: int, unsure: Container[str], *, is_timed: bool
+    ) -> None:
         """`rows` were asked for at `read_ms`, and our fills have been read since.
 
-        A difference in an instrument that is `unsure` is given time to explain itself.
+        A difference in an instrument that is `unsure` is given time to explain itself. Unless
+        the read `is_timed`, we cannot tell which fills the list may lack, and every difference is.
         """
         listed, unread = self._sort_out(rows, read_ms)
         if is_first := not self.has_started:
@@ -257,14 +261,16 @@ class Holdings:
             for fill in self._before_start:
                 self._remember(fill, fill.at_ms, is_counted=False)
             self._before_start = []
-        self.forget_old_fills(read_ms)
+        if is_timed:
+            self.forget_old_fills(read_ms)
         for name in sorted({*listed, *self.held, *self._gaps}):
             if self._contract_named(name).has_expired(read_ms):
                 self._gaps.pop(name, None)
             elif is_first:
                 self._open(listed[name], listed[name].quantity or ZERO)
             elif name in listed or not (name in unread or "" in self.unreadable):
-                self._compare(listed.get(name, Listed(name, ZERO)), read_ms, name in unsure)
+                row = listed.get(name, Listed(name, ZERO))
+                self._compare(row, read_ms, name in unsure or not is_timed)
 
     def _sort_out(self, rows: list[Listed], now_ms: int) -> tuple[dict[str, Listed], set[str]]:
         listed, unread, self.unreadable = dict[str, Listed](), set[str](), {}
@@ -294,7 +300,7 @@ class Holdings:
         doubts = offsets[:1] if ZERO in offsets else offsets
         gap = _Gap(row, min(*doubts, ZERO), max(*doubts, ZERO), set(offsets), read_ms)
         if before and (common := before.offsets & gap.offsets):
-            gap.offsets, gap.since_ms = common, before.since_ms
+            gap.offsets, gap.since_ms = common, min(before.since_ms, read_ms)
         waited_ms = read_ms - gap.since_ms
         offset = next(filter(gap.offsets.__contains__, (ZERO, *offsets)))  # with the least lag
         if recent:  # it may never be quiet for long
@@ -328,9 +334,6 @@ class Holdings:
         self._adoptions[name] = _Adoption(now_ms, change, price, price)
         if gain := self._trade(Trade(name, change, price)):
             self._realise(f"adopted:{name}:{now_ms}", "adopted", gain, ZERO, now_ms, True)
-
-    def _has_expired(self, trade: Trade, now_ms: int) -> bool:
-        return self._contract_named(trade.instrument).has_expired(now_ms)
 
     def _give_back(self, trade: Trade, at_ms: int) -> Decimal:
         """Undo as much of an adoption as this late fill explains. Returns the gain on that."""

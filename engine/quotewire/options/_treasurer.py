@@ -19,7 +19,7 @@ from quotewire._core.session import State
 from quotewire._risk.daily_loss import DailyLoss
 from quotewire._risk.sharing import strictest
 from quotewire.events import Notice, PortfolioUpdated, Reconciled
-from quotewire.options._desk import Report, Resting, Status
+from quotewire.options._desk import READ_LAG, Report, Resting, Status
 from quotewire.options._greeks import UnitRisks
 from quotewire.options._holdings import ZERO, Holdings, Listed
 from quotewire.options._keeper import Keeper, ReadFailed
@@ -430,7 +430,8 @@ class Treasurer(Keeper):
         self._listed_marks = {row.instrument: row.mark for row in rows or () if row.mark}
         unmarked = self._use_listed_marks()
         if rows is not None:  # a change is booked at the mark, so it waits a while for a fresh one
-            holdings.reconcile(rows, read_ms, {*self._quoted_names(), *unmarked})
+            is_timed = self._clock.is_set or self._read_at - self._first_read_at > READ_LAG
+            holdings.reconcile(rows, read_ms, {*self._quoted_names(), *unmarked}, is_timed=is_timed)
         elif holdings.has_started:
             holdings.forget_old_fills(read_ms)
         else:
@@ -457,7 +458,10 @@ class Treasurer(Keeper):
             if 1000 * (self._read_at - self._first_read_at) < SETTLES_WITHIN_MS:
                 return
         self._start_the_day()
+        quoted = self._quoted_names()  # such a quote may have filled, and be in what was settled
         for contract in (each for each in expired if each.name in held):
+            if contract.name in quoted and not contract.has_expired(now_ms - SETTLES_WITHIN_MS):
+                continue
             found = settlements.get(contract.name)
             if found and self._markets.believes_settlement(contract, found.price):
                 gain = EXACT.subtract(found.price, Decimal(repr(contract.strike)))

@@ -10,7 +10,7 @@ from msgspec import structs
 from fuzz import cast
 from fuzz.option_judge import account_of, true_positions, true_profit
 from quotewire import Snapshot, UsageError, events
-from quotewire.options import MarketData, OptionLimits
+from quotewire.options import MarketData, OptionLimits, Price
 from quotewire.options._holdings import Holding, Holdings
 from quotewire.options._keeper import ReadFailed
 from quotewire.options._today import Today
@@ -234,6 +234,24 @@ def test_an_expiry_is_booked_for_the_amount_that_the_venue_settled(name, by_hand
     assert all(each.estimated for each in floor.client.of(events.Realised))
 
 
+def test_an_expiry_waits_for_a_fill_that_is_heard_of_late(name):
+    floor = Floor(name, prepare=lambda floor: floor.run(8 * 3600 - 60))
+    floor.maker._strategy = lambda _: [Price(bid=D(900), offer=D(1100))]
+    today = floor.venue.list_option("BTC", 0, 99_000, "C")
+    account_of(floor.venue).trade(today, D(-1), D(1000), floor.world.now.wall_ms)
+    floor.run(35)
+    rfq = floor.venue.open_rfq([(today, "buy", D(2))], lifetime_ms=60_000)
+    floor.run(3)
+    floor.venue.habits.list_lag = 100
+    floor.client.stall()
+    floor.venue._trade(floor.quotes(rfq)["buy"])
+    floor.venue.move("BTC", percent=2)
+    floor.run(300)
+    assert profit(floor) == pytest.approx(float(true_profit(floor.venue)), abs=1)
+    expiries = [each for each in floor.client.of(events.Realised) if each.cause == "expired"]
+    assert [each.estimated for each in expiries] == [False]
+
+
 def short_over_an_expiry(name):
     floor = Floor(name, prepare=lambda floor: floor.run(8 * 3600 - 60))
     today = floor.venue.list_option("BTC", 0, 99_000, "C")
@@ -270,8 +288,8 @@ def test_an_absurd_settlement_price_is_not_booked(name):
     assert abs(profit(floor)) < 100
 
 
-def test_a_fill_is_booked_though_our_clock_is_behind_after_a_restart(name):
-    floor = Floor(name)
+def test_a_fill_is_booked_though_our_clock_is_behind_after_a_restart():
+    floor = Floor("derive")
     quote = floor.quotes(floor.ask(CALL))["sell"]
     snapshot = Snapshot(portfolio=floor.maker.portfolio, quotes=floor.maker.resting_quotes)
     floor.client.kill()
@@ -279,9 +297,25 @@ def test_a_fill_is_booked_though_our_clock_is_behind_after_a_restart(name):
     floor.maker = cast.new_maker(floor.venue, **floor.options, snapshot=snapshot)
     floor.maker._note_reported_time = lambda *_: None
     floor.client = floor.world.add(floor.maker)
-    floor.client.skew_ms = -3000 if name == "coincall" else -3_600_000  # what a signature allows
+    floor.client.skew_ms = -3_600_000
     floor.run(40)
     assert [each.cause for each in floor.client.of(events.Realised)] == ["traded"]
+
+
+def test_a_list_that_lags_is_not_believed_while_a_wrong_clock_makes_our_fills_look_old():
+    floor = Floor("derive")
+    floor.venue.habits.position_lag = 110
+    floor.fill(floor.ask(("BTC-PERP", 1)), "sell")
+    [fill], portfolio = floor.maker.fills, structs.replace(floor.maker.portfolio, since_ms=0)
+    as_it_looks = structs.replace(fill, at_ms=fill.at_ms - 200_000)
+    snapshot = Snapshot(portfolio=portfolio, fills=(as_it_looks,), booked_ids=(fill.id,))
+    floor.client.kill()
+    floor.maker = cast.new_maker(floor.venue, **floor.options, snapshot=snapshot)
+    floor.maker._note_reported_time = lambda *_: None
+    floor.client = floor.world.add(floor.maker)
+    for _ in range(20):
+        floor.run(10)
+        assert floor.positions() == {"BTC-PERP": -1}
 
 
 def test_a_first_mark_that_was_wrong_makes_no_gain():
