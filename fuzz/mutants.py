@@ -150,7 +150,7 @@ MUTANTS = {
         "journal.clear(slot)",
     ),
     "option fills are not read back": (
-        _E + "options/_treasurer.py",
+        _E + "options/_auditor.py",
         "self._cursor = yield from self._read_fills(self._cursor, is_all_we_have=rows is None)",
         "pass",
     ),
@@ -170,7 +170,7 @@ MUTANTS = {
         "(1 + abs(up) * spot, wider * volatility)",
     ),
     "an expired put pays as a call": (
-        _E + "options/_treasurer.py",
+        _E + "options/_auditor.py",
         "gain if contract.is_call else gain.copy_negate()",
         "gain",
     ),

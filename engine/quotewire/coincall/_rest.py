@@ -14,12 +14,12 @@ from quotewire.coincall import _model as model
 from quotewire.coincall import _recovery as codes
 from quotewire.coincall._signing import Credentials, signed_request
 from quotewire.events import Notice, VenueError
+from quotewire.options._auditor import FIRST_HISTORY_MS, Settlement
 from quotewire.options._budget import Need
 from quotewire.options._holdings import Listed, listed_position
 from quotewire.options._keeper import RETRY_AFTER, ReadFailed
 from quotewire.options._maker import OptionMaker
 from quotewire.options._terms import Contract, Instrument
-from quotewire.options._treasurer import FIRST_HISTORY_MS, Settlement
 
 BLOCK_TRADE = "/open/option/blocktrade/"
 MAX_TRADE_PAGES, FIRST_TRADE_PAGES, MAX_SETTLEMENT_PAGES = 200, 10, 20

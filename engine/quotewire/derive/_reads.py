@@ -12,12 +12,12 @@ from quotewire._core.scheduler import Flow
 from quotewire.derive import _model as model
 from quotewire.derive import _recovery as codes
 from quotewire.derive._connection import CallFailed, Connection
+from quotewire.options._auditor import FIRST_HISTORY_MS, Settlement
 from quotewire.options._budget import Need
 from quotewire.options._holdings import Listed, listed_position
 from quotewire.options._keeper import ReadFailed
 from quotewire.options._maker import OptionMaker
 from quotewire.options._terms import Contract
-from quotewire.options._treasurer import FIRST_HISTORY_MS, Settlement
 
 MAX_PAGES, PAGES_IN_A_LOOK_UP = 200, 3
 FILLS_OVERLAP_MS = 2 * 3_600_000  # longer than a signature lasts, as the filter may be on creation

@@ -15,16 +15,16 @@ from quotewire._core.commitment import Commitment
 from quotewire._core.money import to_micros
 from quotewire._risk.outbox import Outbox
 from quotewire._risk.sharing import Amounts, Entry, Share, Stake, Want
+from quotewire.options._auditor import Auditor
 from quotewire.options._desk import READ_LAG, Report, Status
 from quotewire.options._holdings import Holdings
 from quotewire.options._terms import terms_of, trades_of
-from quotewire.options._treasurer import Treasurer
 from quotewire.options._worst_case import Others, WorstCase
 
 NEWS_FOR_MS = 600_000  # an older fill has reached us from the venue
 
 
-class Sharer(Treasurer):
+class Sharer(Auditor):
     _outbox: Outbox
 
     def _on_join(self) -> None:
