@@ -15,7 +15,7 @@ from quotewire._core.commitment import Commitment
 from quotewire._core.money import to_micros
 from quotewire._risk.outbox import Outbox
 from quotewire._risk.sharing import Amounts, Entry, Share, Stake, Want
-from quotewire.options._auditor import Auditor
+from quotewire.options._auditor import MAX_OPEN_FILLS, Auditor
 from quotewire.options._desk import READ_LAG, Report, Status
 from quotewire.options._holdings import Holdings
 from quotewire.options._terms import terms_of, trades_of
@@ -32,6 +32,7 @@ class Sharer(Auditor):
         self._just_shared: deque[list[Commitment]] = deque([[], []], maxlen=2)
         self._wants: dict[str, Want] = {}
         self._own: WorstCase | None = None
+        self._undated: dict[str, Entry] = {}  # until the venue's clock tells which are news
         self._has_caught_up = False
         self._sweep_asked_at = -math.inf
         self._desk.minds_strangers = False
@@ -62,7 +63,7 @@ class Sharer(Auditor):
             self._own = WorstCase(*parts, self._certain_time_ms())
         fills = [each.fill for each in self._outbox.waiting.values() if each.released is None]
         fills += (fill for shared in self._just_shared for fill in shared)
-        since_ms = self.venue_time_ms - NEWS_FOR_MS
+        since_ms = self._certain_time_ms() - NEWS_FOR_MS
         recent = {fill.id: fill for fill in fills if fill.at_ms > since_ms}
         self._own.keep_to(self._book.quotes | recent)
         return self._own
@@ -158,11 +159,18 @@ class Sharer(Auditor):
 
     def _hear_fill(self, entry: Entry) -> None:
         fill = entry.fill
-        is_news = fill.at_ms > self.venue_time_ms - NEWS_FOR_MS and not self._book.is_booked(
-            fill.id
-        )
-        if is_news and (terms := terms_of(fill, self._contract_named)):
+        if self._book.is_booked(fill.id):
+            return
+        if fill.at_ms <= self.venue_time_ms - NEWS_FOR_MS:
+            if not self._clock.is_set and len(self._undated) < MAX_OPEN_FILLS:
+                self._undated[fill.id] = entry
+        elif terms := terms_of(fill, self._contract_named):
             self._note(Report(fill.id, fill.request_id, Status.FILLED, terms, at_ms=fill.at_ms))
+
+    def _note_reported_time(self, venue_ms: object, asked_at: float) -> None:
+        super()._note_reported_time(venue_ms, asked_at)
+        while self._share and self._clock.is_set and self._undated:
+            self._hear_fill(self._undated.pop(next(iter(self._undated))))
 
     def _catch_up_on_the_day(self, share: Share) -> None:
         """One that started later than others on the account has not seen all of today's loss."""

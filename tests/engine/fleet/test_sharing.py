@@ -321,6 +321,24 @@ def test_net_size_in_one_instrument_leaves_another_to_other_accounts(stage):
     assert (sides_quoted(scene, CALL), sides_quoted(scene, PUT)) == ([], ["buy", "sell"])
 
 
+@pytest.mark.parametrize("skew_ms", [0, 10_800_000])
+def test_a_member_back_from_a_crash_hears_of_fills_that_no_list_shows_yet(stage, skew_ms):
+    scene = stage("derive")
+    on_subaccount(scene, 1001)
+    away = scene.add("away", owner="wallet 1001", wait=6, requests_per_window=1000)
+    away.books.commit_here()
+    away.kill()
+    scene.world.run(10)
+    scene.venue.habits.list_lag = scene.venue.habits.position_lag = 100
+    sides_quoted(scene, CALL)
+    scene.venue._trade(scene.venue.open_quotes()[0])
+    scene.world.run(2)
+    away.skew_ms = skew_ms
+    away.start()
+    scene.world.run(10)
+    assert [abs(each.quantity) for each in away.maker.portfolio.positions] == [1]
+
+
 def lose_the_venue(process):
     process.client.on_message = lambda message: "{}"
     process.client.cut()
