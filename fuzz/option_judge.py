@@ -46,6 +46,7 @@ class OptionJudge:
     def __init__(self, venue: OptionVenue, limits: OptionLimits) -> None:
         self._venue, self._limits = venue, limits
         self._judged: object = None
+        self._floors: dict[tuple[str, str], float] = {}  # what was held as an option first expired
         self._risks: dict[str, list[float]] = {}
         self.closest: dict[str, float] = defaultdict(float)  # the share of each limit that was used
 
@@ -73,19 +74,27 @@ class OptionJudge:
             sizes = [float(dict(amounts).get(name, 0)) for amounts in (held, *offered)]
             self._hold("net_size", _reach(sizes), limits.net_size)
         if (limits.net_delta, limits.net_vega, limits.shock_loss) != (None, None, None):
-            self._check_greeks(held, offered)
+            # A hedge that expires leaves risk behind, which no gate can refuse; the docs say so.
+            has_expired = any(it for name, it in net.items() if not venue.is_active(name))
+            if has_expired and not self._floors:
+                self._floors = self._greeks_used(held, ())
+            for (name, base), used in self._greeks_used(held, offered).items():
+                limit = getattr(limits, name)
+                if used / DRIFT > self._floors.get((name, base), 0):
+                    self._hold(name, used / DRIFT, limit[base] if base and limit else limit)
 
-    def _check_greeks(self, held: Amounts, offered: Iterable[Amounts]) -> None:
-        limits, worst_loss = self._limits, 0.0
+    def _greeks_used(
+        self, held: Amounts, offered: Iterable[Amounts]
+    ) -> dict[tuple[str, str], float]:
+        """By limit and underlying."""
+        used, worst_loss = dict[tuple[str, str], float](), 0.0
         for base in self._venue.market.spot:
             deltas, vegas, *gains = zip(
                 *(self._risk(each, base) for each in (held, *offered)), strict=True
             )
-            for name, amounts in (("net_delta", deltas), ("net_vega", vegas)):
-                limit = getattr(limits, name)
-                self._hold(name, _reach(amounts) / DRIFT, limit and limit[base])
+            used |= {("net_delta", base): _reach(deltas), ("net_vega", base): _reach(vegas)}
             worst_loss += max(-each[0] - sum(min(gain, 0) for gain in each[1:]) for each in gains)
-        self._hold("shock_loss", worst_loss / DRIFT, limits.shock_loss)
+        return used | {("shock_loss", ""): worst_loss}
 
     def _risk(self, amounts: Amounts, base: str) -> list[float]:
         """Delta, vega, and the gain at each point of the grid."""
