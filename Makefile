@@ -67,7 +67,7 @@ $(VENV)/.base: $(BUILT_FROM) | $(BIN)/python
 
 $(VENV)/.test $(VENV)/.dev $(VENV)/.mutation: $(VENV)/.%: $(BUILT_FROM) | $(BIN)/python
 	$(PIP) -e '.[$*]'
-	@touch $@
+	@touch $@ $(VENV)/.base $(VENV)/.test # each of these extras includes those
 
 $(VENV)/.atheris: | $(VENV)/.test
 	$(PIP) --only-binary atheris atheris || echo "No atheris here; fuzzing with Hypothesis."
