@@ -46,7 +46,6 @@ class OptionJudge:
     def __init__(self, venue: OptionVenue, limits: OptionLimits) -> None:
         self._venue, self._limits = venue, limits
         self._judged: object = None
-        self._floors: dict[tuple[str, str], float] = {}  # what was held as an option first expired
         self._risks: dict[str, list[float]] = {}
         self.closest: dict[str, float] = defaultdict(float)  # the share of each limit that was used
 
@@ -74,14 +73,9 @@ class OptionJudge:
             sizes = [float(dict(amounts).get(name, 0)) for amounts in (held, *offered)]
             self._hold("net_size", _reach(sizes), limits.net_size)
         if (limits.net_delta, limits.net_vega, limits.shock_loss) != (None, None, None):
-            # A hedge that expires leaves risk behind, which no gate can refuse; the docs say so.
-            has_expired = any(it for name, it in net.items() if not venue.is_active(name))
-            if has_expired and not self._floors:
-                self._floors = self._greeks_used(held, ())
             for (name, base), used in self._greeks_used(held, offered).items():
                 limit = getattr(limits, name)
-                if used / DRIFT > self._floors.get((name, base), 0):
-                    self._hold(name, used / DRIFT, limit[base] if base and limit else limit)
+                self._hold(name, used / DRIFT, limit[base] if base and limit else limit)
 
     def _greeks_used(
         self, held: Amounts, offered: Iterable[Amounts]

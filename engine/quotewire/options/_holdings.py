@@ -253,9 +253,10 @@ class Holdings:
         """`rows` were asked for at `read_ms`, and our fills have been read since.
 
         A difference in an instrument that is `unsure` is given time to explain itself. Unless
-        the read `is_timed`, we cannot tell which fills the list may lack, and every difference is.
+        the read `is_timed`, every difference is, as we cannot tell which fills the list may lack,
+        nor which of its options have expired.
         """
-        listed, unread = self._sort_out(rows, read_ms)
+        listed, unread = self._sort_out(rows, read_ms if is_timed else 0)
         if is_first := not self.has_started:
             self.has_started, self.since_ms = True, read_ms
             for fill in self._before_start:
@@ -264,7 +265,7 @@ class Holdings:
         if is_timed:
             self.forget_old_fills(read_ms)
         for name in sorted({*listed, *self.held, *self._gaps}):
-            if self._contract_named(name).has_expired(read_ms):
+            if name not in listed and self._contract_named(name).has_expired(read_ms):
                 self._gaps.pop(name, None)
             elif is_first:
                 self._open(listed[name], listed[name].quantity or ZERO)

@@ -23,7 +23,6 @@ MARK_FACTOR, MARK_SLACK, LAST_HOUR_SLACK = 1.5, 0.001, 0.01
 PERPETUAL_FACTOR = 1.1  # and a perpetual's from its index
 UNSEEN_MOVE = 1.5  # the most by which we believe that a forward moved while its data was stale
 AWAITED = "awaiting market data"
-_OF_THE_MARK = ("mark", "mark for its volatility")  # such a flaw means that all else is sound
 
 
 class Tick(Struct, frozen=True, gc=False):
@@ -38,6 +37,7 @@ class Tick(Struct, frozen=True, gc=False):
     heard_at: float
     flaw: str | None
     can_value: bool
+    is_sound_but_for_mark: bool
 
 
 class Markets:
@@ -62,8 +62,8 @@ class Markets:
             return False
         tick = _checked(contract, at_ms, now, **fields)
         if tick.can_value and not _mark_fits(contract, tick, max(at_ms, self._venue_ms())):
-            flaw = "absurd mark for its volatility"
-            tick = structs.replace(tick, flaw=tick.flaw or flaw, can_value=False)
+            flaw = tick.flaw or "absurd mark for its volatility"
+            tick = structs.replace(tick, flaw=flaw, can_value=False, is_sound_but_for_mark=True)
         self.latest[name] = tick
         if tick.can_value:
             self.last_good[name] = tick
@@ -88,13 +88,15 @@ class Markets:
     def believes(self, contract: Contract, mark: Decimal) -> bool:
         """For a mark from the list of positions, which comes with nothing to check it by."""
         tick = self.latest.get(contract.name)
-        if tick and self.fresh_for(contract.name) > 0 and (tick.flaw or "").endswith(_OF_THE_MARK):
+        if tick and self.fresh_for(contract.name) > 0 and tick.is_sound_but_for_mark:
             return _mark_fits(contract, structs.replace(tick, mark=mark), self._venue_ms())
         if (tick := self.last_good.get(contract.name)) is None:
             most = contract.strike * (100 if contract.is_call else 2)
             return contract.is_perpetual or float(mark) < most
-        forwards = tick.forward / UNSEEN_MOVE, tick.forward * UNSEEN_MOVE
-        ticks = (structs.replace(tick, forward=forward) for forward in forwards)
+        ticks = (
+            structs.replace(tick, index=tick.index * move, forward=tick.forward * move)
+            for move in (1 / UNSEEN_MOVE, UNSEEN_MOVE)
+        )
         bounds = [each for tick in ticks for each in _mark_range(contract, tick, self._venue_ms())]
         return min(bounds) <= float(mark) <= max(bounds)
 
@@ -198,7 +200,9 @@ def _checked(
     flaw = _flaw(wrong[0], given.get(wrong[0], discount)) if wrong else None
     can_value = not wrong or (wrong == ["mark"] and price == 0 and least <= 0)
     mark_price = exact["mark"] or Decimal(0)
-    return Tick(spot, ahead, vol, factor, mark_price, stamp_ms, now, flaw, can_value)
+    return Tick(
+        spot, ahead, vol, factor, mark_price, stamp_ms, now, flaw, can_value, wrong == ["mark"]
+    )
 
 
 def _mark_fits(contract: Contract, tick: Tick, now_ms: float) -> bool:
@@ -208,7 +212,7 @@ def _mark_fits(contract: Contract, tick: Tick, now_ms: float) -> bool:
 
 def _mark_range(contract: Contract, tick: Tick, now_ms: float) -> tuple[float, float]:
     if contract.expiry_ms is None:
-        return tick.index / 2, tick.index * 2
+        return tick.index / PERPETUAL_FACTOR, tick.index * PERPETUAL_FACTOR
     left_ms = contract.expiry_ms - now_ms
     terms = contract.is_call, tick.forward, contract.strike, left_ms / YEAR_MS, tick.volatility
     value = tick.discount * black(*terms)[0]

@@ -94,6 +94,13 @@ PerUnderlying: TypeAlias = Decimal | Mapping[str, Decimal] | None
 _MAY_BE_TABLES = ("net_size", "net_delta", "net_vega")
 
 
+def cap_on(underlying: str, limit: PerUnderlying) -> Decimal | None:
+    """An underlying that a table leaves out may only be reduced."""
+    return (
+        limit if limit is None or isinstance(limit, Decimal) else limit.get(underlying, Decimal(0))
+    )
+
+
 class OptionLimits(Struct, frozen=True, kw_only=True):
     """Sizes are contracts, delta is coins, and the rest is USD. docs/options.md defines each.
 

@@ -60,7 +60,7 @@ class Sharer(Auditor):
         if self._own is None:
             nothing = Holdings(None, (), self._contract_named, self._emit)
             parts = (self._limits, nothing, self._risks, self._contract_named)
-            self._own = WorstCase(*parts, self._certain_time_ms())
+            self._own = WorstCase(*parts, self._certain_time_ms(), self.venue_time_ms)
         fills = [each.fill for each in self._outbox.waiting.values() if each.released is None]
         fills += (fill for shared in self._just_shared for fill in shared)
         since_ms = self._certain_time_ms() - NEWS_FOR_MS

@@ -8,6 +8,7 @@ from functools import lru_cache
 
 from msgspec import Struct, structs
 
+from quotewire._core.clock import DAY_MS
 from quotewire._core.commitment import MAX_STORED, Commitment
 from quotewire._core.errors import UsageError
 from quotewire._core.money import EXACT, is_sane, plain, to_micros
@@ -74,6 +75,11 @@ def expiry_ms(year: int, month: int, day: int) -> int | None:
         return int(datetime(year, month, day, EXPIRY_HOUR_UTC, tzinfo=UTC).timestamp()) * 1000
     except ValueError:
         return None
+
+
+def last_expiry_ms(now_ms: int) -> int:
+    """The latest moment, up to then, at which options expire."""
+    return now_ms - (now_ms - EXPIRY_HOUR_UTC * 3_600_000) % DAY_MS
 
 
 def check_prices(rfq: OptionRfq, prices: Sequence[object]) -> list[Price]:

@@ -26,7 +26,7 @@ from quotewire.options._terms import Contract, Instrument, trades_of
 from quotewire.options._worst_case import NOBODY, Others, WorstCase
 
 OWN_CLOCK_AFTER = 60.0
-PUBLISH_EVERY = 2.0
+PUBLISH_EVERY, WARN_EVERY = 2.0, 3600.0
 DAILY_LOSS_SLACK = 0.1  # marks never stand still, so a `resume` has to allow for some more
 LIVE_NEEDS = ("size_per_quote", "size_total", "premium_per_quote", "premium_total")
 UNLISTED = Instrument(Decimal("0.1"), active=False)
@@ -60,6 +60,7 @@ class Treasurer(Keeper):
         self._problems: dict[str, str] | None = None  # these two are worked out when needed
         self._worst: WorstCase | None = None
         self._reported: set[str] = set()
+        self._warned_at: dict[str, float] = {}
         self._first_read_at = math.inf
         self._listed_marks: dict[str, Decimal] = {}  # for when an instrument's own data fails
         self._is_blind = False
@@ -143,7 +144,7 @@ class Treasurer(Keeper):
 
     def _positions_alone(self, limits: OptionLimits) -> WorstCase:
         parts = (limits, self._holdings, self._risks, self._contract_named)
-        return WorstCase(*parts, self._certain_time_ms())
+        return WorstCase(*parts, self._certain_time_ms(), self.venue_time_ms)
 
     def _worst_case(self) -> WorstCase:
         if self._worst is None:
@@ -246,11 +247,11 @@ class Treasurer(Keeper):
             at_ms = self._portfolio.at_ms
         worst = self._worst_case()
         problems = {k: why for k, why in self._all_problems().items() if why is not AWAITED}
-        unknown = {*problems, *worst.unvalued}
+        now, unknown = worst.present, {*problems, *worst.unvalued}
         portfolio = Portfolio(
             at_ms=at_ms,
             positions=holdings.positions(),
-            greeks={key: worst.greeks(key) for key in worst.underlyings() if key not in unknown},
+            greeks={key: now.greeks(key) for key in now.underlyings() if key not in unknown},
             problems=problems,
             realised_micros=holdings.realised_micros,
             unrealised_micros=holdings.unrealised_micros,
@@ -265,10 +266,23 @@ class Treasurer(Keeper):
         for key in sorted(problems.keys() - self._reported) if self._synced else ():
             self._emit(Notice("risk_unknown", f"not quoting {key or 'anything'}: {problems[key]}"))
         self._reported = set(problems) if self._synced else self._reported
+        self._warn_of_expiry()
         before = self._portfolio and structs.replace(self._portfolio, at_ms=portfolio.at_ms)
         if portfolio != before:
             self._portfolio = portfolio
             self._emit(PortfolioUpdated(portfolio))
+
+    def _warn_of_expiry(self) -> None:
+        """A hedge is a day from its expiry, and only the operator can replace it."""
+        positions = self._positions_alone(self._limits)
+        if positions.unvalued or not self._synced:
+            return
+        now = self.now.monotonic
+        for limit, amount in positions.left_by_expiry().items():
+            if now - self._warned_at.get(limit, -math.inf) >= WARN_EVERY:
+                self._warned_at[limit] = now
+                detail = f"the expiry at 08:00 UTC will leave {limit} at {amount:,.2f}"
+                self._emit(Notice("expiry_over_limit", self._quote_text(f"{detail}; hedge it")))
 
     def _finish(self, error: str | None = None) -> None:
         self._publish()

@@ -11,7 +11,7 @@ from fuzz import cast
 from fuzz.option_judge import account_of, true_positions, true_profit
 from quotewire import Snapshot, UsageError, events
 from quotewire.options import MarketData, OptionLimits, Price
-from quotewire.options._holdings import Holding, Holdings
+from quotewire.options._holdings import Holding, Holdings, Listed
 from quotewire.options._keeper import ReadFailed
 from quotewire.options._today import Today
 from tests.engine.options.floor import Floor
@@ -27,6 +27,17 @@ TIGHT = {
     "size_total": D(4),
     "premium_total": D(20_000),
 }
+
+
+def spoil_marks(floor, mark):
+    def spoilt(text):
+        keys = {"M", "m", "mp", "mark_price", "markPrice"}
+        spoil = lambda item: item | dict.fromkeys(keys & item.keys(), mark)  # noqa: E731
+        return json.dumps(json.loads(text, object_hook=spoil))
+
+    floor.client.on_message = spoilt
+    floor.client.on_http_reply = lambda _, it: structs.replace(it, body=spoilt(it.body).encode())
+    floor.run(70)
 
 
 def profit(floor):
@@ -201,6 +212,69 @@ def test_profit_agrees_with_the_venues_cash_fees_included(name):
     )
 
 
+def calendar(name, limit, held, days):
+    """Short a month's calls, and long as many that expire at 08:00 in so many days."""
+
+    def hedge(floor):
+        floor.hedge = floor.venue.list_option("BTC", days, 100_000, "C")
+        account_of(floor.venue).trade(floor.hedge, D(held), D(500), floor.world.now.wall_ms)
+
+    return Floor(name, {CALL: -held}, hedge, **{limit: TIGHT[limit]})
+
+
+def ask_for_more_of_it(floor, size):
+    legs = [(floor.hedge, "buy", D(size)), (floor.named(CALL), "sell", D(size))]
+    rfq = floor.venue.open_rfq(sorted(legs), lifetime_ms=3_600_000)
+    floor.run(2)
+    return {quote.trades[0][1] > 0 for quote in floor.quotes(rfq).values()}, floor.skips(rfq)
+
+
+@pytest.mark.parametrize("limit", ["net_delta", "shock_loss"])
+@pytest.mark.parametrize(("days", "sides"), [(0, 1), (1, 2)])
+def test_a_hedge_in_its_last_day_makes_no_room(name, limit, days, sides):
+    floor = calendar(name, limit, 2, days)
+    quoted, skips = ask_for_more_of_it(floor, 2)
+    assert (len(quoted), skips) == (sides, set() if days else {f"limit {limit}"})
+    assert not floor.client.of(events.Notice)
+
+
+def test_a_book_that_an_expiry_will_leave_over_a_limit_is_named_and_only_reduced(name):
+    floor = calendar(name, "net_delta", 6, 0)
+    quoted, skips = ask_for_more_of_it(floor, 1)
+    assert (len(quoted), skips) == (1, {"limit net_delta"})
+    floor.run(60)
+    [notice], portfolio = floor.client.of(events.Notice), floor.maker.portfolio
+    assert notice.kind == "expiry_over_limit"
+    assert f"leave net_delta of BTC at {portfolio.used['net_delta']:.2f};" in notice.detail
+    assert abs(portfolio.greeks["BTC"].delta) < 1 < 3 < portfolio.used["net_delta"]
+
+
+@pytest.mark.parametrize(("size", "sides"), [(8, ["buy"]), (11, [])])
+def test_an_expiring_position_may_be_hedged_if_that_leaves_no_more_risk(name, size, sides):
+    def short_today(floor):
+        today = floor.venue.list_option("BTC", 0, 100_000, "C")
+        account_of(floor.venue).trade(today, D(-10), D(500), floor.world.now.wall_ms)
+
+    floor = Floor(name, prepare=short_today, net_delta=D(2))
+    assert list(floor.quotes(floor.ask((CALL, size)))) == sides
+
+
+def test_a_clock_that_may_be_wrong_hides_no_listed_position_as_expired():
+    floor = Floor("derive", {CALL: -5})
+    holdings = Holdings(None, (), floor.maker._contract_named, lambda _: None)
+    next_year_ms = EPOCH_MS + 365 * 86_400_000
+    holdings.reconcile([Listed(floor.named(CALL), D(-5))], next_year_ms, (), is_timed=False)
+    assert holdings.quantity(floor.named(CALL)) == -5
+
+
+@pytest.mark.parametrize(("has_data", "mark"), [(True, "120000"), (False, "180000")])
+def test_a_perpetuals_listed_mark_must_be_near_its_index(has_data, mark):
+    floor = Floor("derive", {"BTC-PERP": -1}, daily_loss=D(1000))
+    floor.venue.sends_market_data = has_data
+    spoil_marks(floor, mark)
+    assert (floor.maker.halted, floor.maker.portfolio.today_micros) == (None, 0)
+
+
 def test_an_expiry_is_booked_at_the_venues_price(name):
     def near_expiry(floor):
         floor.run(8 * 3600 - 60)
@@ -362,15 +436,7 @@ def test_an_overnight_loss_survives_a_clock_that_cannot_be_read_at_first(name):
 def test_an_absurd_mark_is_not_believed_from_the_list_either(name, mark, held, has_data):
     floor = Floor(name, {CALL: held}, daily_loss=D(1000))
     floor.venue.sends_market_data = has_data
-
-    def spoilt(text):
-        keys = {"M", "m", "mp", "mark_price", "markPrice"}
-        spoil = lambda item: item | dict.fromkeys(keys & item.keys(), mark)  # noqa: E731
-        return json.dumps(json.loads(text, object_hook=spoil))
-
-    floor.client.on_message = spoilt
-    floor.client.on_http_reply = lambda _, it: structs.replace(it, body=spoilt(it.body).encode())
-    floor.run(70)
+    spoil_marks(floor, mark)
     assert (floor.maker.halted, "BTC" in floor.maker.portfolio.problems) == (None, True)
     assert abs(floor.maker.portfolio.today_micros) < 10**6
 

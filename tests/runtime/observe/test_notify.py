@@ -5,7 +5,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from quotewire import Event, HttpReply
+from quotewire import Event, HttpReply, events
 from quotewire._host import DAY_MS
 from quotewire.testing import LongshotVenue
 from quotewire_runtime._config.file import Notify
@@ -53,6 +53,12 @@ def test_the_daily_loss_is_told_and_a_fill_only_on_request():
         "The bot has resumed.",
         "longshot filled 10.00 at 2.50x, risking 15.00: BTC 5m 12:05 up",
     ]
+
+
+def test_an_expiry_that_will_pass_a_limit_is_told():
+    scene = Alerted()
+    scene.alerts.on_event("derive", events.Notice("expiry_over_limit", "it will leave 3; hedge it"))
+    assert scene.hears_in(1) == ["On derive, it will leave 3; hedge it."]
 
 
 def test_a_venue_is_lost_only_after_a_minute_and_is_told_once():

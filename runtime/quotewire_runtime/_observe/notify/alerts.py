@@ -70,6 +70,8 @@ class Alerts:
                 self._send("halts", "The bot has resumed.")
             case events.Notice("suspended", detail):
                 self._send("stops", f"{name} has stopped quoting: {detail}")
+            case events.Notice("expiry_over_limit", detail):
+                self._send("expiries", f"On {name}, {detail}.")
             case events.Stopped(error) if error:
                 self._send("stops", f"{name} has given up: {error}")
             case events.Filled(fill, closes) if self.settings.fills and (closes or self.tells_all):
