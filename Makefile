@@ -10,20 +10,23 @@ PURE_TESTS := tests/engine tests/test_fuzz.py tests/test_public_api.py tests/run
 HEADERS := $(shell find engine runtime -name '*.pxd')
 BUILT_FROM := pyproject.toml hatch_build.py $(HEADERS) $(wildcard $(HEADERS:.pxd=.py) $(HEADERS:.pxd=.pyx))
 
-.PHONY: demo test test-long test-pure lint fuzz sanitize simulate simulate-fleet crowd mutation bench coverage
+.PHONY: demo postgres test test-long test-pure lint fuzz sanitize simulate simulate-fleet crowd mutation bench coverage
 
 demo: $(VENV)/.base
 	$(BIN)/quotewire demo $(ARGS)
 
-test: $(VENV)/.test
+test: postgres
 	@$(BIN)/python -m compileall -q engine runtime # once, and not in each process that a test starts
 	$(BIN)/python -m pytest -q -n 3 --dist worksteal -m "not long" $(ARGS)
 
-test-long: $(VENV)/.test
+test-long: postgres
 	$(BIN)/python -m pytest -q -n 3 --dist worksteal -m long $(ARGS)
 
 test-pure: $(VENV)/.test
 	QUOTEWIRE_PURE=1 $(BIN)/python -m pytest -q -n 3 --dist worksteal -m "not long" $(PURE_TESTS) $(ARGS)
+
+postgres: $(VENV)/.test
+	@$(BIN)/python -m fuzz.postgres
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

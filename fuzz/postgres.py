@@ -5,6 +5,7 @@ import os
 import shutil
 import socket
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,21 @@ from typing import Any
 import psycopg
 
 PASSWORD = "marker-database-password"
-MISSING = "PostgreSQL is not installed; on Debian, apt-get install postgresql"
+MISSING = "PostgreSQL is not installed; apt-get install postgresql, or install micromamba"
+FETCHED = Path(sys.prefix, "postgresql")
 
 
 def find_programs() -> Path | None:
     on_path = shutil.which("initdb")
-    packaged = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
-    return Path(on_path).resolve().parent if on_path else packaged[-1].parent if packaged else None
+    found = [*FETCHED.glob("bin/initdb"), *sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))]
+    return Path(on_path).resolve().parent if on_path else found[-1].parent if found else None
+
+
+def fetch_if_missing() -> None:
+    """conda-forge's build needs no root. PostgreSQL's makers publish none for pip."""
+    if find_programs() is None and shutil.which("micromamba"):
+        source = ["--override-channels", "-c", "conda-forge", "postgresql"]
+        subprocess.run(["micromamba", "create", "-qy", "-p", FETCHED, *source], check=False)
 
 
 class Server:
@@ -67,3 +76,7 @@ class Server:
     def _run(self, program: str, *args: str) -> None:
         command = [str(self._programs / program), *args, "-D", str(self._home / "data")]
         subprocess.run(command, check=True, capture_output=True, cwd=self._home, **self._as_user)
+
+
+if __name__ == "__main__":
+    fetch_if_missing()
