@@ -14,22 +14,27 @@ from quotewire.testing import PolymarketVenue
 PUSD = 10**6
 DAY_MS = 86_400_000
 WALLET = cast.MAKER.address.lower()
+LONGEST_RETRY = 900  # seconds, of any habit
 FINER = ("per_market", "per_event", "per_taker")
 OUR_FAULTS = ("INVALID_S", "INVALID_Q", "INVALID_M", "SIGNED_", "ORDER_", "SIZE_", "QUOTED_")
 
 
-def true_sums(venue: PolymarketVenue, wallets: Iterable[str]) -> Counter[tuple[str, object]]:
+def true_sums(
+    venue: PolymarketVenue, wallets: Iterable[str], execution_seconds: int = 0
+) -> Counter[tuple[str, object]]:
     """By limit and by what it limits.
 
-    A match that the venue kept from an open socket is left out, as is one that is retried for
-    minutes across a broken connection. Nothing can show them until they are mined; the docs say so.
+    A match that the venue kept from an open socket is left out. Without `execution_seconds`, so is
+    one that is retried for minutes across a broken connection. Nothing shows them until they are
+    mined, and the docs say so.
     """
     sums = Counter[tuple[str, object]]()
     for auction, bid, cost in (risk for it in wallets for risk in venue.auctions.at_risk(it)):
         keys: set[tuple[str, object]] = {("total", ""), ("per_taker", auction.taker)}
         for market in map(venue.markets.of, auction.legs):
             keys |= {("per_market", market.yes_id), ("per_event", market.game)}
-        sums.update(dict.fromkeys(keys, 0 if bid.is_untold else cost))
+        is_unseen = bid.is_untold or (bid.is_missed and not execution_seconds)
+        sums.update(dict.fromkeys(keys, 0 if is_unseen else cost))
     return sums
 
 
@@ -55,7 +60,8 @@ class ComboDay(Day):
         )
         self._reported_day = 0
         legs = catalogued(self.world) if self.limits.per_event else None
-        return {"limits": self.limits, "legs": legs}
+        self._execution_seconds = LONGEST_RETRY if self.seed % 3 == 1 else 0
+        return {"limits": self.limits, "legs": legs, "execution_seconds": self._execution_seconds}
 
     def _process_settings(self) -> dict[str, Any]:
         return {"account": polymarket.Account(PresignedSigner(cast.MAKER_KEY, pool_size=2))}
@@ -95,7 +101,7 @@ class ComboDay(Day):
         self.venue.faults.http_error = before
 
     def _check_money(self) -> None:
-        sums = true_sums(self.venue, [WALLET])
+        sums = true_sums(self.venue, [WALLET], self._execution_seconds)
         require(self.maker.liability_micros >= sums["total", ""], "less is counted than is at risk")
         for (name, _), used in sums.items():
             require(used <= (getattr(self.limits, name) or used), f"the {name} limit was passed")

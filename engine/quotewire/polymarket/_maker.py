@@ -64,6 +64,7 @@ class Maker(ParlayMaker[Limits]):
         clob_url: str | None = None,
         legs: Legs | None = None,
         last_look_tolerance_bps: int = 100,
+        execution_seconds: int = 0,
         snapshot: Snapshot | None = None,
         rng: Random | None = None,
     ) -> None:
@@ -73,7 +74,12 @@ class Maker(ParlayMaker[Limits]):
             raise UsageError("a Maker takes a polymarket.Account and polymarket.Credentials")
         if self.live and not data_url:
             raise UsageError("live quoting needs data_url, as only that shows that a quote lost")
+        if type(execution_seconds) is not int or not 0 <= execution_seconds <= 3600:
+            raise UsageError(
+                f"execution_seconds is a whole number to 3600, not {execution_seconds!r}"
+            )
         self.account, self._credentials = account, credentials
+        self._execution_seconds = execution_seconds
         for secret in credentials.reveal():
             self._keep_secret(secret)
         book, scheduler, legs = self._book, self._scheduler, legs or Legs()
@@ -144,6 +150,7 @@ class Maker(ParlayMaker[Limits]):
             legs=legs,
             scheduler=self._scheduler,
             certainty=self._certainty,
+            execution_seconds=self._execution_seconds,
             on_pass=self._after_a_pass,
         )
 
@@ -355,7 +362,7 @@ class Maker(ParlayMaker[Limits]):
 
     def _stake(self) -> Stake:
         until = self._reconciler.accounted_until if self._reconciler else -math.inf
-        return self._stake_until(LONGEST_WINDOW_MS / 1000, until)
+        return self._stake_until(LONGEST_WINDOW_MS / 1000 + self._execution_seconds, until)
 
     def _on_share(self, before: Share, share: Share) -> None:
         self._quoter.share = share

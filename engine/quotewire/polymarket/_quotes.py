@@ -98,15 +98,18 @@ class QuoteTracker:
 
     def cancel_all(self, now_ms: int) -> None:
         self.file()
-        for rfq_id, trail in self.open.items():
-            if now_ms < trail.quote.expires_at_ms + DECIDED_WITHIN_MS:
-                self.cancel(rfq_id)
+        for trail in self._undecided(now_ms):
+            self.cancel(trail.quote.id)
 
     def cancel_again(self, now_ms: int) -> None:
         """After a login, since a cancel may have been lost with the connection, or never sent."""
-        for trail in self.open.values():
-            if trail.wants_cancel and now_ms < trail.quote.expires_at_ms + DECIDED_WITHIN_MS:
+        for trail in self._undecided(now_ms):
+            if trail.wants_cancel:
                 self._send_cancel(trail)
+
+    def _undecided(self, now_ms: int) -> list[Trail]:
+        since_ms = now_ms - DECIDED_WITHIN_MS
+        return [trail for trail in self.open.values() if trail.quote.expires_at_ms > since_ms]
 
     def on_ack(self, ack: frames.QuoteAck) -> None:
         if (trail := self.open.get(ack.rfq_id)) and not trail.quote_id:

@@ -81,6 +81,14 @@ def test_across_a_broken_connection_a_quote_counts_until_the_lists_have_had_time
     assert len(p.of(events.Filled)) == accepts
 
 
+@pytest.mark.parametrize(("seconds", "counted"), [(0, [30, 0, 0]), (600, [30, 30, 0])])
+def test_execution_seconds_holds_an_unknown_quote_for_that_much_longer(seconds, counted):
+    p = Parlour(execution_seconds=seconds)
+    p.ask(accepts=False, wait=0.49)
+    p.client.cut()
+    assert [p.run(300), p.run(600), p.run(60)] == counted
+
+
 def test_a_clock_that_jumps_ahead_frees_nothing():
     p = Parlour()
     p.ask(accepts=False)
@@ -361,22 +369,24 @@ def test_legs_that_do_not_explain_the_end_give_the_worst_case():
     assert [(it.profit_micros, it.estimated) for it in p.of(events.Settled)] == [(-30 * USDC, True)]
 
 
-@pytest.mark.parametrize("spoilt", [{"current_size": None}, {"status": "VOID"}, {"status": None}])
-def test_a_loss_is_read_from_the_legs_of_an_odd_row(spoilt):
+def lost_with_a_row_that_is(spoilt):
     p = Parlour(daily_loss=25)
     p.ask(wait=10)
     rewrite(p, "/v2/positions", lambda page: [row.update(spoilt) for row in page["data"]])
     p.resolve(1, 1)
+    return p
+
+
+@pytest.mark.parametrize("spoilt", [{"current_size": None}, {"status": "VOID"}, {"status": None}])
+def test_a_loss_is_read_from_the_legs_of_an_odd_row(spoilt):
+    p = lost_with_a_row_that_is(spoilt)
     p.run(35)
     assert p.maker.halted.startswith("daily_loss: 30 ")
 
 
 @pytest.mark.parametrize("spoilt", [{"combo_position_id": None}, {"status": "VOID", "legs": None}])
 def test_a_position_that_cannot_be_understood_may_have_reached_the_daily_loss(spoilt):
-    p = Parlour(daily_loss=25)
-    p.ask(wait=10)
-    rewrite(p, "/v2/positions", lambda page: [row.update(spoilt) for row in page["data"]])
-    p.resolve(1, 1)
+    p = lost_with_a_row_that_is(spoilt)
     p.run(620)
     assert p.maker.why_not_quoting.startswith("daily_loss may have been reached")
     assert len(p.notices("position_missing")) == 1

@@ -50,10 +50,10 @@ class Positions:
         book, trail = self._book, self._tracker.executing.get(fill.id)
         exact = [each for each in self._held(ids) if not each.estimated]
         unclaimed = [it for it in exact if not it.request_id and not it.id.startswith(HELD)]
-        if unclaimed and not (trail and trail.status == "CONFIRMED" and trail.tx_hash):
+        if unclaimed and not (trail and trail.is_confirmed and trail.tx_hash):
             # It was booked a second time from its row, as several quotes could have been meant.
             book.amend(fill.id, structs.replace(unclaimed[0], request_id=fill.request_id))
-        elif trail and trail.status == "CONFIRMED":
+        elif trail and trail.is_confirmed:
             return
         elif self._has_run_its_course(fill, listed_by_ms) and (
             position is None or position.cost <= sum(each.liability_micros for each in exact)

@@ -48,16 +48,19 @@ class Reconciler:
         legs: Legs,
         scheduler: Scheduler,
         certainty: Certainty,
+        execution_seconds: int,
         on_pass: Callable[[int | None], object],
     ) -> None:
         self.accounted_until = -math.inf  # for a fleet
         self._api, self._cash, self._user = api, cash, f"user={wallet.lower()}"
         self._book, self._tracker, self._scheduler = book, tracker, scheduler
         self._certainty, self._on_pass = certainty, on_pass
+        self._ends_within_ms = DECIDED_WITHIN_MS + 1000 * execution_seconds
         self._positions = Positions(book, tracker, legs)
         self._lists = Lists(api)
         self._is_running = False
-        self._read_until_ms: int | None = None  # 0 after a read at no known time
+        self._has_read_trades = False
+        self._read_until_ms = 0  # by the last read, if that was at a known time
         self._newest_trade_ms = 0
         self._purchases_seen = RecentIds(50_000)
         self._missing: set[str] = set()
@@ -123,16 +126,14 @@ class Reconciler:
         unlisted = [
             trail.quote.expires_at_ms
             for fill_id, trail in self._tracker.executing.items()
-            if trail.status == "CONFIRMED" and fill_id in self._book.fills
+            if trail.is_confirmed and fill_id in self._book.fills
         ]
         stalled_at = [at_ms for at_ms in unlisted if at_ms > self._newest_trade_ms]
         return min([passed_ms - LISTED_WITHIN_MS, *stalled_at])
 
     def _doubted(self, listed_by_ms: int) -> list[Commitment]:
         quotes = map(self._book.quotes.__getitem__, self._book.unknown)
-        over = [
-            quote for quote in quotes if quote.expires_at_ms + DECIDED_WITHIN_MS <= listed_by_ms
-        ]
+        over = [it for it in quotes if it.expires_at_ms + self._ends_within_ms <= listed_by_ms]
         return over[: 10 * ITEMS_PER_SLICE]
 
     def _free(self, next_slice: Callable[[], list[Commitment]]) -> Flow[None]:
@@ -158,7 +159,7 @@ class Reconciler:
             yield from self._book_trades(list(filter(None, rows)), heard_ms)
             raise
         yield from self._book_trades(list(filter(None, rows)), heard_ms)
-        self._read_until_ms = passed_ms if is_dated else 0
+        self._has_read_trades, self._read_until_ms = True, passed_ms if is_dated else 0
 
     def _start_seconds(self) -> int:
         book, wall_ms = self._book, self._scheduler.now.wall_ms
@@ -181,7 +182,7 @@ class Reconciler:
                 is_first_sight = self._purchases_seen.add(purchase.id)
                 if before and is_news and not is_first_sight:  # another row of one transaction
                     self._cash.note_listed(purchase.cost - before.liability_micros)
-                elif is_first_sight and (is_news or self._read_until_ms is not None):
+                elif is_first_sight and (is_news or self._has_read_trades):
                     self._cash.note_listed(purchase.cost)
             yield from self._scheduler.sleep(0)
 

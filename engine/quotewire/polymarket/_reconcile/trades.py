@@ -80,7 +80,7 @@ class Trades:
         if len(fitting) != 1 or self._book.has_company or self._quotes_behind(purchase):
             return None
         trail = executing.get(fitting[0].id)
-        return None if trail and trail.status == "CONFIRMED" and trail.tx_hash else fitting[0]
+        return None if trail and trail.is_confirmed and trail.tx_hash else fitting[0]
 
     def _make_exact(self, matched: list[Commitment], purchase: Purchase) -> None:
         exact, takers = _with_amounts(matched[0], purchase), {each.taker for each in matched}

@@ -24,7 +24,8 @@ class Bid:
     fill: int = 0  # once it has been chosen
     decision: str | None = None
     is_asked: bool = False
-    is_untold: bool = False  # its maker had no way to learn of its match in good time
+    is_untold: bool = False  # its match was kept from an open socket
+    is_missed: bool = False  # its maker's socket has gone, and it is retried for minutes
 
 
 @dataclass(eq=False)
@@ -174,7 +175,7 @@ class Auctions:
         """A maker whose socket has gone may have missed the match, and no list shows it yet."""
         latest = {login.wallet: login.identity for login in self._venue.sockets.values()}
         for bid in auction.bids if auction.state == "executing" else ():
-            bid.is_untold |= latest.get(bid.wallet) is not bid.identity
+            bid.is_missed |= latest.get(bid.wallet) is not bid.identity
 
     def _fail(self, auction: Auction) -> None:
         self._update(auction, "FAILED")

@@ -88,6 +88,7 @@ class Polymarket(Venue[Settings]):
             clob_url=at("clob_url"),
             legs=legs if feeds else None,
             last_look_tolerance_bps=section.last_look_tolerance_bps,
+            execution_seconds=section.execution_seconds,
             **arguments,
         )
         return feeds | {self.name: Part(maker, data_url, is_urgent=setup.live)}

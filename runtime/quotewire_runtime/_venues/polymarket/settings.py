@@ -78,6 +78,7 @@ class Settings(Section):
     wallet: str | None = setting(wallet_address)
     signer: str = setting(read.signer, "presigned")
     last_look_tolerance_bps: int = setting(read.whole(0, 10_000), 100)
+    execution_seconds: int = setting(read.whole(0, 3600), 0)
     price_feed: bool = setting(read.flag, False)
     max_books: int = setting(read.whole(2, 50_000), 2000)
     data_url: str | None = setting(read.url("https", "http"))
