@@ -29,6 +29,11 @@ def price(rfq: Rfq) -> Quote:
     return Quote(PRICE)
 
 
+def choosy_price(rfq: Rfq) -> Quote | None:
+    """Few enough that the ceiling on open quotes is never reached. Each is confirmed."""
+    return Quote(PRICE) if rfq.request_id[-1] in "08" else None
+
+
 def slow_price(rfq: Rfq) -> Quote:
     """About a millisecond, so that RFQs pile up."""
     until = perf_counter() + 0.001
@@ -42,9 +47,9 @@ def config_table(url: str, **settings: Any) -> dict[str, Any]:
     return {"polymarket": section | settings}
 
 
-def request(rng: Random, deadline_ms: int | str) -> str:
+def request(rng: Random, deadline_ms: int | str, rfq_id: str = "") -> str:
     legs = tuple(market + rng.randrange(2) for market in rng.sample(_MARKETS, 3))
-    auction = Auction(f"rfq_{rng.getrandbits(128):032x}", "", legs, "BUY", 0, 0, False)
+    auction = Auction(rfq_id or f"rfq_{rng.getrandbits(128):032x}", "", legs, "BUY", 0, 0, False)
     size = {"unit": "notional", "value_e6": str(rng.randint(1, 100) * 10**6)}
     frame = {"type": "RFQ_REQUEST", "requestor_public_id": f"req_{rng.randrange(180)}"}
     rest = {"requested_size": size, "submission_deadline": deadline_ms}
