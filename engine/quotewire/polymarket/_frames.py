@@ -43,7 +43,7 @@ class QuoteAck(_Frame, tag="ACK_RFQ_QUOTE"):
 
 
 class CancelAck(_Frame, tag="ACK_RFQ_QUOTE_CANCEL"):
-    pass
+    rfq_id: str = ""
 
 
 class Look(_Frame, tag="RFQ_CONFIRMATION_REQUEST"):

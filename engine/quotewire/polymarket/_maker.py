@@ -117,14 +117,14 @@ class Maker(ParlayMaker[Limits]):
             )
         self._reconciler: Reconciler | None = None
         if data_url:
-            self._reconciler = self._new_reconciler(data_url, clob_url, legs)
+            self._reconciler = self._new_reconciler(data_url, clob_url, legs, snapshot)
         self._trades_seen = RecentIds(4096) if strategy is None else None
         self._pause: str | None = None
         self._slowdowns, self._slowed_at = Backoff(self._rng), -math.inf
         self._was_refused_funds = self._has_blamed_the_clock = False
         self._handlers: dict[type, Callable[[Any], object]] = {
             frames.QuoteAck: self._quotes.on_ack,
-            frames.CancelAck: lambda _: None,
+            frames.CancelAck: self._quotes.on_cancel_ack,
             frames.Look: self._looks.on_request if self._looks else lambda _: None,
             frames.LookAck: self._looks.on_ack if self._looks else lambda _: None,
             frames.Execution: self._on_execution,
@@ -134,7 +134,9 @@ class Maker(ParlayMaker[Limits]):
         }
         self._on_limits(limits)
 
-    def _new_reconciler(self, data_url: str, clob_url: str | None, legs: Legs) -> Reconciler:
+    def _new_reconciler(
+        self, data_url: str, clob_url: str | None, legs: Legs, snapshot: Snapshot | None
+    ) -> Reconciler:
         def sign(route: str) -> dict[str, str]:
             seconds = self.now.wall_ms // 1000
             return private_headers(self.account, self._credentials, seconds, f"GET{route}")
@@ -151,6 +153,7 @@ class Maker(ParlayMaker[Limits]):
             scheduler=self._scheduler,
             certainty=self._certainty,
             execution_seconds=self._execution_seconds,
+            booked_ids=snapshot.booked_ids if snapshot else (),
             on_pass=self._after_a_pass,
         )
 
@@ -235,7 +238,7 @@ class Maker(ParlayMaker[Limits]):
             self._book.date_profit(self.venue_time_ms)
             self._login_done()
             self._review_obstacles()
-            self._quotes.cancel_again(self._certainty.passed_ms(self.now))
+            self._cancel_again()
             if self._reconciler:
                 self._reconciler.hurry()
         elif step_for(str(reply.error).upper().replace(" ", "_")) in _PASSING:
@@ -270,6 +273,8 @@ class Maker(ParlayMaker[Limits]):
             self._quotes.doubt(rfq_id)
         elif error.request_type == "RFQ_QUOTE" and isinstance(error.code, str) and code:
             self._quotes.on_refusal(rfq_id, code)
+        if step in _PASSING and error.request_type == "RFQ_QUOTE_CANCEL":
+            self._scheduler.no_later_than("cancels", 1.0, self._cancel_again)
         match step:
             case Step.GIVE_UP:
                 self._refuse_identity(code)
@@ -289,6 +294,9 @@ class Maker(ParlayMaker[Limits]):
                     self._slowdowns.reset()
                 self._slowed_at = self.now.monotonic
                 self._pause_for(self._slowdowns.next_wait(1), f"held back by the venue ({code})")
+
+    def _cancel_again(self) -> None:
+        self._quotes.cancel_again(self._certainty.passed_ms(self.now))
 
     def _pause_for(self, seconds: float, reason: str | None) -> None:
         self._pause = reason

@@ -31,11 +31,15 @@ class Trail(Struct, gc=False):
     value_e6: int = 0  # of the RFQ, which a restart forgets
     decision: str = ""  # at a last look
     wants_cancel: bool = False
+    has_cancel_ack: bool = False
     status: str = ""  # of its execution
     is_confirmed: bool = False
     fill_id: str = ""
     tx_hash: str = ""
     heard_ms: int = 0  # when its execution was last spoken of
+    is_followed: bool = False  # on this connection, so word of its hash will come
+    row_id: str = ""  # of a listed trade that may be this one, going by its terms
+    is_claimed: bool = False  # by that trade, as nothing else of ours could be meant
 
     @property
     def key(self) -> str:
@@ -88,6 +92,8 @@ class QuoteTracker:
         self.file()
         for rfq_id in self.open:
             self.doubt(rfq_id)
+        for trail in self.executing.values():
+            trail.is_followed = False
 
     def cancel(self, rfq_id: str) -> None:
         """The ack proves nothing, so the quote goes on counting."""
@@ -102,9 +108,9 @@ class QuoteTracker:
             self.cancel(trail.quote.id)
 
     def cancel_again(self, now_ms: int) -> None:
-        """After a login, since a cancel may have been lost with the connection, or never sent."""
+        """A cancel may have been refused for now, lost with the connection, or never sent."""
         for trail in self._undecided(now_ms):
-            if trail.wants_cancel:
+            if trail.wants_cancel and not trail.has_cancel_ack:
                 self._send_cancel(trail)
 
     def _undecided(self, now_ms: int) -> list[Trail]:
@@ -117,6 +123,10 @@ class QuoteTracker:
             self._scheduler.emit(QuoteAccepted(ack.rfq_id, self._clean(trail.quote_id)))
             if trail.wants_cancel:
                 self._send_cancel(trail)
+
+    def on_cancel_ack(self, ack: frames.CancelAck) -> None:
+        if trail := self.open.get(ack.rfq_id):
+            trail.has_cancel_ack = True
 
     def on_refusal(self, rfq_id: str, code: str) -> None:
         if (trail := self.open.get(rfq_id)) and not trail.quote_id:  # else it refuses some copy
@@ -140,8 +150,10 @@ class QuoteTracker:
             return False
         if trail.is_confirmed or (trail.status == "FAILED" and status != "CONFIRMED"):
             return True
-        trail.is_confirmed = status == "CONFIRMED"
         tx_hash = update.tx_hash.lower()[:66] if isinstance(update.tx_hash, str) else ""
+        if self._is_old_news(trail, status, tx_hash):
+            return True
+        trail.is_confirmed, trail.is_followed = status == "CONFIRMED", True
         if trail.status == "LISTED":
             self._follow_listed(trail, status, tx_hash)
             return True
@@ -158,12 +170,36 @@ class QuoteTracker:
             self._scheduler.emit(Notice("unknown_status", self._clean(update.status)))
         return True
 
-    def note_listed(self, fill_id: str) -> str:
+    def _is_old_news(self, trail: Trail, status: str, tx_hash: str) -> bool:
+        """The lists were quicker than this word, and the trade has even been settled."""
+        book = self._book
+        row_id = _ids.fill_id(tx_hash, trail.key, self.wallet) if tx_hash else trail.row_id
+        if trail.status in ("LISTED", "FAILED") or status == "FAILED":
+            return False
+        if row_id in book.fills or not book.is_booked(row_id):
+            return False
+        if tx_hash:
+            book.close(trail.quote.id, "filled")
+            book.release_fill(trail.fill_id, "superseded")
+            self.executing.pop(trail.fill_id, None)
+            trail.status = "LISTED"
+        return True
+
+    def note_listed(self, fill_id: str, row_id: str) -> str:
         """The lists have shown this match. Returns the venue's id for its quote, if we know it."""
         if (trail := self.executing.pop(fill_id, None)) is None:
             return ""
-        trail.status = "LISTED"
+        if row_id == _ids.fill_id(trail.tx_hash, trail.key, self.wallet):
+            trail.status = "LISTED"
+        else:  # only a guess, so any later word of it counts afresh
+            trail.status, trail.row_id, trail.is_claimed = "", row_id, True
         return self._clean(trail.quote_id)
+
+    def give_up_on(self, fill_id: str) -> None:
+        """No list shows this match. Any later word of it counts afresh."""
+        self._book.release_fill(fill_id, "superseded")
+        if trail := self.executing.pop(fill_id, None):
+            trail.status = ""
 
     def take_closed_micros(self) -> int:
         """The liability of the quotes that have ended, in any way, since the last call."""
@@ -174,7 +210,7 @@ class QuoteTracker:
         """Every quote that we remember, and that no execution was reported for."""
         self.file()
         trails = (*self.open.values(), *self.closed.values())
-        return (trail for trail in trails if not trail.status)
+        return (trail for trail in trails if not (trail.status or trail.is_claimed))
 
     def unchosen(self, before_ms: int, at_most: int) -> list[Commitment]:
         """Decided by then with no word to us. One that we confirmed was chosen: it is in doubt."""
@@ -207,12 +243,18 @@ class QuoteTracker:
     def _book_fill(self, trail: Trail, now_ms: int) -> None:
         """All of the quote, since no frame says how much filled."""
         quote = trail.quote  # its id at the venue is kept for the exact fill, which it would bar
-        if not trail.fill_id:  # another process on our wallet may have quoted the same RFQ
-            trail.fill_id = f"{_ids.fill_id('matched', trail.key, self.wallet)}:{self._serial():x}"
+        trail.fill_id = trail.fill_id or self._new_match_id(trail.key)
         fill = structs.replace(quote, id=trail.fill_id, quote_id="", at_ms=now_ms, estimated=True)
         if not self._book.fill(fill, quote.id) and fill.id not in self._book.fills:
             self._book.amend(fill.id, fill)  # it had been released
         self.executing[fill.id] = trail
+
+    def _new_match_id(self, key: str) -> str:
+        """Random, as another process may have quoted the RFQ. A seed may repeat an earlier one."""
+        while True:
+            fill_id = f"{_ids.fill_id('matched', key, self.wallet)}:{self._serial():x}"
+            if not self._book.is_booked(fill_id):
+                return fill_id
 
     def _recover(self, rfq_id: str) -> Trail | None:
         """Of an execution that began before a restart."""

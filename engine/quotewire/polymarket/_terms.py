@@ -38,6 +38,7 @@ class Leg(Struct, frozen=True, gc=False):
     bid_depth_e6: int = 0  # shares at the best price
     ask_depth_e6: int = 0
     age: float | None = None  # seconds since the feed last spoke of its book
+    other_events: tuple[str, ...] = ()  # if its market is listed under several
 
 
 class Rfq(Struct, frozen=True, gc=False):

@@ -41,6 +41,7 @@ def test_the_model_takes_the_costly_side_and_a_margin_that_grows():
         ({"event": None}, "catalogue"),
         ({"event": "e1"}, "share an event"),
         ({"game": "g"}, "share an event"),
+        ({"other_events": ("e1",)}, "share an event"),
     ],
 )
 def test_the_model_declines(changes, why):
@@ -114,6 +115,39 @@ def test_a_change_that_was_held_up_is_old():
     hand, legs = feed_of("a")
     hand.feed(change(late_ms=30_000))
     assert (legs.get("a", 0).bid_e6, legs.get("a", 0).age) == (450_000, 30)
+
+
+def test_a_resolved_market_has_no_book_though_the_feed_goes_on_serving_one():
+    hand, legs = feed_of("a", "b")
+    legs.asked_about(("a", "b"), 0)
+    hand.feed({"event_type": "market_resolved", "assets_ids": ["a"]})
+    hand.feed({"event_type": "book", "asset_id": "a", "bids": [], "asks": []})
+    assert (legs.get("a", 0).age, legs.get("b", 0).age) == (None, 0)
+    assert sent(hand.wait(0.6)) == [{"operation": "unsubscribe", "assets_ids": ["a"]}]
+
+
+def with_details(p, **fields):
+    routes = next(it for it in vars(p.venue).values() if hasattr(it, "_details"))
+    details = type(routes)._details
+    routes._details = lambda query: [row | fields for row in details(routes, query)]
+
+
+def test_a_leg_that_the_listing_leaves_out_is_kept_fresh_too():
+    p = Parlour(Model(), books=True)
+    p.venue.markets.open[0].listed_ms += 10**8
+    p.ask(accepts=False, wait=330)
+    with_details(p, closed=True)
+    assert p.legs.get(str(p.leg(0)), 0).age is not None
+    p.run(40)
+    assert p.legs.get(str(p.leg(0)), 0).age is None
+
+
+def test_per_event_counts_every_event_of_a_market():
+    p = Parlour(per_event=30)
+    with_details(p, events=[{"id": "first"}, {"id": "second"}])
+    p.run(310)
+    p.ask(wait=10)
+    assert {"event first", "event second"} < set(p.maker.fills[0].assets)
 
 
 def test_books_in_demand_take_the_place_of_others():

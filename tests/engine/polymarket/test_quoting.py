@@ -124,6 +124,20 @@ def test_a_halt_cancels_even_before_the_ack_and_frees_nothing():
     assert (p.run(5), p.venue.counts["RFQ_QUOTE_CANCEL"], p.at_risk) == (30, 1, 0)
 
 
+@pytest.mark.parametrize(
+    ("code", "cancels"), [("RATE_LIMITED", 2), ("SERVICE_UNAVAILABLE", 2), ("EXPIRED_RFQ", 1)]
+)
+def test_a_cancel_that_is_refused_for_now_is_sent_again(code, cancels):
+    p = Parlour()
+    rfq_id = p.ask(accepts=False)
+    refusal = {"type": "RFQ_ERROR", "code": code, "request_type": "RFQ_QUOTE_CANCEL"}
+    replies = [json.dumps(refusal | {"rfq_id": rfq_id})]
+    p.client.on_message = lambda text: replies.pop() if "CANCEL" in str(text) and replies else text
+    p.client.call(p.maker.withdraw, rfq_id)
+    p.run(5)
+    assert p.venue.counts["RFQ_QUOTE_CANCEL"] == cancels
+
+
 def test_no_cancel_is_sent_before_the_login():
     p = Parlour()
     rfq_id = p.ask()

@@ -218,7 +218,7 @@ def test_fills_of_one_token_are_not_mixed_up_when_their_hashes_are_lost():
     p.miss("MINED", "CONFIRMED")
     for _ in range(3):
         p.ask(wait=5)
-    assert min(p.run(10) for _ in range(40)) == p.counted == p.at_risk == 48
+    assert min(p.run(100) for _ in range(41)) == p.counted == p.at_risk == 48
     assert sorted(fill.size for fill in p.maker.fills) == [4, 20, 40]
 
 

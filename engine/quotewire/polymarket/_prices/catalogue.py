@@ -23,7 +23,7 @@ BETWEEN_PAGES = 0.1  # Gamma allows 30 requests a second
 LOOK_UP_EVERY, LOOK_UP_AGAIN_AFTER, LOOK_UP_AT_ONCE = 0.5, 60.0, 20
 FORGOTTEN_AFTER = 3600.0
 MAX_PAGES = 2000
-MAX_TEXT = 200
+MAX_TEXT, MAX_EVENTS = 200, 10
 
 Market = dict[str, Any]
 
@@ -42,7 +42,7 @@ class Catalogue(Machine):
         self._rfq_api, self._gamma = Api(rfq_api_url, *means), Api(gamma_url, *means)
         self._legs = legs
         self._read_at: dict[str, float] = {}
-        self._looked_up_at: dict[str, float] = {}
+        self._detailed_at: dict[str, float] = {}  # when Gamma last told of it, or was asked
 
     def _on_start(self) -> None:
         listed = "/v1/rfq/combo-markets?limit=100"
@@ -74,21 +74,26 @@ class Catalogue(Machine):
                 yield from self._scheduler.sleep(REFRESH_EVERY)
 
     def _look_up_strangers(self) -> Flow[None]:
-        """Legs that RFQs name before they are listed."""
+        """Legs that RFQs name before they are listed, or after."""
         while True:
             yield from self._scheduler.sleep(LOOK_UP_EVERY)
-            now, entries, tried = self.now.monotonic, self._legs.entries, self._looked_up_at
-            wanted = [
-                leg
-                for leg in self._legs.asked
-                if (leg not in entries or not entries[leg].book_id)
-                and now - tried.get(leg, -math.inf) >= LOOK_UP_AGAIN_AFTER
-            ][:LOOK_UP_AT_ONCE]
-            if wanted:
-                tried.update(dict.fromkeys(wanted, now))
+            if wanted := self._strangers()[:LOOK_UP_AT_ONCE]:
+                self._detailed_at.update(dict.fromkeys(wanted, self.now.monotonic))
                 path = "/markets/keyset?" + "&".join(f"position_ids={leg}" for leg in wanted)
                 with suppress(ReadFailed):  # the listing tells of an outage
                     yield from self._read_page(self._gamma, path, self._take_details)
+
+    def _strangers(self) -> list[str]:
+        """The unknown, and then those that the listing has not kept fresh."""
+        now, entries, unknown, stale = self.now.monotonic, self._legs.entries, [], []
+        for leg, asked_at in self._legs.asked.items():
+            if (age := now - self._detailed_at.get(leg, -math.inf)) < LOOK_UP_AGAIN_AFTER:
+                continue
+            if leg not in entries or not entries[leg].book_id:
+                unknown.append(leg)
+            elif age >= REFRESH_EVERY + LOOK_UP_AGAIN_AFTER and now - asked_at < FORGOTTEN_AFTER:
+                stale.append(leg)
+        return unknown + stale
 
     def _read_page(self, api: Api, path: str, take: Callable[[Market], None]) -> Flow[str | None]:
         page = yield from api.get(path, partial(read, kind=_Page))
@@ -105,6 +110,7 @@ class Catalogue(Machine):
     def _take_details(self, market: Market) -> None:
         events = [event for event in _list(market.get("events")) if isinstance(event, dict)]
         event = events[0] if events else {}
+        ids = dict.fromkeys(_text(each.get("id")) for each in events[:MAX_EVENTS])
         game = _text(market.get("gameId")) or _text(event.get("gameId"))
         book_ids = {"v1": "clobTokenIds", "v2": "positionIds"}.get(str(market.get("version")), "")
         books = [_text(book) for book in _list(market.get(book_ids))]
@@ -116,7 +122,11 @@ class Catalogue(Machine):
                 event=_text(event.get("id")),
                 game=game,
                 book_id=books[at] if len(books) == 2 else None,
+                other_events=tuple(key for key in ids if key and key != _text(event.get("id"))),
             )
+            self._detailed_at[leg] = self.now.monotonic
+            if market.get("closed") is True and (book_id := self._legs.entries[leg].book_id):
+                self._legs.end(book_id)
 
     def _update(self, leg: str, **told: object) -> None:
         entries, known = self._legs.entries, {key: it for key, it in told.items() if it}
@@ -127,7 +137,7 @@ class Catalogue(Machine):
         oldest = self.now.monotonic - FORGOTTEN_AFTER
         for leg in [leg for leg, at in self._read_at.items() if at < oldest]:
             del self._read_at[leg], self._legs.entries[leg]
-        self._looked_up_at = {leg: at for leg, at in self._looked_up_at.items() if at >= oldest}
+        self._detailed_at = {leg: at for leg, at in self._detailed_at.items() if at >= oldest}
 
 
 def _outcomes(market: Market, field: str) -> Iterator[tuple[int, str, str | None]]:

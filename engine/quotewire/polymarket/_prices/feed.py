@@ -66,8 +66,9 @@ class BookFeed(Session):
         recent = [leg for leg, at in asked.items() if at > since - IN_DEMAND_FOR and leg in entries]
         if len(recent) > self._max_books:
             recent = sorted(recent, key=asked.__getitem__)[-self._max_books :]
-        in_demand = [book for leg in recent if (book := entries[leg].book_id)]
-        listed = (entry.book_id for entry in entries.values() if entry.book_id)
+        ended = self._legs.ended
+        in_demand = [it for leg in recent if (it := entries[leg].book_id) and it not in ended]
+        listed = (it for entry in entries.values() if (it := entry.book_id) and it not in ended)
         wanted = dict.fromkeys([*in_demand, *islice(listed, self._max_books)])
         return list(islice(wanted, self._max_books)), in_demand
 
@@ -114,7 +115,8 @@ class BookFeed(Session):
     def _on_item(self, item: dict[str, Any]) -> None:
         match item["event_type"]:
             case "book" if item["asset_id"] in self._subscribed_at:
-                self._on_snapshot(item["asset_id"], item)
+                if item["asset_id"] not in self._legs.ended:
+                    self._on_snapshot(item["asset_id"], item)
             case "price_change":
                 for change in item["price_changes"]:
                     self._on_change_of(change, self._made_at(item))
@@ -122,7 +124,7 @@ class BookFeed(Session):
                 self._on_change_of(item, self._made_at(item))
             case "market_resolved":
                 for key in item.get("assets_ids") or ():
-                    self._legs.books.pop(key, None)
+                    self._legs.end(key)
             case "book" | "last_trade_price" | "tick_size_change" | "new_market":
                 pass
             case other:

@@ -6,6 +6,7 @@ from operator import itemgetter
 
 from msgspec import Struct
 
+from quotewire._core.recent import RecentIds
 from quotewire._risk.exposure import ANY
 from quotewire.polymarket._terms import Leg
 
@@ -19,6 +20,7 @@ class Entry(Struct, frozen=True, gc=False):
     game: str | None = None
     tags: tuple[str, ...] = ()
     book_id: str | None = None  # not always the leg's own id
+    other_events: tuple[str, ...] = ()
 
 
 class OrderBook(Struct):
@@ -40,6 +42,7 @@ class Legs:
     def __init__(self) -> None:
         self.entries: dict[str, Entry] = {}
         self.books: dict[str, OrderBook] = {}  # by `book_id`
+        self.ended = RecentIds(MAX_ASKED)  # books of markets that have closed or resolved
         self.asked: dict[str, float] = {}  # when an RFQ last named each leg
 
     def get(self, position_id: str, monotonic: float) -> Leg:
@@ -47,9 +50,15 @@ class Legs:
             return _bare(position_id)
         known = position_id, entry.title, entry.outcome, entry.event, entry.game, entry.tags
         if (book := self.books.get(entry.book_id or "")) is None:
-            return Leg(*known)
+            return Leg(*known, other_events=entry.other_events)
         depths = book.bids.get(book.bid or 0, 0), book.asks.get(book.ask or 0, 0)
-        return Leg(*known, book.bid, book.ask, *depths, max(monotonic - book.at, 0.0))
+        age = max(monotonic - book.at, 0.0)
+        return Leg(*known, book.bid, book.ask, *depths, age, entry.other_events)
+
+    def end(self, book_id: str) -> None:
+        """The feed may go on serving its last prices."""
+        self.ended.add(book_id)
+        self.books.pop(book_id, None)
 
     def asked_about(self, ids: tuple[str, ...], monotonic: float) -> tuple[Leg, ...]:
         """Any that we lack will be fetched, for the next RFQ that names them."""
@@ -73,6 +82,8 @@ class Legs:
         for position_id in ids:
             entry = self.entries.get(position_id, _UNKNOWN)
             events[f"event {entry.event}" if entry.event else ANY] = None
+            for other in entry.other_events:
+                events[f"event {other}"] = None
             if entry.game:
                 events[f"game {entry.game}"] = None
             titles.append(f"{entry.title} {entry.outcome or ''}".strip() if entry.title else "")

@@ -43,7 +43,8 @@ class Model:
             if flaw := self._flaw_in(leg):
                 return Decline(flaw)
         games = [leg.game for leg in legs if leg.game]
-        if len({leg.event for leg in legs}) < len(legs) or len(set(games)) < len(games):
+        events = [event for leg in legs for event in (leg.event, *leg.other_events)]
+        if len(set(events)) < len(events) or len(set(games)) < len(games):
             return Decline("legs share an event")
         margin = self._margin_bps + self._leg_margin_bps * len(legs)
         per_tick = BPS * UNIT ** (len(legs) - 1) * tick

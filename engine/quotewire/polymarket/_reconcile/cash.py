@@ -14,6 +14,7 @@ from quotewire._risk.book import Book
 from quotewire.polymarket._orders import EXCHANGE
 
 SUSPECT_FOR = 900.0  # seconds; a fall that no list explains by then was a withdrawal
+BALANCE_LAG = 60.0  # our guess at how far it may be behind the list of trades
 
 
 class _Reply(Struct):
@@ -30,14 +31,17 @@ class Cash:
         self._freed: deque[tuple[float, int]] = deque()
         self._inherited = self._gap = book.unexplained
         self._suspect_since: float | None = None
+        self._just_listed = 0  # in this pass, and so new that the balance may not show it
+        self._to_come, self._to_come_until = 0, 0.0  # listed, and not yet gone from the balance
 
     def read(self) -> Flow[int | None]:
         if self._api is None:
             return None
         return (yield from self._api.get_if_offered(self._path, self._parse))
 
-    def note_listed(self, cost: int) -> None:
+    def note_listed(self, cost: int, age: float) -> None:
         self._spent -= cost
+        self._just_listed += cost if age < BALANCE_LAG else 0
 
     def note_freed(self, liability: int, monotonic: float) -> None:
         self._freed.append((monotonic, liability))
@@ -48,6 +52,7 @@ class Cash:
         if balance is not None:
             self._spent += (balance if book.funds is None else book.funds) - balance
             book.funds = balance
+        self._allow_for_lag(monotonic)
         self._spent = min(max(self._spent, 0), MAX_STORED)
         unlisted = sum(fill.liability_micros for fill in book.fills.values() if fill.estimated)
         if self._spent <= unlisted:
@@ -58,6 +63,14 @@ class Cash:
             self._spent = unlisted
         self._gap = self._spent - unlisted
         self.count(monotonic)
+
+    def _allow_for_lag(self, monotonic: float) -> None:
+        to_come = self._to_come if monotonic < self._to_come_until else 0
+        self._spent -= to_come
+        self._to_come = min(max(-self._spent, 0), to_come + self._just_listed)
+        if self._to_come > to_come:
+            self._to_come_until = monotonic + BALANCE_LAG
+        self._just_listed = 0
 
     def count(self, monotonic: float) -> None:
         """No more can have traded unseen than we have stopped counting."""

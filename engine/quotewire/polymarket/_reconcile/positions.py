@@ -10,7 +10,7 @@ from quotewire.polymarket._ids import fill_id, key_in
 from quotewire.polymarket._prices.legs import Legs
 from quotewire.polymarket._quotes import MATCHED, QuoteTracker
 from quotewire.polymarket._reconcile.rows import Position
-from quotewire.polymarket._reconcile.trades import HELD, found, held_id
+from quotewire.polymarket._reconcile.trades import HELD, SettledEarly, found, held_id
 from quotewire.polymarket._terms import in_e6
 
 DUST_E6 = 10_000  # of a share; the lists may round
@@ -19,8 +19,10 @@ LEGS_PATIENCE_MS = 600_000  # for legs to show why their combo resolved; then we
 
 
 class Positions:
-    def __init__(self, book: Book, tracker: QuoteTracker, legs: Legs) -> None:
-        self._book, self._tracker, self._legs = book, tracker, legs
+    def __init__(
+        self, book: Book, tracker: QuoteTracker, legs: Legs, settled: SettledEarly
+    ) -> None:
+        self._book, self._tracker, self._legs, self._settled = book, tracker, legs, settled
         self._unclear_since: dict[str, int] = {}
         self._may_lose: dict[str, int] = {}  # by fill
 
@@ -46,23 +48,20 @@ class Positions:
     def judge_unlisted(
         self, fill: Commitment, position: Position | None, ids: list[str], listed_by_ms: int
     ) -> None:
-        """For a match that the list of trades would show by now, if it had been carried out."""
-        book, trail = self._book, self._tracker.executing.get(fill.id)
-        exact = [each for each in self._held(ids) if not each.estimated]
-        unclaimed = [it for it in exact if not it.request_id and not it.id.startswith(HELD)]
-        if unclaimed and not (trail and trail.is_confirmed and trail.tx_hash):
-            # It was booked a second time from its row, as several quotes could have been meant.
-            book.amend(fill.id, structs.replace(unclaimed[0], request_id=fill.request_id))
-        elif trail and trail.is_confirmed:
-            return
-        elif self._has_run_its_course(fill, listed_by_ms) and (
-            position is None or position.cost <= sum(each.liability_micros for each in exact)
-        ):
-            book.release_fill(fill.id, "superseded")
-
-    def has_had_its_time(self, fill: Commitment, listed_by_ms: int) -> bool:
+        """Give up on a match that has had its hour, unless the position has room for it."""
         trail = self._tracker.executing.get(fill.id)
-        return max(fill.at_ms, fill.expires_at_ms, trail.heard_ms if trail else 0) <= listed_by_ms
+        if trail and trail.is_confirmed and (trail.tx_hash or not self._has_a_stray_row(fill, ids)):
+            return
+        listed = sum(each.liability_micros for each in self._held(ids) if not each.estimated)
+        if self._has_run_its_course(fill, listed_by_ms) and (
+            position is None or position.cost <= listed
+        ):
+            self._tracker.give_up_on(fill.id)
+
+    def _has_a_stray_row(self, fill: Commitment, ids: list[str]) -> bool:
+        """One that was booked beside it, as several quotes could have been meant."""
+        rows = (it for it in self._held(ids) if not (it.estimated or it.id.startswith(HELD)))
+        return any(not row.request_id and row.at_ms >= fill.expires_at_ms - 2000 for row in rows)
 
     def unbooked_losses(self) -> int:
         """The most that fills of resolved combos have lost, while they wait to be settled."""
@@ -70,7 +69,9 @@ class Positions:
 
     def _has_run_its_course(self, fill: Commitment, listed_by_ms: int) -> bool:
         patience_ms = EXECUTES_WITHIN_MS if fill.id.startswith(MATCHED) else 0
-        return self.has_had_its_time(fill, listed_by_ms - patience_ms)
+        trail = self._tracker.executing.get(fill.id)
+        last_word_ms = max(fill.at_ms, fill.expires_at_ms, trail.heard_ms if trail else 0)
+        return last_word_ms <= listed_by_ms - patience_ms
 
     def _under_its_hash(self, fill: Commitment) -> str:
         """Give a match the id that its row would, so that a late row is not booked again."""
@@ -143,3 +144,4 @@ class Positions:
             profit = min(profit, 0) if is_unlisted else profit  # it may have been the least part
             key, is_estimate = self._under_its_hash(fill), is_unlisted or least != most
             self._book.settle(key, outcome, profit, at_ms, estimated=is_estimate)
+            self._settled.add(key)

@@ -1,7 +1,7 @@
 """The passes. Only one that has read everything frees anything."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from quotewire._core.api import ITEMS_PER_SLICE, Api, ReadFailed
@@ -23,7 +23,7 @@ from quotewire.polymarket._reconcile.rows import (
     position_in,
     purchase_in,
 )
-from quotewire.polymarket._reconcile.trades import Trades
+from quotewire.polymarket._reconcile.trades import SettledEarly, Trades
 
 BUSY_EVERY, IDLE_EVERY = 3.0, 15.0
 POSITIONS_EVERY, SECONDS_PER_PAGE = 15.0, 2.0
@@ -49,6 +49,7 @@ class Reconciler:
         scheduler: Scheduler,
         certainty: Certainty,
         execution_seconds: int,
+        booked_ids: Iterable[str],
         on_pass: Callable[[int | None], object],
     ) -> None:
         self.accounted_until = -math.inf  # for a fleet
@@ -56,7 +57,8 @@ class Reconciler:
         self._book, self._tracker, self._scheduler = book, tracker, scheduler
         self._certainty, self._on_pass = certainty, on_pass
         self._ends_within_ms = DECIDED_WITHIN_MS + 1000 * execution_seconds
-        self._positions = Positions(book, tracker, legs)
+        self._settled = SettledEarly(key for key in booked_ids if key not in book.fills)
+        self._positions = Positions(book, tracker, legs, self._settled)
         self._lists = Lists(api)
         self._is_running = False
         self._has_read_trades = False
@@ -174,16 +176,17 @@ class Reconciler:
             purchases.setdefault(row.id, []).append(row)
         ordered = list(purchases.values())
         for start in range(0, len(ordered), ITEMS_PER_SLICE):
-            trades = Trades(self._book, self._tracker, heard_ms)
+            trades = Trades(self._book, self._tracker, self._settled, heard_ms)
             for purchase in map(trades.total_of, ordered[start : start + ITEMS_PER_SLICE]):
                 self._newest_trade_ms = max(self._newest_trade_ms, purchase.at_ms)
                 before = self._book.fills.get(purchase.id)
                 is_news = bool(purchase.key) and trades.take(purchase)
                 is_first_sight = self._purchases_seen.add(purchase.id)
+                age = (self._scheduler.now.wall_ms - purchase.at_ms) / 1000
                 if before and is_news and not is_first_sight:  # another row of one transaction
-                    self._cash.note_listed(purchase.cost - before.liability_micros)
+                    self._cash.note_listed(purchase.cost - before.liability_micros, age)
                 elif is_first_sight and (is_news or self._has_read_trades):
-                    self._cash.note_listed(purchase.cost)
+                    self._cash.note_listed(purchase.cost, age)
             yield from self._scheduler.sleep(0)
 
     def _read_positions(self, listed_by_ms: int) -> Flow[None]:
@@ -230,7 +233,7 @@ class Reconciler:
             self._positions.fills_by_token(),
         )
         for fill in [fill for key, fill in book.fills.items() if key.startswith(MATCHED)]:
-            if fill.id in asked and self._positions.has_had_its_time(fill, by_ms):
+            if fill.id in asked:
                 key = key_in(fill.id)
                 self._positions.judge_unlisted(fill, found.get(key), index[key], by_ms)
         for fill_id in executing.keys() - book.fills.keys():

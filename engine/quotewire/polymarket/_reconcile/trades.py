@@ -1,6 +1,7 @@
 """Books what the list of trades shows: the true size of a fill, or one that we never heard of."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from functools import cached_property
 
 from msgspec import structs
@@ -15,6 +16,8 @@ from quotewire.polymarket._reconcile.rows import Purchase, side_in
 from quotewire.polymarket._terms import UNIT, cost_of, in_e6, liability_of
 
 HELD = "held:"  # starts the id of what a position has beyond the trades that we know
+REMEMBERED_TOKENS = 10_000
+CENT = 10_000  # to which the list may round
 
 
 def held_id(key: str, wallet: str) -> str:
@@ -37,11 +40,37 @@ def found(fill_id: str, at_ms: int, size_e6: int, cost: int) -> Commitment:
     )
 
 
+class SettledEarly:
+    """What was settled before its row came. Such a row is no new trade."""
+
+    def __init__(self, fill_ids: Iterable[str]) -> None:
+        self._rows: dict[str, dict[str, str]] = {}  # by token, then by fill: the row that it took
+        for fill_id in fill_ids:
+            self.add(fill_id)
+
+    def add(self, fill_id: str) -> None:
+        if fill_id.startswith((MATCHED, HELD)):
+            self._rows.setdefault(_ids.key_in(fill_id), {})[fill_id] = ""
+            if len(self._rows) > REMEMBERED_TOKENS:
+                del self._rows[next(iter(self._rows))]
+
+    def explains(self, purchase: Purchase) -> bool:
+        """A match stands for one row, and the rest of a position for any number."""
+        rows = self._rows.get(purchase.key, {})
+        if purchase.id in rows.values() or any(key.startswith(HELD) for key in rows):
+            return True
+        if waiting := next((key for key, row_id in rows.items() if not row_id), None):
+            rows[waiting] = purchase.id
+        return waiting is not None
+
+
 class Trades:
     """For one slice of a pass, during which nothing else changes the book."""
 
-    def __init__(self, book: Book, tracker: QuoteTracker, heard_ms: int) -> None:
-        self._book, self._tracker, self._heard_ms = book, tracker, heard_ms
+    def __init__(
+        self, book: Book, tracker: QuoteTracker, settled: SettledEarly, heard_ms: int
+    ) -> None:
+        self._book, self._tracker, self._settled, self._heard_ms = book, tracker, settled, heard_ms
 
     def total_of(self, rows: list[Purchase]) -> Purchase:
         """Of one token in one transaction. Equal rows are repeats, unless as many were matched."""
@@ -62,7 +91,7 @@ class Trades:
             self._make_exact(matched, purchase)
         elif held and held.liability_micros < purchase.cost:  # another row of one transaction
             book.amend(fill_id, _with_amounts(held, purchase))
-        elif is_new:
+        elif is_new and not self._settled.explains(purchase):
             self._adopt(purchase)
         else:
             return False
@@ -80,14 +109,16 @@ class Trades:
         if len(fitting) != 1 or self._book.has_company or self._quotes_behind(purchase):
             return None
         trail = executing.get(fitting[0].id)
-        return None if trail and trail.is_confirmed and trail.tx_hash else fitting[0]
+        if trail and (trail.tx_hash if trail.is_confirmed else trail.is_followed):
+            return None  # its hash is another, or is on its way
+        return fitting[0] if _is_at_its_price(purchase, fitting[0]) else None
 
     def _make_exact(self, matched: list[Commitment], purchase: Purchase) -> None:
         exact, takers = _with_amounts(matched[0], purchase), {each.taker for each in matched}
         if len(takers) > 1:
             exact = structs.replace(exact, possible_takers=tuple(sorted(takers)))
         for each in matched:
-            quote_id = self._tracker.note_listed(each.id)
+            quote_id = self._tracker.note_listed(each.id, purchase.id)
             self._book.amend(each.id, structs.replace(exact, quote_id=quote_id))
 
     def _adopt(self, purchase: Purchase) -> None:
@@ -96,14 +127,16 @@ class Trades:
         sources = [trail.quote for trail in trails] + [m for m in matched if _fits(purchase, m)]
         fill = found(purchase.id, purchase.at_ms, purchase.size_e6, purchase.cost)
         closes = None
+        for trail in trails:
+            trail.row_id = purchase.id
         if sources and not book.has_company:
             takers, first = tuple(sorted({each.taker for each in sources})), sources[0]
             named = {"legs": first.legs, "assets": first.assets, "windows": first.windows}
             fill = structs.replace(fill, possible_takers=takers, **named)
             is_over = first.expires_at_ms + DECIDED_WITHIN_MS <= self._heard_ms
-            if len(sources) == 1 and trails and is_over:
+            if len(sources) == 1 and trails and is_over and _is_at_its_price(purchase, first):
                 fill, closes = _with_amounts(first, purchase), first.id
-                trails[0].status = "LISTED"
+                trails[0].is_claimed = True
         rest = book.fills.get(held_id(purchase.key, self._tracker.wallet))
         if rest is None or purchase.at_ms > rest.at_ms:
             book.fill(fill, closes)
@@ -118,7 +151,7 @@ class Trades:
 
     def _quotes_behind(self, purchase: Purchase) -> list[Trail]:
         trails = self._unexecuted[purchase.key]
-        return [trail for trail in trails if not trail.status and _fits(purchase, trail.quote)]
+        return [trail for trail in trails if not trail.is_claimed and _fits(purchase, trail.quote)]
 
     @cached_property
     def _by_transaction(self) -> dict[str, list[tuple[str, Trail]]]:
@@ -148,9 +181,13 @@ def _fits(purchase: Purchase, quote: Commitment) -> bool:
     most = liability_of(quote.side, in_e6(quote.price), purchase.size_e6)
     return (
         purchase.size_e6 <= in_e6(quote.size)
-        and purchase.cost <= most + 10_000  # the list may round to cents
+        and purchase.cost <= most + CENT
         and purchase.at_ms >= quote.expires_at_ms - 2000
     )
+
+
+def _is_at_its_price(purchase: Purchase, quote: Commitment) -> bool:
+    return purchase.cost >= liability_of(quote.side, in_e6(quote.price), purchase.size_e6) - CENT
 
 
 def _with_amounts(item: Commitment, purchase: Purchase) -> Commitment:

@@ -1,0 +1,102 @@
+"""Frames, rows and cash that come late, or that could be about more than one trade."""
+
+import pytest
+
+from fuzz.combo_day import WALLET
+from quotewire import Snapshot, events
+from tests.engine.polymarket.parlour import Parlour
+from tests.engine.polymarket.test_reconciling import old_trade, steadily, tell
+from tests.support import USDC
+
+
+def restart(p):
+    booked = [it.fill.id for it in p.of(events.Filled)]
+    p.client.kill()
+    p.start(Snapshot(fills=p.maker.fills, booked_ids=tuple(booked)))
+
+
+def profits(p):
+    return [settled.profit_micros / USDC for settled in p.of(events.Settled)]
+
+
+def test_an_unheard_fill_of_the_same_combo_does_not_pass_for_a_slow_match():
+    p = Parlour(accept_seconds=0.11)
+    tell(p, p.ask(accepts=False), "MATCHED")
+    p.miss("EXECUTION")
+    p.ask(wait=0.49)
+    p.client.cut()
+    assert (min(p.run(100) for _ in range(35)), p.run(600)) == (60, 30)
+
+
+@pytest.mark.parametrize(("drops", "cost"), [(False, 3), (True, 2)])
+def test_nor_does_a_purchase_by_hand(drops, cost):
+    p = Parlour()
+    tell(p, p.ask(accepts=False, wait=2), "MATCHED")
+    if drops:
+        p.client.cut()
+    old_trade(p, p.leg(0), p.leg(2), hours=0)
+    p.venue.auctions.trades[0].cost = cost * USDC
+    assert p.run(900) == 30 + cost
+
+
+def test_a_match_that_a_row_was_wrongly_taken_for_counts_again_at_its_next_word():
+    p = Parlour()
+    tell(p, rfq_id := p.ask(accepts=False, wait=2), "MATCHED")
+    p.client.cut()
+    old_trade(p, p.leg(0), p.leg(2), hours=0)
+    assert p.run(20) == 3
+    tell(p, rfq_id, "RETRYING")
+    assert p.counted == 33
+
+
+def test_a_match_that_was_given_up_on_counts_again_at_its_next_word():
+    p = Parlour()
+    tell(p, rfq_id := p.ask(accepts=False), "MATCHED")
+    assert p.run(4000) == 0
+    tell(p, rfq_id, "CONFIRMED", "0xab")
+    assert p.counted == 30
+
+
+@pytest.mark.parametrize("words", [["CONFIRMED"], ["MINED"], ["MATCHED"], ["MATCHED", "CONFIRMED"]])
+def test_word_of_a_trade_that_has_been_settled_books_nothing(words):
+    p = Parlour(accept_seconds=0.11)
+    p.miss("EXECUTION")
+    rfq_id = p.ask(wait=0.49)
+    p.client.cut()
+    p.run(10)
+    p.resolve(1, 1)
+    p.run(35)
+    for word in words:
+        tell(p, rfq_id, word, None if word == "MATCHED" else p.venue.auctions.trades[0].tx_hash)
+    assert (p.run(4500), profits(p)) == (0, [-30])
+
+
+def test_a_row_that_comes_after_its_match_was_settled_and_a_restart_books_nothing():
+    p = Parlour(trades_lag=4100)
+    p.miss("MINED", "CONFIRMED")
+    p.ask(wait=10)
+    p.resolve(1, 1)
+    assert (p.run(3980), profits(p)) == (0, [-30])
+    restart(p)
+    assert (p.run(600), p.of(events.Filled), profits(p)) == (0, [], [])
+
+
+def test_matches_keep_apart_though_each_start_has_the_same_seed():
+    p = Parlour()
+    for _ in range(2):
+        tell(p, p.ask(accepts=False), "MATCHED")
+        restart(p)
+    assert p.counted == 60
+
+
+@pytest.mark.parametrize(("lag", "counted"), [(5, 30), (50, 30), (80, 60)])
+def test_the_balance_may_be_a_minute_behind_the_list(lag, counted):
+    p = Parlour()
+    p.ask(accepts=False)
+    steadily(p, 30)
+    p.ask()
+    p.world.run(20, lambda: p.venue.auctions.trades)
+    p.venue.cash[WALLET] += 30 * USDC
+    steadily(p, lag)
+    p.venue.cash[WALLET] -= 30 * USDC
+    assert steadily(p, 40) == counted
