@@ -106,7 +106,9 @@ class Rest(OptionMaker):
             rows = yield from self._read(path, {}, object)
         except _NoSuchRoute:
             return None
-        if rows is None and not self._holdings.held:
+        if rows is None:  # that may mean none, or a fault
+            if any(map(self._holdings.quantity, self._held_names())):
+                raise ReadFailed(f"{path} gave null; if all was closed by hand, use a new ledger")
             return []
         if not isinstance(rows, list):
             raise ReadFailed(f"{path}: the reply has no list")

@@ -37,7 +37,7 @@ class Auditor(Treasurer):
             return "reading the venue's state"
         if self._awaits_the_day and not self._watching:
             return "reading the venue's clock, which daily_loss needs"
-        return "the venue's books cannot be read" if self._is_blind else None
+        return "the venue's books cannot be read" if self._is_blind else self._daily_loss.obstacle
 
     def _on_ready(self) -> None:
         self._advance()
@@ -103,11 +103,13 @@ class Auditor(Treasurer):
     def _compare_positions(self, rows: list[Listed] | None, read_ms: int) -> None:
         holdings = self._holdings
         self._start_the_day()
-        self._listed_marks = {row.instrument: row.mark for row in rows or () if row.mark}
-        unmarked = self._use_listed_marks()
+        self._marker.note_list(rows or (), self.venue_time_ms)
+        unmarked = self._marker.mark(self.venue_time_ms)
         if rows is not None:  # a change is booked at the mark, so it waits a while for a fresh one
             is_timed = self._clock.is_set or self._read_at - self._first_read_at > READ_LAG
-            holdings.reconcile(rows, read_ms, {*self._quoted_names(), *unmarked}, is_timed=is_timed)
+            holdings.reconcile(
+                rows, read_ms, self._quoted_names(), is_timed=is_timed, unmarked=unmarked
+            )
         elif holdings.has_started:
             holdings.forget_old_fills(read_ms)
         else:
@@ -146,6 +148,8 @@ class Auditor(Treasurer):
                 self._holdings.settle(settled, value, found.fee, self.venue_time_ms)
             elif contract.has_expired(now_ms - SETTLES_WITHIN_MS):
                 self._holdings.settle(Listed(contract.name), None, ZERO, self.venue_time_ms)
+            if contract.name not in held:
+                self._marker.note_trade([contract.name])
             self._must_publish = True
         self._advance()
 

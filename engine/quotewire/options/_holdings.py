@@ -51,7 +51,8 @@ class Holding(Struct):
     quantity: Decimal = ZERO
     average_price: Decimal = ZERO
     mark: Decimal | None = None
-    began_unchecked: bool = False  # its first mark was the list's, and no market data has followed
+    # Set while it has had only the list's marks: how far it has fallen from the best of them.
+    unchecked_loss: Decimal | None = None
 
 
 class _Gap(Struct):
@@ -62,6 +63,7 @@ class _Gap(Struct):
     high: Decimal
     offsets: set[Decimal]  # what something else may have traded, to fit every read since `since_ms`
     since_ms: int
+    first_mark: Decimal | None  # since then, and so the nearest to the price of such a trade
 
 
 class _Adoption(Struct):
@@ -169,23 +171,35 @@ class Holdings:
         self._today.move_to(now_ms)
         return -self.today_micros
 
+    @property
+    def disputed_loss_micros(self) -> int:
+        """How much of today's loss is on contracts that, by the venue's list, we no longer hold."""
+        total = ZERO
+        for name, gap in self._gaps.items():
+            mark = self.held[name].mark if name in self.held else None
+            if mark is not None and gap.first_mark is not None:
+                with localcontext(EXACT):
+                    total += max(each * (mark - gap.first_mark) for each in (gap.low, gap.high))
+        return _micros(total)
+
     def lose_at_least(self, micros: int, now_ms: int) -> None:
         if micros > self.loss_today(now_ms):
             self._today.profit = from_micros(-micros)
 
     def revalue(self, name: str, mark: Decimal, *, is_listed: bool = False) -> None:
         if holding := self.held.get(name):
-            was_unchecked = holding.began_unchecked
-            holding.began_unchecked = is_listed and (was_unchecked or holding.mark is None)
+            lost = ZERO if is_listed and holding.mark is None else holding.unchecked_loss
             if holding.mark is not None:
                 gain = EXACT.multiply(holding.quantity, EXACT.subtract(mark, holding.mark))
-                # It may only be a wrong mark put right, which must not hide a loss.
-                self._today.add(min(gain, ZERO) if was_unchecked and not is_listed else gain)
+                if lost is not None:  # more may be a wrong mark put right, and would hide a loss
+                    gain = min(gain, lost)
+                    lost = EXACT.subtract(lost, gain)
+                self._today.add(gain)
             elif adoption := self._adoptions.get(name):
                 if adoption.awaits_a_mark:
                     adoption.price = holding.average_price = mark
                 adoption.first_mark = mark
-            holding.mark = mark
+            holding.mark, holding.unchecked_loss = mark, lost if is_listed else None
 
     def fill(
         self, fill: Commitment, now_ms: int, *, is_ours: bool, fee: Decimal, is_exact: bool
@@ -248,13 +262,19 @@ class Holdings:
         self._adoptions = {k: it for k, it in self._adoptions.items() if it.at_ms > since_ms}
 
     def reconcile(
-        self, rows: list[Listed], read_ms: int, unsure: Container[str], *, is_timed: bool
+        self,
+        rows: list[Listed],
+        read_ms: int,
+        unsure: Container[str],
+        *,
+        is_timed: bool,
+        unmarked: Container[str] = (),
     ) -> None:
         """`rows` were asked for at `read_ms`, and our fills have been read since.
 
-        A difference in an instrument that is `unsure` is given time to explain itself. Unless
-        the read `is_timed`, every difference is, as we cannot tell which fills the list may lack,
-        nor which of its options have expired.
+        A difference in an instrument that is `unsure` is given time to explain itself, and in one
+        that is `unmarked`, to get a price. Unless the read `is_timed` every difference waits, as we
+        cannot tell which fills the list may lack, nor which of its options have expired.
         """
         listed, unread = self._sort_out(rows, read_ms if is_timed else 0)
         if is_first := not self.has_started:
@@ -271,7 +291,10 @@ class Holdings:
                 self._open(listed[name], listed[name].quantity or ZERO)
             elif name in listed or not (name in unread or "" in self.unreadable):
                 row = listed.get(name, Listed(name, ZERO))
-                self._compare(row, read_ms, name in unsure or not is_timed)
+                mark = self.held[name].mark if name in self.held and name not in unmarked else None
+                self._compare(
+                    row, read_ms, mark, name in unsure or name in unmarked or not is_timed
+                )
 
     def _sort_out(self, rows: list[Listed], now_ms: int) -> tuple[dict[str, Listed], set[str]]:
         listed, unread, self.unreadable = dict[str, Listed](), set[str](), {}
@@ -288,7 +311,7 @@ class Holdings:
                 listed[name] = row
         return listed, unread
 
-    def _compare(self, row: Listed, read_ms: int, is_unsure: bool) -> None:
+    def _compare(self, row: Listed, read_ms: int, mark: Decimal | None, is_unsure: bool) -> None:
         name, theirs = row.instrument, row.quantity or ZERO
         recent = self._recent.get(name, [])
         latest_first = (each.quantity for each in reversed(recent) if each.is_counted)
@@ -299,9 +322,10 @@ class Holdings:
             return
         # A list that lags looks just like one that shows our latest fills undone by something else.
         doubts = offsets[:1] if ZERO in offsets else offsets
-        gap = _Gap(row, min(*doubts, ZERO), max(*doubts, ZERO), set(offsets), read_ms)
+        gap = _Gap(row, min(*doubts, ZERO), max(*doubts, ZERO), set(offsets), read_ms, mark)
         if before and (common := before.offsets & gap.offsets):
             gap.offsets, gap.since_ms = common, min(before.since_ms, read_ms)
+            gap.first_mark = mark if before.first_mark is None else before.first_mark
         waited_ms = read_ms - gap.since_ms
         offset = next(filter(gap.offsets.__contains__, (ZERO, *offsets)))  # with the least lag
         if recent:  # it may never be quiet for long
@@ -309,8 +333,8 @@ class Holdings:
         else:  # one read is not enough to undo what we hold
             is_due = waited_ms > _LAG_MS if is_unsure else waited_ms > 0 or name not in self.held
         if is_due:
-            self._take_over(row, EXACT.add(self.quantity(name), offset), read_ms)
-            self._compare(row, read_ms, is_unsure=True)
+            self._take_over(row, EXACT.add(self.quantity(name), offset), read_ms, gap.first_mark)
+            self._compare(row, read_ms, mark, is_unsure=True)
         else:
             self._gaps[name] = gap
 
@@ -320,7 +344,9 @@ class Holdings:
         holding = self.held[row.instrument] = Holding(quantity, cost or ZERO)
         return holding
 
-    def _take_over(self, row: Listed, quantity: Decimal, now_ms: int) -> None:
+    def _take_over(
+        self, row: Listed, quantity: Decimal, now_ms: int, mark: Decimal | None = None
+    ) -> None:
         """Something else traded, at a price that we do not know."""
         name, ours = row.instrument, self.quantity(row.instrument)
         detail = f"the venue has {plain(row.quantity or ZERO)} of {name}, where our fills came to"
@@ -331,7 +357,9 @@ class Holdings:
             # If we have had it, the venue's average holds profit that we have booked already.
             self._adoptions[name] = _Adoption(now_ms, change, price, None, name in self._had)
             return
-        price = holding.average_price if holding.mark is None else holding.mark
+        price = next(
+            each for each in (mark, holding.mark, holding.average_price) if each is not None
+        )
         self._adoptions[name] = _Adoption(now_ms, change, price, price)
         if gain := self._trade(Trade(name, change, price)):
             self._realise(f"adopted:{name}:{now_ms}", "adopted", gain, ZERO, now_ms, True)

@@ -165,9 +165,6 @@ class OptionMaker(Subscriber):
         if not markets.note(self._contract_named(name), stamp_ms, **fields):
             return
         tick, has_flipped = markets.latest[name], markets.problem(name) != problem_before
-        if tick.can_value and name in self._holdings.held:
-            self._start_the_day()
-            self._holdings.revalue(name, tick.mark)
         auctions = self._auctions.naming(name)
         moved = [
             auction

@@ -85,14 +85,16 @@ class Markets:
             return AWAITED
         return f"{'stale' if tick else 'no'} market data: {name}"
 
-    def believes(self, contract: Contract, mark: Decimal) -> bool:
-        """For a mark from the list of positions, which comes with nothing to check it by."""
+    def believes(self, contract: Contract, mark: Decimal, earlier: Decimal) -> bool:
+        """For a mark from the list of positions. `earlier` is its last one, or else its cost."""
         tick = self.latest.get(contract.name)
         if tick and self.fresh_for(contract.name) > 0 and tick.is_sound_but_for_mark:
             return _mark_fits(contract, structs.replace(tick, mark=mark), self._venue_ms())
         if (tick := self.last_good.get(contract.name)) is None:
-            most = contract.strike * (100 if contract.is_call else 2)
-            return contract.is_perpetual or float(mark) < most
+            forward = contract.strike + float(
+                earlier
+            )  # at most, unless a put is far from the money
+            return abs(float(mark - earlier)) <= (UNSEEN_MOVE - 1) * forward
         ticks = (
             structs.replace(tick, index=tick.index * move, forward=tick.forward * move)
             for move in (1 / UNSEEN_MOVE, UNSEEN_MOVE)

@@ -34,6 +34,7 @@ class Sharer(Auditor):
         self._own: WorstCase | None = None
         self._undated: dict[str, Entry] = {}  # until the venue's clock tells which are news
         self._has_caught_up = False
+        self._told_loss: tuple[int, int] | None = None
         self._sweep_asked_at = -math.inf
         self._desk.minds_strangers = False
         self._daily_loss.other_losses = self._other_losses
@@ -122,7 +123,9 @@ class Sharer(Auditor):
         standing = self._standing_risk()
         wants, self._wants = self._wants, {}
         knows_loss = self._has_caught_up and self._knows_the_day
-        now_ms = self.venue_time_ms
+        if knows_loss and self._marker.is_balanced:
+            now_ms = self.venue_time_ms
+            self._told_loss = now_ms // DAY_MS, self._holdings.loss_today(now_ms)
         return Stake(
             limits=msgspec.to_builtins(self._own_limits),
             caps=caps,
@@ -132,7 +135,7 @@ class Sharer(Auditor):
             wants=wants,
             entries=(entries := self._outbox.next_batch()),
             is_all_told=len(entries) == len(self._outbox.waiting),
-            loss=(now_ms // DAY_MS, self._holdings.loss_today(now_ms)) if knows_loss else None,
+            loss=self._told_loss,
             forgiven=self._daily_loss.forgiven,
             accounted_until=self._swept_at
             if self._read_from - self._swept_at > READ_LAG
@@ -157,6 +160,11 @@ class Sharer(Auditor):
             self._outbox.has_arrived(entry)
         self._catch_up_on_the_day(share)
 
+    def _check_the_loss(self) -> None:
+        if self._share and not self._awaits_the_fleet:
+            self._catch_up_on_the_day(self._share)
+        super()._check_the_loss()
+
     def _hear_fill(self, entry: Entry) -> None:
         fill = entry.fill
         if self._book.is_booked(fill.id):
@@ -175,6 +183,8 @@ class Sharer(Auditor):
     def _catch_up_on_the_day(self, share: Share) -> None:
         """One that started later than others on the account has not seen all of today's loss."""
         if self._has_caught_up or not (self._synced and self._knows_the_day):
+            return
+        if not self._marker.is_balanced:  # or the moves that we missed would count twice
             return
         self._has_caught_up, now_ms = True, self.venue_time_ms
         if share.loss_beside and share.loss_beside[0] == now_ms // DAY_MS:

@@ -9,7 +9,7 @@ from msgspec import structs
 
 from quotewire._core.actions import Action, Now
 from quotewire._core.backoff import Backoff
-from quotewire._core.commitment import MAX_ID_LENGTH, Commitment, Snapshot
+from quotewire._core.commitment import MAX_ID_LENGTH, MAX_STORED, Commitment, Snapshot
 from quotewire._core.errors import DecodeError, UsageError
 from quotewire._core.money import to_micros
 from quotewire._core.portfolio import Portfolio
@@ -20,6 +20,7 @@ from quotewire.options._desk import Report, Resting, Status
 from quotewire.options._greeks import UnitRisks
 from quotewire.options._holdings import ZERO, Holdings
 from quotewire.options._keeper import Keeper
+from quotewire.options._marker import Marker
 from quotewire.options._markets import AWAITED, Markets
 from quotewire.options._model import MarketData, OptionLimits
 from quotewire.options._terms import Contract, Instrument, trades_of
@@ -54,6 +55,8 @@ class Treasurer(Keeper):
         self._instruments: dict[str, Instrument] = {}
         self._markets = Markets(rules, lambda: self.now.monotonic, lambda: self.venue_time_ms)
         self._holdings = Holdings(stored, self.fills, self._contract_named, self._emit)
+        stored_at_ms = stored.at_ms if stored else 0
+        self._marker = Marker(self._markets, self._holdings, self._contract_named, stored_at_ms)
         self._daily_loss = DailyLoss(0, self._holdings, DAILY_LOSS_SLACK)
         self._cursor = stored.cursor if stored else ""
         self._portfolio, self._published_at, self._must_publish = stored, -math.inf, False
@@ -62,7 +65,6 @@ class Treasurer(Keeper):
         self._reported: set[str] = set()
         self._warned_at: dict[str, float] = {}
         self._first_read_at = math.inf
-        self._listed_marks: dict[str, Decimal] = {}  # for when an instrument's own data fails
         self._is_blind = False
         self._read_at = self._read_from = -math.inf  # when the last whole read ended, and began
         self._use_limits(limits)
@@ -169,6 +171,8 @@ class Treasurer(Keeper):
             problem = self._markets.problem(name, to_value=True)
             if problem and problems.get(underlying, AWAITED) is AWAITED:
                 problems[underlying] = problem
+        for underlying in self._marker.unsettled if self._limits.daily_loss is not None else ():
+            problems.setdefault(underlying, "an expiry has yet to be settled")
         is_starting = self._read_at == self._first_read_at and self._limits.daily_loss is not None
         if is_starting and AWAITED in problems.values():  # it may have lost while we were down
             problems.setdefault("", AWAITED)
@@ -189,20 +193,13 @@ class Treasurer(Keeper):
         if not self._holdings.has_started:
             return
         self._start_the_day()
-        self._use_listed_marks()
+        self._marker.mark(self.venue_time_ms)
         for quote in self._admit_afresh():
             self._desk.resting[quote.id].good_until = -math.inf
         for resting in self._desk.resting.values():
             if resting.underlying is not None and self._problem_with(resting.underlying):
                 resting.good_until = -math.inf
-        is_informed = self._synced and self._knows_the_day and not self._awaits_the_fleet
-        if self._limits.daily_loss is not None and is_informed:
-            self._daily_loss.forgiven_elsewhere = self._share.forgiven if self._share else None
-            reason = self._daily_loss.check(self.venue_time_ms, 0, 0)
-            if reason:
-                self._must_publish = True
-                self._report_halt(reason)  # even during another halt, so that it is seen
-                self._on_halt()
+        self._check_the_loss()
 
     @property
     def _knows_the_day(self) -> bool:
@@ -217,19 +214,21 @@ class Treasurer(Keeper):
         if self._knows_the_day:
             self._holdings.loss_today(self.venue_time_ms)
 
-    def _use_listed_marks(self) -> set[str]:
-        """Returns the instruments that still have no fresh mark."""
-        unmarked = set()
-        for name in self._holdings.held:
-            problem = self._markets.problem(name, to_value=True)
-            listed = None if problem is AWAITED else self._listed_marks.pop(name, None)
-            if problem is None:
-                self._holdings.revalue(name, self._markets.latest[name].mark)
-            elif listed and self._markets.believes(self._contract_named(name), listed):
-                self._holdings.revalue(name, listed, is_listed=True)
-            else:
-                unmarked.add(name)
-        return unmarked
+    def _check_the_loss(self) -> None:
+        """One that may yet prove not to be real only pauses quoting."""
+        daily_loss, was = self._daily_loss, self._daily_loss.obstacle
+        is_informed = self._synced and self._knows_the_day and not self._awaits_the_fleet
+        if self._limits.daily_loss is None:
+            daily_loss.obstacle = None
+        elif is_informed:
+            daily_loss.forgiven_elsewhere = self._share.forgiven if self._share else None
+            doubt = self._holdings.disputed_loss_micros if self._marker.is_balanced else MAX_STORED
+            if reason := daily_loss.check(self.venue_time_ms, doubt, 0):
+                self._must_publish = True
+                self._report_halt(reason)  # even during another halt, so that it is seen
+                self._on_halt()
+        if daily_loss.obstacle != was:
+            self._on_change()
 
     # Telling others.
 
@@ -275,10 +274,8 @@ class Treasurer(Keeper):
     def _warn_of_expiry(self) -> None:
         """A hedge is a day from its expiry, and only the operator can replace it."""
         positions = self._positions_alone(self._limits)
-        if positions.unvalued or not self._synced:
-            return
         now = self.now.monotonic
-        for limit, amount in positions.left_by_expiry().items():
+        for limit, amount in positions.left_by_expiry().items() if self._synced else ():
             if now - self._warned_at.get(limit, -math.inf) >= WARN_EVERY:
                 self._warned_at[limit] = now
                 detail = f"the expiry at 08:00 UTC will leave {limit} at {amount:,.2f}"
@@ -315,9 +312,7 @@ class Treasurer(Keeper):
         self._holdings.fill(
             fill, self.venue_time_ms, is_ours=is_ours, fee=charged, is_exact=fee is not None
         )
-        for trade in trades_of(fill):
-            if not self._markets.problem(name := trade.instrument, to_value=True):
-                self._holdings.revalue(name, self._markets.latest[name].mark)
+        self._marker.note_trade(trade.instrument for trade in trades_of(fill))
         self._risk_has_changed()
         self._must_publish = True
 

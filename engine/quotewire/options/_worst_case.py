@@ -208,11 +208,12 @@ class WorstCase:
         return used
 
     def left_by_expiry(self) -> dict[str, Decimal]:
-        """What the next expiry will raise past a limit, by names like `net_delta of BTC`."""
+        """What the next expiry will leave over a limit, by names like `net_delta of BTC`."""
         now, over = self.present.used(), {}
         for (name, underlying), amount in self._outlooks[-1].used().items():
             cap = cap_on(underlying, getattr(self._limits, name)) or ZERO
-            if amount > max(cap, now.get((name, underlying), ZERO)):
+            is_known = underlying not in self.unvalued if underlying else not self.unvalued
+            if is_known and cap < amount != now.get((name, underlying)):
                 over[f"{name} of {underlying}" if underlying else name] = amount
         return over
 

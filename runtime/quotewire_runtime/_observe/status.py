@@ -159,7 +159,7 @@ class StatusReader:
             "why_not_quoting": self._why_not_quoting(name, notes),
             "liability_micros": to_micros(used["total"]),
             "limits": {
-                key: {"used": plain(used.get(key, Decimal(0))), "limit": limit}
+                key: {"used": plain(_use_of(key, used)), "limit": limit}
                 for key, limit in limits.items()
                 if key in used or key.startswith(("net_", "shock_loss"))
             },
@@ -269,6 +269,16 @@ def _used(book: Book, now_ms: int) -> dict[str, Decimal]:
     for sums in exposure.sums:
         used[sums.limit] = sums.highest + exposure.unplaced
     return {name: from_micros(amount) for name, amount in used.items()}
+
+
+def _use_of(key: str, used: dict[str, Decimal]) -> Decimal:
+    """The last run may have had one amount where the file now has a table, or the reverse."""
+    kin = (
+        it
+        for name, it in used.items()
+        if key.partition(".")[0] == name or name.startswith(f"{key}.")
+    )
+    return used.get(key, max(kin, default=Decimal(0)))
 
 
 def _used_with(

@@ -9,6 +9,7 @@ from msgspec import structs, to_builtins
 from fuzz import cast
 from fuzz.board import Board
 from fuzz.fleet_process import Process
+from fuzz.option_judge import account_of, true_profit
 from quotewire import events, polymarket
 from quotewire._host import strictest
 from quotewire.longshot import Limits
@@ -337,6 +338,23 @@ def test_a_member_back_from_a_crash_hears_of_fills_that_no_list_shows_yet(stage,
     away.start()
     scene.world.run(10)
     assert [abs(each.quantity) for each in away.maker.portfolio.positions] == [1]
+
+
+def test_a_restart_counts_once_the_loss_that_it_missed_and_another_member_saw(stage):
+    scene = stage("derive")
+    venue, limits = scene.venue, structs.replace(cast.ROOMY, daily_loss=D(10**6))
+    venue.market.pace, venue.requests_per_window = 0, 1000
+    account_of(venue).trade(CALL, D(-2), venue.mark_of(CALL), 0)
+    stays, away = (scene.add(n, wait=6, limits=limits, requests_per_window=1000) for n in "ab")
+    away.books.commit_here()
+    away.kill()
+    venue.move("BTC", percent=1)
+    scene.world.run(5)
+    away.start()
+    away.client.on_message = lambda text: "{}" if "ticker" in str(text) else text
+    scene.world.run(40)
+    losses = [each.maker.portfolio.today_micros / 1e6 for each in (stays, away)]
+    assert losses == pytest.approx([float(true_profit(venue))] * 2, abs=5)
 
 
 def lose_the_venue(process):

@@ -259,6 +259,21 @@ def test_an_expiring_position_may_be_hedged_if_that_leaves_no_more_risk(name, si
     assert list(floor.quotes(floor.ask((CALL, size)))) == sides
 
 
+def test_what_an_expiry_leaves_is_named_though_it_is_less_than_now_and_another_coin_is_unread(name):
+    floor = calendar(name, "net_delta", 6, 0)
+    floor.client.kill()
+    account_of(floor.venue).trade(floor.hedge, D(20), D(500), floor.world.now.wall_ms)
+    floor.trade_elsewhere("ETH-3000-C", 1)
+    floor.maker = cast.new_maker(floor.venue, **floor.options)
+    floor.client = floor.world.add(floor.maker)
+    floor.client.on_message = lambda t: "{}" if "ETH" in str(t) and "position" not in str(t) else t
+    floor.run(10)
+    assert {it.kind for it in floor.client.of(events.Notice)} == {
+        "expiry_over_limit",
+        "risk_unknown",
+    }
+
+
 def test_a_clock_that_may_be_wrong_hides_no_listed_position_as_expired():
     floor = Floor("derive", {CALL: -5})
     holdings = Holdings(None, (), floor.maker._contract_named, lambda _: None)
@@ -392,12 +407,13 @@ def test_a_list_that_lags_is_not_believed_while_a_wrong_clock_makes_our_fills_lo
         assert floor.positions() == {"BTC-PERP": -1}
 
 
-def test_a_first_mark_that_was_wrong_makes_no_gain():
+@pytest.mark.parametrize("is_listed", [False, True])
+def test_a_first_mark_that_was_wrong_makes_no_gain(is_listed):
     holdings = Holdings(None, (), None, print)
     holdings.held["x"] = Holding(D(3), D(5000))
     holdings.revalue("x", D(1), is_listed=True)
-    holdings.revalue("x", D(5000))
-    holdings.revalue("x", D(4000))
+    for mark in (5000, 3000, 4000):
+        holdings.revalue("x", D(mark), is_listed=is_listed)
     assert holdings.today_micros == -3000 * 10**6
 
 

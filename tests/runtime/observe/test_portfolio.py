@@ -1,5 +1,6 @@
 """Option positions, greeks and profit, from the config to the operator."""
 
+from decimal import Decimal
 from decimal import Decimal as D
 
 import pytest
@@ -11,6 +12,7 @@ from quotewire import UsageError, events
 from quotewire.options import Model, OptionQuoted
 from quotewire.testing import World
 from quotewire_runtime import simulate
+from quotewire_runtime._observe.status import _use_of
 from quotewire_runtime._venues import CONFIG
 from tests.runtime.ledger.test_public import Own
 
@@ -84,3 +86,9 @@ def test_a_class_may_ask_for_new_prices(name):
 def test_a_mistake_in_the_config_is_named(section, cause):
     with pytest.raises(UsageError, match=cause):
         CONFIG.load({"derive": section})
+
+
+def test_a_net_limit_that_was_rewritten_as_a_table_or_back_is_not_shown_as_unused():
+    assert _use_of("net_delta.BTC", {"net_delta": Decimal(3)}) == 3
+    assert _use_of("net_delta", {"net_delta.BTC": Decimal(3), "net_delta.ETH": Decimal(4)}) == 4
+    assert _use_of("net_delta.BTC", {"net_delta.ETH": Decimal(4)}) == 0

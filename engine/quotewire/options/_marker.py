@@ -1,0 +1,117 @@
+"""Marks what we hold in one underlying all together, since half a hedge's move is no loss."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from decimal import Decimal
+
+from quotewire.options._black import YEAR_MS, black
+from quotewire.options._holdings import Holdings, Listed
+from quotewire.options._markets import AWAITED, Markets, Tick
+from quotewire.options._terms import Contract
+
+NEAR_EXPIRY_MS = 60_000  # a mark from then on will do until the settlement
+READS_FOR_A_SETTLEMENT = 3
+
+
+class Marker:
+    def __init__(
+        self,
+        markets: Markets,
+        holdings: Holdings,
+        contract_named: Callable[[str], Contract],
+        stored_at_ms: int,
+    ) -> None:
+        self.unsettled: set[str] = set()  # underlyings that wait for an expiry which we missed
+        self._markets, self._holdings, self._contract_named = markets, holdings, contract_named
+        self._marked_at_ms = dict.fromkeys(holdings.held, stored_at_ms)
+        self._listed: dict[str, Decimal] = {}
+        self._newly_listed: set[str] = set()  # underlyings
+        self._reads_unsettled = Counter[str]()
+        self._traded: set[str] = set()  # underlyings, since they were last marked
+        self.note_trade(holdings.held)
+
+    @property
+    def is_balanced(self) -> bool:
+        """False until stored marks are renewed, and while a new trade stands beside old ones."""
+        return not self._traded
+
+    def note_trade(self, names: Iterable[str]) -> None:
+        self._traded.update(self._contract_named(name).underlying for name in names)
+
+    def note_list(self, rows: Iterable[Listed], now_ms: int) -> None:
+        """Its marks stand in for data that has failed."""
+        held = list(map(self._contract_named, self._holdings.held))
+        self._listed = {row.instrument: row.mark for row in rows if row.mark}
+        self._newly_listed = {self._contract_named(name).underlying for name in self._listed}
+        self._newly_listed.update(each.underlying for each in held)
+        missed = (each.name for each in held if self._was_missed(each, now_ms))
+        self._reads_unsettled = Counter({name: self._reads_unsettled[name] + 1 for name in missed})
+
+    def mark(self, now_ms: int) -> set[str]:
+        """Returns the instruments that got no fresh mark."""
+        books: dict[str, list[Contract]] = {}
+        for contract in map(self._contract_named, self._holdings.held):
+            books.setdefault(contract.underlying, []).append(contract)
+        self._marked_at_ms = {n: self._marked_at_ms.get(n, now_ms) for n in self._holdings.held}
+        self._traded.intersection_update(books)
+        self.unsettled = {
+            underlying
+            for underlying, contracts in books.items()
+            for each in contracts
+            if self._was_missed(each, now_ms)
+            and self._reads_unsettled[each.name] <= READS_FOR_A_SETTLEMENT
+        }
+        unmarked = set(self._holdings.held)
+        for underlying, contracts in books.items():
+            if underlying not in self.unsettled and self._is_ready(underlying, contracts, now_ms):
+                unmarked -= self._mark_together(contracts, now_ms)
+                self._newly_listed.discard(underlying)
+                self._traded.discard(underlying)
+        return unmarked
+
+    def _was_missed(self, contract: Contract, now_ms: int) -> bool:
+        marked_at_ms = self._marked_at_ms.get(contract.name, now_ms)
+        return contract.has_expired(now_ms) and not contract.has_expired(
+            marked_at_ms + NEAR_EXPIRY_MS
+        )
+
+    def _is_ready(self, underlying: str, contracts: list[Contract], now_ms: int) -> bool:
+        live = (each.name for each in contracts if not each.has_expired(now_ms))
+        problems = {self._markets.problem(name, to_value=True) for name in live} - {None}
+        return not problems or (underlying in self._newly_listed and AWAITED not in problems)
+
+    def _mark_together(self, contracts: list[Contract], now_ms: int) -> set[str]:
+        markets, holdings, marked = self._markets, self._holdings, set[str]()
+        names = (each.name for each in contracts)
+        ticks = {n: markets.latest[n] for n in names if not markets.problem(n, to_value=True)}
+        newest = max(ticks.values(), key=lambda it: (it.stamp_ms, it.heard_at), default=None)
+        for contract in contracts:
+            name = contract.name
+            listed, holding = self._listed.pop(name, None), holdings.held[name]
+            if newest and name in ticks:
+                holdings.revalue(name, _carried(contract, ticks[name], newest.index, now_ms))
+            elif newest and self._was_missed(contract, now_ms):
+                value = black(contract.is_call, newest.index, contract.strike, 0, 1)[0]
+                holdings.revalue(name, Decimal(f"{value:.4f}"))
+            elif listed and markets.believes(
+                contract, listed, holding.mark or holding.average_price
+            ):
+                holdings.revalue(name, listed, is_listed=True)
+            else:
+                continue
+            marked.add(name)
+        self._marked_at_ms |= dict.fromkeys(marked, now_ms)
+        return marked
+
+
+def _carried(contract: Contract, tick: Tick, index: float, now_ms: int) -> Decimal:
+    """The venue's mark, moved on to a later index than its own."""
+    if index == tick.index:
+        return tick.mark
+    forward = tick.forward * index / tick.index
+    gain = forward - tick.forward
+    if contract.expiry_ms is not None:
+        rest = contract.strike, (contract.expiry_ms - now_ms) / YEAR_MS, tick.volatility
+        new, old = (black(contract.is_call, each, *rest)[0] for each in (forward, tick.forward))
+        gain = tick.discount * (new - old)
+    return Decimal(f"{max(float(tick.mark) + gain, 0):.6f}")

@@ -1,0 +1,121 @@
+"""Marks that come late or apart, and the daily loss that goes by them."""
+
+from decimal import Decimal as D
+
+import pytest
+from msgspec import structs
+
+from fuzz.option_judge import account_of, true_profit
+from quotewire import Snapshot
+from tests.engine.options.floor import Floor
+from tests.engine.options.test_risk import CALL, profit, spoil_marks
+
+LOW, HIGH = "BTC-80000-C", "BTC-81000-C"
+SPREAD = {LOW: 5, HIGH: -5}  # a move of 1% is worth about 4,700 on each leg, and 50 on both
+
+
+def mute(floor, kind):
+    name = floor.named(kind)
+    is_its = lambda text: name in str(text) and "position" not in str(text)  # noqa: E731
+    floor.client.on_message = lambda text: "{}" if is_its(text) else text
+
+
+def unmute(floor):
+    floor.client.on_message = lambda text: text
+
+
+def today(floor):
+    return floor.maker.portfolio.today_micros / 1e6
+
+
+def restart(floor, *, muting=None):
+    start, floor.run = floor.run, lambda _: muting and mute(floor, muting)
+    floor.start(snapshot=Snapshot(portfolio=floor.maker.portfolio))
+    floor.run = start
+
+
+@pytest.mark.parametrize("percent", [-1, 1])
+@pytest.mark.parametrize("late", SPREAD)
+@pytest.mark.parametrize("restarts", [False, True])
+def test_half_of_a_hedges_move_is_no_loss(name, late, percent, restarts):
+    floor = Floor(name, SPREAD, daily_loss=D(1000))
+    mute(floor, late)
+    if restarts:
+        floor.client.kill()
+    floor.venue.move("BTC", percent)
+    if restarts:
+        restart(floor, muting=late)
+    for _ in range(8):
+        floor.run(0.5)
+        assert (floor.maker.halted, abs(today(floor)) < 100) == (None, True)
+    unmute(floor)
+    floor.run(20)
+    assert today(floor) == pytest.approx(float(true_profit(floor.venue)), abs=1)
+
+
+def test_a_leg_that_is_late_at_midnight_brings_no_profit_into_the_day(name):
+    floor = Floor(name, SPREAD, lambda floor: floor.run(86_400 - 8), daily_loss=D(1000))
+    mute(floor, LOW)
+    floor.venue.move("BTC", 1)
+    floor.run(4)
+    unmute(floor)
+    floor.run(20)
+    assert today(floor) == pytest.approx(0, abs=5)
+
+
+@pytest.mark.parametrize("percent", [-2, 2])
+@pytest.mark.parametrize("settles_after", [0, 50, 1000])
+def test_a_hedge_that_expired_while_we_were_down_is_waited_for(name, percent, settles_after):
+    def calendar(floor):
+        floor.venue.habits.settlement_delay = settles_after
+        floor.run(8 * 3600 - 200)
+        hedge, venue = floor.venue.list_option("BTC", 0, 80_000, "C"), floor.venue
+        account_of(venue).trade(hedge, D(5), venue.mark_of(hedge), floor.world.now.wall_ms)
+
+    floor = Floor(name, {LOW: -5}, calendar, daily_loss=D(2000))
+    floor.client.kill()
+    floor.venue.move("BTC", percent)
+    floor.run(200)
+    restart(floor)
+    floor.run(6)
+    assert bool(floor.quotes(floor.ask(CALL))) == (not settles_after)
+    floor.run(130)
+    assert (floor.maker.halted, len(floor.quotes(floor.ask(CALL)))) == (None, 2)
+
+
+def test_an_absurd_listed_mark_is_not_believed_after_a_restart(name):
+    floor = Floor(name, {CALL: -1}, daily_loss=D(1000))
+    floor.client.kill()
+    floor.venue.sends_market_data = False
+    restart(floor)
+    spoil_marks(floor, "400000")
+    assert (floor.maker.halted, today(floor)) == (None, pytest.approx(0, abs=1))
+
+
+@pytest.mark.parametrize("percent", [-2, 2])
+def test_a_position_closed_by_hand_is_booked_as_of_when_the_list_first_showed_that(name, percent):
+    floor = Floor(name, daily_loss=D(1500))
+    floor.fill(floor.ask((LOW, 2)), "buy")
+    floor.trade_elsewhere(LOW, -2)
+    floor.run(35)
+    floor.venue.move("BTC", percent)
+    floor.run(3)
+    assert ("may have been reached" in (floor.maker.why_not_quoting or "")) == (percent < 0)
+    floor.run(200)
+    assert (floor.positions(), floor.maker.why_not_quoting) == ({}, None)
+    assert today(floor) == pytest.approx(float(true_profit(floor.venue)), abs=10)
+
+
+def test_a_null_list_is_empty_once_all_that_we_hold_has_expired():
+    def expiring(floor):
+        floor.run(8 * 3600 - 60)
+        today = floor.venue.list_option("BTC", 0, 99_000, "C")
+        account_of(floor.venue).trade(today, D(2), D(900), floor.world.now.wall_ms)
+
+    floor = Floor("coincall", prepare=expiring)
+    null = b'{"code":0,"data":null}'
+    floor.client.on_http_reply = lambda request, reply: (
+        structs.replace(reply, body=null) if "position" in request.url else reply
+    )
+    floor.run(300)
+    assert (floor.positions(), profit(floor), floor.maker.why_not_quoting) == ({}, 200, None)
