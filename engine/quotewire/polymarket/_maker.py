@@ -21,12 +21,12 @@ from quotewire.events import Notice, SkipReason, VenueError
 from quotewire.polymarket import _frames as frames
 from quotewire.polymarket._account import Account, Credentials, login_frame, private_headers
 from quotewire.polymarket._checks import amount
-from quotewire.polymarket._clock import Certainty
+from quotewire.polymarket._clock import LONGEST_WINDOW_MS, Certainty
 from quotewire.polymarket._events import Traded
 from quotewire.polymarket._last_look import LastLooks
 from quotewire.polymarket._orders import OrderSigner
 from quotewire.polymarket._prices.legs import Legs
-from quotewire.polymarket._quoter import LONGEST_WINDOW_MS, Quoter
+from quotewire.polymarket._quoter import Quoter
 from quotewire.polymarket._quotes import QuoteTracker
 from quotewire.polymarket._reconcile.cash import Cash
 from quotewire.polymarket._reconcile.reconciler import Reconciler
@@ -307,6 +307,8 @@ class Maker(ParlayMaker[Limits]):
     # Upkeep.
 
     def _own_obstacle(self) -> str | None:
+        if self._quoter.mistimed >= MISTIMED_RFQS and self._certainty.behind_ms:
+            return "our clock is minutes behind the RFQs' deadlines; check NTP"
         return self._pause or (self._daily_loss.obstacle if self._daily_loss else None)
 
     def _why_not_confirming(self) -> str | None:

@@ -16,7 +16,7 @@ from quotewire._risk.sharing import Share
 from quotewire.events import Skipped, SkipReason
 from quotewire.polymarket import _checks, _ids
 from quotewire.polymarket import _frames as frames
-from quotewire.polymarket._clock import Certainty
+from quotewire.polymarket._clock import LONGEST_WINDOW_MS, Certainty
 from quotewire.polymarket._events import Quoted, RfqSeen
 from quotewire.polymarket._orders import OrderSigner
 from quotewire.polymarket._prices.legs import Legs
@@ -30,7 +30,6 @@ from quotewire.polymarket._terms import (
     describe_terms,
 )
 
-LONGEST_WINDOW_MS = 120_000  # a deadline further off than this means that our clock is behind
 REMEMBERED_RFQS = 65_536
 MAX_DEFERRED = 4096
 MAX_FRESH = 256  # quotes whose paperwork waits for idle time

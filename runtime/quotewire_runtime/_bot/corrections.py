@@ -64,8 +64,13 @@ def retire_member(config: Config, name: str) -> list[str]:
     if config.fleet is None:
         raise UsageError("the config has no [fleet]")
     with Connection(config.fleet.required_url(), roll.PATIENCE) as db:
-        gone, orphans = roll.retire(db, name.strip().lower())
+        gone, orphans = roll.retire(db, name := name.strip().lower())
+        kept = [each for each in roll.attendees(db) if each.name == name]
     lines = [f"Retired {each}." for each in gone]
+    lines += (
+        f"Kept {each}, which was running a moment ago. If it has died, retire it again."
+        for each in kept
+    )
     held = (shown.portfolio for each in gone for shown in each.shown.values() if shown.portfolio)
     if positions := sorted({it.instrument for portfolio in held for it in portfolio.positions}):
         lines.append(

@@ -100,3 +100,13 @@ def test_the_balance_may_be_a_minute_behind_the_list(lag, counted):
     steadily(p, lag)
     p.venue.cash[WALLET] -= 30 * USDC
     assert steadily(p, 40) == counted
+
+
+def test_a_clock_that_is_a_day_behind_dates_a_loss_by_the_venues():
+    p = Parlour()
+    p.ask(wait=10)
+    p.client.skew_ms = -86_400_000
+    steadily(p, 2)
+    p.resolve(1, 1)
+    p.run(35)
+    assert 0 < p.world.now.wall_ms - p.of(events.Settled)[0].at_ms < 40_000

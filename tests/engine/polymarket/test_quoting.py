@@ -114,6 +114,11 @@ def test_a_wrong_clock_quotes_nothing_and_says_so(skew_ms, skip):
     for _ in range(35):
         p.ask()
     assert ({it.split()[0] for it in p.skips}, len(p.notices("stale_rfqs"))) == ({skip}, 1)
+    assert ("check NTP" in (p.maker.why_not_quoting or "")) == (skew_ms < 0)
+    p.client.skew_ms = 0
+    p.ask(wait=1.1)
+    p.ask()
+    assert p.of(Quoted)
 
 
 def test_a_halt_cancels_even_before_the_ack_and_frees_nothing():

@@ -3,16 +3,18 @@
 from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 from random import Random
+from types import SimpleNamespace
 
 import pytest
 from msgspec.structs import replace
 
 from fuzz.board import Board
-from quotewire import Commitment, events
+from quotewire import Commitment, Portfolio, events
 from quotewire._fleet.company import Company
 from quotewire._fleet.records import Clearance, Post, Report, Seat
 from quotewire._host import DAY_MS, Entry
 from quotewire_runtime._base.activity import Activity
+from quotewire_runtime._bot.corrections import retire_member
 from quotewire_runtime._ledger.database import Counted, Database
 from quotewire_runtime._ledger.fleet import copying, roll
 from quotewire_runtime._ledger.fleet.connection import Connection, FleetError
@@ -179,6 +181,36 @@ def test_an_account_moves_with_a_ledger_that_was_rebound(db, tmp_path, has_fills
         copying.Copier(db, path, file, "a", {"derive": account}).copy_some()
         sit(db, "1", "a", {"derive": holding(34, account)})
     assert seen_by_a_stranger(db)[0] == counted
+
+
+@pytest.mark.parametrize(("other_is_on", "moved"), [("one at x", False), ("two at x", True)])
+def test_an_account_stays_with_its_members_when_a_ledger_takes_another_wallet(
+    db, tmp_path, other_is_on, moved
+):
+    with Database(path := tmp_path / "l.db", write=True) as ledger:
+        ledger.commit([("derive", events.Filled(fill("f")))])
+    sit(db, "earlier", "a", {"derive": holding(34, "one at x")}, has_left=True)
+    sit(db, "later", "a", {"derive": holding(34, other_is_on)}, has_left=True)
+    copying.Copier(db, path, "ledger-here", "a", {"derive": "one at x"}).copy_some()
+    copying.Copier(db, path, "ledger-copied", "b", {"derive": "two at x"}).copy_some()
+    accounts = {seat.posts["derive"].account for seat in roll.attendees(db)}
+    assert accounts == {"two at x" if moved else "one at x"}
+
+
+def test_retiring_a_newcomer_leaves_the_fees_that_others_have_seen(db):
+    for name, fees in (("a", 60), ("c", 0)):
+        seat = Seat(id=name, name=name, posts={"derive": holding(1)}, has_left=True)
+        shown = {"derive": roll.Shown(portfolio=Portfolio(at_ms=0, fees_micros=fees))}
+        SeatAt(db, name, name, ["derive"]).report(Report(seat=seat, entries={}), shown)
+    roll.retire(db, "c")
+    assert roll.attendees(db)[0].shown["derive"].portfolio.fees_micros == 60
+
+
+def test_retire_names_a_process_that_it_has_to_keep(db, url):
+    sit(db, "1", "a", POSTS, has_left=True)
+    sit(db, "2", "a", POSTS)
+    config = SimpleNamespace(fleet=SimpleNamespace(required_url=lambda: url))
+    assert [line.split()[0] for line in retire_member(config, "a")] == ["Retired", "Kept"]
 
 
 def test_a_copy_of_a_ledger_is_another_seat(tmp_path):

@@ -242,7 +242,8 @@ class Reconciler:
     def _book_positions(self, found: dict[str, Position], listed_by_ms: int) -> Flow[None]:
         positions = list(found.values())
         for start in range(0, len(positions), ITEMS_PER_SLICE):
-            index, now_ms = self._positions.fills_by_token(), self._scheduler.now.wall_ms
+            index = self._positions.fills_by_token()
+            now_ms = self._scheduler.now.wall_ms + self._certainty.behind_ms  # it dates a loss
             for position in positions[start : start + ITEMS_PER_SLICE]:
                 self._positions.take(position, index.get(position.key, []), now_ms, listed_by_ms)
             yield from self._scheduler.sleep(0)

@@ -12,6 +12,7 @@ from quotewire import events
 from quotewire._host import Entry
 from quotewire_runtime._ledger.database import MINUTES_KEPT, Database
 from quotewire_runtime._ledger.fleet.connection import Connection, as_json
+from quotewire_runtime._ledger.fleet.roll import attendees
 from quotewire_runtime._venues import quotes_rest_at
 
 AT_ONCE = 1000
@@ -33,12 +34,23 @@ class Copier:
         ):
             if ledger == ledger_id:  # and not one that it was copied from
                 self._marks[venue] = marks
-            if was != accounts[venue] and marks[0]:  # with fills in it, only `rebind` allows that
+            is_rebound = was != accounts[venue] and marks[0]  # nothing else allows that with fills
+            if is_rebound and self._may_move(venue, was):
                 db.rows("SELECT quotewire.rename_account(%s, %s, %s)", venue, was, accounts[venue])
         self._last_minutes: dict[str, list[Any]] = {}
         # A fill that was released keeps its row, so no mark would show that.
         query = "SELECT id FROM quotewire.fills WHERE venue = %s AND released IS NULL"
         self._to_check = {v: [key for (key,) in db.rows(query, v)] for v in accounts}
+
+    def _may_move(self, venue: str, was: str) -> bool:
+        """Under another wallet or key, it is not ours to move while others are still on it."""
+        if was.rpartition(" at ")[0] == self._accounts[venue].rpartition(" at ")[0]:
+            return True
+        seats = (
+            each for each in attendees(self._db) if venue in each.posts and not each.is_retired
+        )
+        latest = {each.name: each.posts[venue].account for each in reversed(list(seats))}
+        return not any(it == was for name, it in latest.items() if name != self._name)
 
     def copy_some(self) -> bool:
         """True if there may be more."""

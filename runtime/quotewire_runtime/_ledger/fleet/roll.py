@@ -118,7 +118,11 @@ def _hand_over(db: Connection, seat: Attendee, heir: Attendee) -> None:
         ):
             heir.posts[venue] = structs.replace(heir.posts[venue], standing=post.standing)
             held = seat.shown.get(venue, Shown()).portfolio
-            heir.shown[venue] = structs.replace(heir.shown.get(venue, Shown()), portfolio=held)
+            its = heir.shown.get(venue, Shown())
+            if held and its.portfolio:  # each has seen only the fees of its own time
+                fees = max(held.fees_micros, its.portfolio.fees_micros)
+                held = structs.replace(held, fees_micros=fees)
+            heir.shown[venue] = structs.replace(its, portfolio=held)
             db.rows(
                 "UPDATE quotewire.seats SET posts = %s, shown = %s WHERE id = %s AND beat = %s",
                 *(as_json(heir.posts), as_json(heir.shown), heir.id, heir.beat),
