@@ -1,5 +1,6 @@
 cdef class Legs:
     cdef public dict entries, books, asked
+    cdef readonly object ended
 
     cpdef get(self, position_id, monotonic)
     cpdef tuple describe(self, ids)
