@@ -4,15 +4,16 @@ import pytest
 
 from fuzz.combo_day import WALLET
 from quotewire import Snapshot, events
+from quotewire.polymarket import Quoted
 from tests.engine.polymarket.parlour import Parlour
-from tests.engine.polymarket.test_reconciling import old_trade, steadily, tell
+from tests.engine.polymarket.test_reconciling import old_trade, rewrite, steadily, tell
 from tests.support import USDC
 
 
-def restart(p):
+def restart(p, **more):
     booked = [it.fill.id for it in p.of(events.Filled)]
     p.client.kill()
-    p.start(Snapshot(fills=p.maker.fills, booked_ids=tuple(booked)))
+    p.start(Snapshot(fills=p.maker.fills, booked_ids=tuple(booked), **more))
 
 
 def profits(p):
@@ -89,7 +90,7 @@ def test_matches_keep_apart_though_each_start_has_the_same_seed():
     assert p.counted == 60
 
 
-@pytest.mark.parametrize(("lag", "counted"), [(5, 30), (50, 30), (80, 60)])
+@pytest.mark.parametrize(("lag", "counted"), [(5, 30), (60, 30), (110, 60)])
 def test_the_balance_may_be_a_minute_behind_the_list(lag, counted):
     p = Parlour()
     p.ask(accepts=False)
@@ -110,3 +111,47 @@ def test_a_clock_that_is_a_day_behind_dates_a_loss_by_the_venues():
     p.resolve(1, 1)
     p.run(35)
     assert 0 < p.world.now.wall_ms - p.of(events.Settled)[0].at_ms < 40_000
+
+
+def test_an_unknown_quote_counts_while_its_position_could_pass_for_a_match():
+    p = Parlour(accept_seconds=0.11, trades_lag=1000)
+    tell(p, p.ask(accepts=False), "MATCHED")
+    p.miss("EXECUTION")
+    p.ask(wait=0.49)
+    p.client.cut()
+    assert min(p.run(100) for _ in range(15)) == 60
+
+
+def test_a_row_that_is_very_late_is_still_found():
+    p = Parlour(accept_seconds=0.11, trades_lag=2000, positions_lag=2000)
+    p.miss("EXECUTION")
+    p.ask(wait=0.49)
+    p.client.cut()
+    p.run(10)
+    p.resolve(1, 1)
+    assert (p.run(2400), profits(p)) == (0, [-30])
+
+
+def test_a_match_that_is_repeated_after_its_settlement_and_a_restart_is_no_second_loss():
+    p = Parlour(accept_seconds=0.11)
+    p.miss("EXECUTION")
+    rfq_id = p.ask(wait=0.49)
+    quote = p.of(Quoted)[0].commitment
+    p.client.cut()
+    p.run(10)
+    p.resolve(1, 1)
+    p.run(35)
+    restart(p, quotes=(quote,))
+    tell(p, rfq_id, "MATCHED")
+    assert (p.run(4500), profits(p)) == (0, [])
+
+
+@pytest.mark.parametrize("winners", ["resolved", "redeemed"])
+@pytest.mark.parametrize(("payouts", "profit"), [((1, 1), -30), ((0, 0), 10)])
+def test_a_resolved_position_settles_whole_though_its_rows_show_half(winners, payouts, profit):
+    p = Parlour(winners=winners, positions_lag=30, clob_url=None)
+    half = {"size": 20, "usdc_size": 15}
+    rewrite(p, "/v2/activity", lambda page: [row.update(half) for row in page["data"]])
+    p.ask(wait=10)
+    p.resolve(*payouts)
+    assert (p.run(500), sum(profits(p))) == (0, profit)

@@ -132,11 +132,12 @@ def with_details(p, **fields):
     routes._details = lambda query: [row | fields for row in details(routes, query)]
 
 
-def test_a_leg_that_the_listing_leaves_out_is_kept_fresh_too():
+@pytest.mark.parametrize("says", [{"closed": True}, {"positionIds": []}])
+def test_a_leg_that_the_listing_leaves_out_is_kept_fresh_too(says):
     p = Parlour(Model(), books=True)
     p.venue.markets.open[0].listed_ms += 10**8
     p.ask(accepts=False, wait=330)
-    with_details(p, closed=True)
+    with_details(p, **says)
     assert p.legs.get(str(p.leg(0)), 0).age is not None
     p.run(40)
     assert p.legs.get(str(p.leg(0)), 0).age is None

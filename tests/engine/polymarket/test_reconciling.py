@@ -286,8 +286,7 @@ def test_a_new_ledger_leaves_old_trades_alone_while_no_rfq_has_told_the_date():
 def test_a_loss_is_booked_once_however_late_its_trade_is_listed(lag, estimated):
     p = Parlour(trades_lag=lag)
     p.ask(wait=10)
-    p.maker._reconciler._newest_trade_ms = 2**60  # other trades are listed, so it is not a stall
-    p.maker._reconciler._start_seconds = lambda: 0  # and another fill keeps its row in view
+    p.maker._reconciler._start_seconds = lambda _: 0  # another fill keeps its row in view
     p.resolve(1, 1)
     p.run(lag + 100)
     settled = [(it.profit_micros, it.estimated) for it in p.of(events.Settled)]

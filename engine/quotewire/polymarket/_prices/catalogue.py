@@ -79,9 +79,21 @@ class Catalogue(Machine):
             yield from self._scheduler.sleep(LOOK_UP_EVERY)
             if wanted := self._strangers()[:LOOK_UP_AT_ONCE]:
                 self._detailed_at.update(dict.fromkeys(wanted, self.now.monotonic))
-                path = "/markets/keyset?" + "&".join(f"position_ids={leg}" for leg in wanted)
                 with suppress(ReadFailed):  # the listing tells of an outage
-                    yield from self._read_page(self._gamma, path, self._take_details)
+                    yield from self._look_up(wanted)
+
+    def _look_up(self, wanted: list[str]) -> Flow[None]:
+        """One that Gamma no longer knows may have closed, so it loses its book."""
+        missing, entries = set(wanted), self._legs.entries
+
+        def take(market: Market) -> None:
+            missing.difference_update(leg for _, leg, _ in _outcomes(market, "positionIds"))
+            self._take_details(market)
+
+        path = "/markets/keyset?" + "&".join(f"position_ids={leg}" for leg in wanted)
+        if not (yield from self._read_page(self._gamma, path, take)):
+            for leg in missing & entries.keys():
+                entries[leg] = structs.replace(entries[leg], book_id=None)
 
     def _strangers(self) -> list[str]:
         """The unknown, and then those that the listing has not kept fresh."""

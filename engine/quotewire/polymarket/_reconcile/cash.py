@@ -14,7 +14,7 @@ from quotewire._risk.book import Book
 from quotewire.polymarket._orders import EXCHANGE
 
 SUSPECT_FOR = 900.0  # seconds; a fall that no list explains by then was a withdrawal
-BALANCE_LAG = 60.0  # our guess at how far it may be behind the list of trades
+BALANCE_LAG = 90.0  # a minute behind the list of trades, by our guess, and the time between reads
 
 
 class _Reply(Struct):

@@ -10,7 +10,7 @@ from quotewire.polymarket._ids import fill_id, key_in
 from quotewire.polymarket._prices.legs import Legs
 from quotewire.polymarket._quotes import MATCHED, QuoteTracker
 from quotewire.polymarket._reconcile.rows import Position
-from quotewire.polymarket._reconcile.trades import HELD, SettledEarly, found, held_id
+from quotewire.polymarket._reconcile.trades import CENT, HELD, Settlements, found, held_id
 from quotewire.polymarket._terms import in_e6
 
 DUST_E6 = 10_000  # of a share; the lists may round
@@ -19,9 +19,7 @@ LEGS_PATIENCE_MS = 600_000  # for legs to show why their combo resolved; then we
 
 
 class Positions:
-    def __init__(
-        self, book: Book, tracker: QuoteTracker, legs: Legs, settled: SettledEarly
-    ) -> None:
+    def __init__(self, book: Book, tracker: QuoteTracker, legs: Legs, settled: Settlements) -> None:
         self._book, self._tracker, self._legs, self._settled = book, tracker, legs, settled
         self._unclear_since: dict[str, int] = {}
         self._may_lose: dict[str, int] = {}  # by fill
@@ -40,6 +38,7 @@ class Positions:
             if (named := self._named(fill, position)) != fill:
                 self._book.amend(fill.id, named)
         if position.is_resolved:
+            ids = [*ids, *self._add_the_rest(position, self._held(ids), now_ms)]
             self._trim_the_rest(position, self._held(ids))
             self._settle(position, self._held(ids), now_ms, listed_by_ms)
         else:
@@ -53,8 +52,9 @@ class Positions:
         if trail and trail.is_confirmed and (trail.tx_hash or not self._has_a_stray_row(fill, ids)):
             return
         listed = sum(each.liability_micros for each in self._held(ids) if not each.estimated)
+        is_old_news = position and position.is_resolved and position.key in self._settled
         if self._has_run_its_course(fill, listed_by_ms) and (
-            position is None or position.cost <= listed
+            position is None or position.cost <= listed or is_old_news
         ):
             self._tracker.give_up_on(fill.id)
 
@@ -110,6 +110,24 @@ class Positions:
         elif held is None or (held.size, held.liability_micros) != (rest.size, cost):
             book.amend(rest_id, rest)
         return None
+
+    def _add_the_rest(self, position: Position, fills: list[Commitment], now_ms: int) -> list[str]:
+        """What a resolved position has beyond our fills. Once redeemed, only its cost tells."""
+        book, rest_id = self._book, held_id(position.key, self._tracker.wallet)
+        if not fills or position.key in self._settled or book.has_company or rest_id in book.fills:
+            return []
+        shares, paid = (
+            sum(in_e6(it.size) for it in fills),
+            sum(it.liability_micros for it in fills),
+        )
+        cost = position.cost - paid
+        size = position.size_e6 - shares if position.size_e6 else shares * cost // max(paid, 1)
+        if size <= DUST_E6 or cost <= CENT * len(fills):
+            return []
+        rest = self._named(found(rest_id, now_ms, size, min(cost, size)), position)
+        if not book.fill(rest):
+            book.amend(rest_id, rest)
+        return [rest_id]
 
     def _trim_the_rest(self, position: Position, fills: list[Commitment]) -> None:
         """A trade may have explained it since. This goes by cost, as redeeming takes the shares."""

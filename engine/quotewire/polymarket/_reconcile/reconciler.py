@@ -23,12 +23,12 @@ from quotewire.polymarket._reconcile.rows import (
     position_in,
     purchase_in,
 )
-from quotewire.polymarket._reconcile.trades import SettledEarly, Trades
+from quotewire.polymarket._reconcile.trades import Settlements, Trades
 
 BUSY_EVERY, IDLE_EVERY = 3.0, 15.0
 POSITIONS_EVERY, SECONDS_PER_PAGE = 15.0, 2.0
 LISTED_WITHIN_MS = 300_000  # our guess at the longest that the lists lag
-FIRST_LOOK_BACK_MS = 3_600_000
+LOOK_BACK_MS, LOOK_BACK_EVERY = 3_600_000, 300.0  # for rows that come even later than that
 UNREAD_AFTER = 600.0  # with positions unread for so long, any of them may have been lost
 CONDITIONS_AT_ONCE = 20
 OPEN = "OPEN,PARTIAL"
@@ -57,7 +57,7 @@ class Reconciler:
         self._book, self._tracker, self._scheduler = book, tracker, scheduler
         self._certainty, self._on_pass = certainty, on_pass
         self._ends_within_ms = DECIDED_WITHIN_MS + 1000 * execution_seconds
-        self._settled = SettledEarly(key for key in booked_ids if key not in book.fills)
+        self._settled = Settlements(key for key in booked_ids if key not in book.fills)
         self._positions = Positions(book, tracker, legs, self._settled)
         self._lists = Lists(api)
         self._is_running = False
@@ -66,7 +66,7 @@ class Reconciler:
         self._newest_trade_ms = 0
         self._purchases_seen = RecentIds(50_000)
         self._missing: set[str] = set()
-        self._positions_due = -math.inf
+        self._positions_due = self._look_back_at = -math.inf
         self._positions_read_at: float | None = None
 
     def hurry(self, within: float = 0) -> None:
@@ -102,7 +102,7 @@ class Reconciler:
             self._cash.weigh(balance, began)
             yield from self._free(lambda: self._tracker.unchosen(heard_ms, ITEMS_PER_SLICE))
         if began >= self._positions_due:
-            yield from self._attempt(self._read_positions(listed_by_ms), problems)
+            yield from self._attempt(self._read_positions(listed_by_ms, passed_ms), problems)
             if not problems:
                 yield from self._free(lambda: self._doubted(listed_by_ms))
                 behind_ms = passed_ms - listed_by_ms + DECIDED_WITHIN_MS
@@ -136,6 +136,10 @@ class Reconciler:
     def _doubted(self, listed_by_ms: int) -> list[Commitment]:
         quotes = map(self._book.quotes.__getitem__, self._book.unknown)
         over = [it for it in quotes if it.expires_at_ms + self._ends_within_ms <= listed_by_ms]
+        # The position and the cash may show one of these, and be taken for the match beside it.
+        matched = {trail.key for trail in self._tracker.executing.values()}
+        trails = (self._tracker.open[it.id] for it in over)
+        over = [it.quote for it in trails if it.row_id or it.key not in matched]
         return over[: 10 * ITEMS_PER_SLICE]
 
     def _free(self, next_slice: Callable[[], list[Commitment]]) -> Flow[None]:
@@ -152,7 +156,8 @@ class Reconciler:
     def _read_trades(self, passed_ms: int, heard_ms: int) -> Flow[None]:
         rows: list[Purchase | None] = []
         is_dated = self._certainty.knows_the_date()  # or the next read would be of all history
-        path = f"/v2/activity?{self._user}&type=TRADE&start={self._start_seconds()}"
+        looks_back = self._api.monotonic >= self._look_back_at
+        path = f"/v2/activity?{self._user}&type=TRADE&start={self._start_seconds(looks_back)}"
         try:
             yield from self._lists.read(
                 path, lambda row: rows.append(purchase_in(row, self._tracker.wallet))
@@ -162,10 +167,13 @@ class Reconciler:
             raise
         yield from self._book_trades(list(filter(None, rows)), heard_ms)
         self._has_read_trades, self._read_until_ms = True, passed_ms if is_dated else 0
+        if looks_back:
+            self._look_back_at = self._api.monotonic + LOOK_BACK_EVERY
 
-    def _start_seconds(self) -> int:
+    def _start_seconds(self, looks_back: bool) -> int:
         book, wall_ms = self._book, self._scheduler.now.wall_ms
-        starts = [(self._read_until_ms or wall_ms - FIRST_LOOK_BACK_MS) - 2 * LISTED_WITHIN_MS]
+        back_ms = LOOK_BACK_MS if looks_back or not self._read_until_ms else 0
+        starts = [(self._read_until_ms or wall_ms) - back_ms - 2 * LISTED_WITHIN_MS]
         starts += [book.quotes[key].expires_at_ms for key in book.unknown]
         starts += [fill.expires_at_ms for fill in book.fills.values() if fill.estimated]
         return max(min(starts) // 60_000 - 1, 0) * 60
@@ -189,7 +197,7 @@ class Reconciler:
                     self._cash.note_listed(purchase.cost, age)
             yield from self._scheduler.sleep(0)
 
-    def _read_positions(self, listed_by_ms: int) -> Flow[None]:
+    def _read_positions(self, listed_by_ms: int, passed_ms: int) -> Flow[None]:
         found: dict[str, Position] = {}
 
         def take(row: dict[str, Any]) -> None:
@@ -212,7 +220,8 @@ class Reconciler:
             raise
         self._note_missing(found, listed_by_ms)
         self._judge_unlisted(found, held_before, listed_by_ms)
-        yield from self._book_positions(found, listed_by_ms)
+        # A trade that is never listed holds back the time for all else, but must itself settle.
+        yield from self._book_positions(found, listed_by_ms and passed_ms - LISTED_WITHIN_MS)
         self._positions_read_at = now = self._api.monotonic
         self._positions_due = max(self._positions_due, now + min(SECONDS_PER_PAGE * pages, 120))
 

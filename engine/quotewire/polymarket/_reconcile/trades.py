@@ -40,8 +40,8 @@ def found(fill_id: str, at_ms: int, size_e6: int, cost: int) -> Commitment:
     )
 
 
-class SettledEarly:
-    """What was settled before its row came. Such a row is no new trade."""
+class Settlements:
+    """The tokens that we have settled, and what of them was settled before its row came."""
 
     def __init__(self, fill_ids: Iterable[str]) -> None:
         self._rows: dict[str, dict[str, str]] = {}  # by token, then by fill: the row that it took
@@ -49,10 +49,14 @@ class SettledEarly:
             self.add(fill_id)
 
     def add(self, fill_id: str) -> None:
+        rows = self._rows.setdefault(_ids.key_in(fill_id), {})
         if fill_id.startswith((MATCHED, HELD)):
-            self._rows.setdefault(_ids.key_in(fill_id), {})[fill_id] = ""
-            if len(self._rows) > REMEMBERED_TOKENS:
-                del self._rows[next(iter(self._rows))]
+            rows[fill_id] = ""
+        if len(self._rows) > REMEMBERED_TOKENS:
+            del self._rows[next(iter(self._rows))]
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._rows
 
     def explains(self, purchase: Purchase) -> bool:
         """A match stands for one row, and the rest of a position for any number."""
@@ -68,7 +72,7 @@ class Trades:
     """For one slice of a pass, during which nothing else changes the book."""
 
     def __init__(
-        self, book: Book, tracker: QuoteTracker, settled: SettledEarly, heard_ms: int
+        self, book: Book, tracker: QuoteTracker, settled: Settlements, heard_ms: int
     ) -> None:
         self._book, self._tracker, self._settled, self._heard_ms = book, tracker, settled, heard_ms
 
