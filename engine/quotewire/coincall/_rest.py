@@ -16,8 +16,8 @@ from quotewire.coincall._signing import Credentials, signed_request
 from quotewire.events import Notice, VenueError
 from quotewire.options._auditor import FIRST_HISTORY_MS, Settlement
 from quotewire.options._budget import Need
-from quotewire.options._holdings import Listed, listed_position
 from quotewire.options._keeper import RETRY_AFTER, ReadFailed
+from quotewire.options._listed import Listed, listed_position
 from quotewire.options._maker import OptionMaker
 from quotewire.options._terms import Contract, Instrument
 

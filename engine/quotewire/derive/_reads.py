@@ -14,8 +14,8 @@ from quotewire.derive import _recovery as codes
 from quotewire.derive._connection import CallFailed, Connection
 from quotewire.options._auditor import FIRST_HISTORY_MS, Settlement
 from quotewire.options._budget import Need
-from quotewire.options._holdings import Listed, listed_position
 from quotewire.options._keeper import ReadFailed
+from quotewire.options._listed import Listed, listed_position
 from quotewire.options._maker import OptionMaker
 from quotewire.options._terms import Contract
 

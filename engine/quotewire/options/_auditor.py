@@ -13,8 +13,9 @@ from quotewire._core.scheduler import Flow
 from quotewire._core.session import State
 from quotewire.events import Reconciled
 from quotewire.options._desk import READ_LAG
-from quotewire.options._holdings import ZERO, Listed
+from quotewire.options._holdings import ZERO
 from quotewire.options._keeper import ReadFailed
+from quotewire.options._listed import Listed
 from quotewire.options._terms import Contract, trades_of
 from quotewire.options._treasurer import Treasurer
 
@@ -107,9 +108,7 @@ class Auditor(Treasurer):
         unmarked = self._marker.mark(self.venue_time_ms)
         if rows is not None:  # a change is booked at the mark, so it waits a while for a fresh one
             is_timed = self._clock.is_set or self._read_at - self._first_read_at > READ_LAG
-            holdings.reconcile(
-                rows, read_ms, self._quoted_names(), is_timed=is_timed, unmarked=unmarked
-            )
+            holdings.reconcile(rows, read_ms, {*self._quoted_names(), *unmarked}, is_timed=is_timed)
         elif holdings.has_started:
             holdings.forget_old_fills(read_ms)
         else:

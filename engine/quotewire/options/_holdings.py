@@ -7,18 +7,17 @@ counts both ways until neither could explain it, and only then do we take the ve
 from collections.abc import Callable, Container, Sequence
 from decimal import Decimal, localcontext
 from itertools import accumulate
-from typing import Any
 
 from msgspec import Struct
 
 from quotewire._core.actions import Action
-from quotewire._core.commitment import MAX_ID_LENGTH, MAX_STORED, Commitment
-from quotewire._core.json import number_in
+from quotewire._core.commitment import MAX_STORED, Commitment
 from quotewire._core.money import EXACT, from_micros, plain
 from quotewire._core.portfolio import Portfolio, Position
 from quotewire._core.recent import RecentIds
 from quotewire.events import Notice, Realised
 from quotewire.options._desk import READ_LAG
+from quotewire.options._listed import PRICE_STEP, Gap, Listed
 from quotewire.options._terms import Contract, Trade, trades_of
 from quotewire.options._today import Today
 
@@ -26,25 +25,6 @@ ZERO = Decimal(0)
 MAX_ESTIMATED_FEES = REMEMBERED_NAMES = 1000
 _LAG_MS = 1000 * READ_LAG
 _ADOPTION_STANDS_AFTER_MS = 5 * _LAG_MS
-_PRICE_STEP = Decimal("1e-12")
-
-
-class Listed(Struct, frozen=True):
-    """One row of the venue's positions. Without a `quantity` it could not be read."""
-
-    instrument: str
-    quantity: Decimal | None = None
-    average_price: Decimal | None = None
-    mark: Decimal | None = None
-
-
-def listed_position(row: Any, name: str, quantity: str, average_price: str, mark: str) -> Listed:
-    """From a venue's row, and its names for those fields."""
-    if not (isinstance(row, dict) and isinstance(row.get(name), str) and row[name].isprintable()):
-        return Listed("")
-    prices = (number_in(row.get(key)) for key in (average_price, mark))
-    known = (price if price is not None and price > 0 else None for price in prices)
-    return Listed(row[name][:MAX_ID_LENGTH], number_in(row.get(quantity)), *known)
 
 
 class Holding(Struct):
@@ -53,17 +33,6 @@ class Holding(Struct):
     mark: Decimal | None = None
     # Set while it has had only the list's marks: how far it has fallen from the best of them.
     unchecked_loss: Decimal | None = None
-
-
-class _Gap(Struct):
-    """What the venue may hold beyond our own count."""
-
-    row: Listed
-    low: Decimal
-    high: Decimal
-    offsets: set[Decimal]  # what something else may have traded, to fit every read since `since_ms`
-    since_ms: int
-    first_mark: Decimal | None  # since then, and so the nearest to the price of such a trade
 
 
 class _Adoption(Struct):
@@ -105,7 +74,7 @@ class Holdings:
         self._had = RecentIds(
             REMEMBERED_NAMES, (it.instrument for f in fills for it in trades_of(f))
         )
-        self._gaps: dict[str, _Gap] = {}
+        self._gaps: dict[str, Gap] = {}
         self._adoptions: dict[str, _Adoption] = {}
         self._recent: dict[str, list[_Recent]] = {}
         self._estimated_fees: dict[str, Decimal] = {}
@@ -118,6 +87,9 @@ class Holdings:
     def names(self) -> list[str]:
         unsure = (n for n, fills in self._recent.items() if not all(f.is_counted for f in fills))
         return list(dict.fromkeys((*self.held, *self._gaps, *unsure)))
+
+    def disputed_names(self) -> list[str]:
+        return [name for name in self._gaps if name not in self.held]
 
     def quantity(self, name: str) -> Decimal:
         return self.held[name].quantity if name in self.held else ZERO
@@ -171,22 +143,37 @@ class Holdings:
         self._today.move_to(now_ms)
         return -self.today_micros
 
-    @property
-    def disputed_loss_micros(self) -> int:
-        """How much of today's loss is on contracts that, by the venue's list, we no longer hold."""
-        total = ZERO
-        for name, gap in self._gaps.items():
-            mark = self.held[name].mark if name in self.held else None
-            if mark is not None and gap.first_mark is not None:
-                with localcontext(EXACT):
-                    total += max(each * (mark - gap.first_mark) for each in (gap.low, gap.high))
-        return _micros(total)
+    def disputed_micros(self) -> tuple[int, int]:
+        """The most that today may have gained, and lost, if the venue's list is right."""
+        wins = losses = ZERO
+        for gap in (gap for gap in self._gaps.values() if gap.mark is not None):
+            with localcontext(EXACT):
+                starts = ((each, self._start_of(gap, each)) for each in (gap.low, gap.high) if each)
+                gains = [
+                    it * ((gap.mark or 0) - start) for it, start in starts if start is not None
+                ]
+                wins, losses = wins + max([ZERO, *gains]), losses - min([ZERO, *gains])
+        return _micros(wins), _micros(losses)
+
+    def _start_of(self, gap: Gap, amount: Decimal) -> Decimal | None:
+        """The price from which such a trade would count in today's profit."""
+        name, first = gap.row.instrument, gap.first_marks.get(amount)
+        return first if first is None or name in self.held else self._worse(gap.row, amount, first)
+
+    def _worse(self, row: Listed, amount: Decimal, mark: Decimal) -> Decimal:
+        """A new position may have lost since it was opened. A gain may be from another day."""
+        if row.average_price is None or row.instrument in self._had:
+            return mark
+        return max(mark, row.average_price) if amount > 0 else min(mark, row.average_price)
 
     def lose_at_least(self, micros: int, now_ms: int) -> None:
         if micros > self.loss_today(now_ms):
             self._today.profit = from_micros(-micros)
 
     def revalue(self, name: str, mark: Decimal, *, is_listed: bool = False) -> None:
+        if gap := self._gaps.get(name):
+            gap.mark = mark
+            gap.first_marks = {k: mark if it is None else it for k, it in gap.first_marks.items()}
         if holding := self.held.get(name):
             lost = ZERO if is_listed and holding.mark is None else holding.unchecked_loss
             if holding.mark is not None:
@@ -198,7 +185,9 @@ class Holdings:
             elif adoption := self._adoptions.get(name):
                 if adoption.awaits_a_mark:
                     adoption.price = holding.average_price = mark
-                adoption.first_mark = mark
+                row = Listed(name, average_price=holding.average_price or None)
+                adoption.first_mark = start = self._worse(row, holding.quantity, mark)
+                self._today.add(EXACT.multiply(holding.quantity, EXACT.subtract(mark, start)))
             holding.mark, holding.unchecked_loss = mark, lost if is_listed else None
 
     def fill(
@@ -209,7 +198,11 @@ class Holdings:
             self._before_start.append(fill)
         elif is_ours or fill.at_ms > self.since_ms:
             self._remember(fill, now_ms, is_counted=True)
-            late = () if is_ours else trades_of(fill)  # every adoption waits for our own quotes
+            is_prompt = is_ours and now_ms - fill.at_ms < _LAG_MS // 2  # so it was not adopted
+            late = () if is_prompt else trades_of(fill)
+            for gap in filter(None, (self._gaps.get(each.instrument) for each in late)):
+                if fill.at_ms <= gap.since_ms:  # whatever difference is left is a new one
+                    gap.offsets, gap.first_marks = set(), {}
             with localcontext(EXACT):
                 gain = sum((self._give_back(each, fill.at_ms) for each in late), ZERO)
                 gain += sum(map(self._trade, trades_of(fill)), ZERO)
@@ -262,19 +255,13 @@ class Holdings:
         self._adoptions = {k: it for k, it in self._adoptions.items() if it.at_ms > since_ms}
 
     def reconcile(
-        self,
-        rows: list[Listed],
-        read_ms: int,
-        unsure: Container[str],
-        *,
-        is_timed: bool,
-        unmarked: Container[str] = (),
+        self, rows: list[Listed], read_ms: int, unsure: Container[str], *, is_timed: bool
     ) -> None:
         """`rows` were asked for at `read_ms`, and our fills have been read since.
 
-        A difference in an instrument that is `unsure` is given time to explain itself, and in one
-        that is `unmarked`, to get a price. Unless the read `is_timed` every difference waits, as we
-        cannot tell which fills the list may lack, nor which of its options have expired.
+        A difference in an instrument that is `unsure` is given time to explain itself. Unless
+        the read `is_timed` every difference is, as we cannot tell which fills the list may lack,
+        nor which of its options have expired.
         """
         listed, unread = self._sort_out(rows, read_ms if is_timed else 0)
         if is_first := not self.has_started:
@@ -291,10 +278,7 @@ class Holdings:
                 self._open(listed[name], listed[name].quantity or ZERO)
             elif name in listed or not (name in unread or "" in self.unreadable):
                 row = listed.get(name, Listed(name, ZERO))
-                mark = self.held[name].mark if name in self.held and name not in unmarked else None
-                self._compare(
-                    row, read_ms, mark, name in unsure or name in unmarked or not is_timed
-                )
+                self._compare(row, read_ms, name in unsure or not is_timed)
 
     def _sort_out(self, rows: list[Listed], now_ms: int) -> tuple[dict[str, Listed], set[str]]:
         listed, unread, self.unreadable = dict[str, Listed](), set[str](), {}
@@ -311,7 +295,7 @@ class Holdings:
                 listed[name] = row
         return listed, unread
 
-    def _compare(self, row: Listed, read_ms: int, mark: Decimal | None, is_unsure: bool) -> None:
+    def _compare(self, row: Listed, read_ms: int, is_unsure: bool) -> None:
         name, theirs = row.instrument, row.quantity or ZERO
         recent = self._recent.get(name, [])
         latest_first = (each.quantity for each in reversed(recent) if each.is_counted)
@@ -322,10 +306,19 @@ class Holdings:
             return
         # A list that lags looks just like one that shows our latest fills undone by something else.
         doubts = offsets[:1] if ZERO in offsets else offsets
-        gap = _Gap(row, min(*doubts, ZERO), max(*doubts, ZERO), set(offsets), read_ms, mark)
+        gap = Gap(
+            row,
+            min(*doubts, ZERO),
+            max(*doubts, ZERO),
+            set(offsets),
+            read_ms,
+            dict.fromkeys(offsets),
+            None,
+        )
+        if before:
+            gap.follow(before)
         if before and (common := before.offsets & gap.offsets):
             gap.offsets, gap.since_ms = common, min(before.since_ms, read_ms)
-            gap.first_mark = mark if before.first_mark is None else before.first_mark
         waited_ms = read_ms - gap.since_ms
         offset = next(filter(gap.offsets.__contains__, (ZERO, *offsets)))  # with the least lag
         if recent:  # it may never be quiet for long
@@ -333,8 +326,12 @@ class Holdings:
         else:  # one read is not enough to undo what we hold
             is_due = waited_ms > _LAG_MS if is_unsure else waited_ms > 0 or name not in self.held
         if is_due:
-            self._take_over(row, EXACT.add(self.quantity(name), offset), read_ms, gap.first_mark)
-            self._compare(row, read_ms, mark, is_unsure=True)
+            self._take_over(
+                row, EXACT.add(self.quantity(name), offset), read_ms, self._start_of(gap, offset)
+            )
+            if gap.mark is not None:
+                self.revalue(name, gap.mark)
+            self._compare(row, read_ms, is_unsure=True)
         else:
             self._gaps[name] = gap
 
@@ -353,9 +350,12 @@ class Holdings:
         self._emit(Notice("position_adopted", f"{detail} {plain(ours)}"))
         change = EXACT.subtract(quantity, ours)
         if (holding := self.held.get(name)) is None:
-            price = self._open(row, quantity).average_price
+            holding = self._open(row, quantity)
             # If we have had it, the venue's average holds profit that we have booked already.
-            self._adoptions[name] = _Adoption(now_ms, change, price, None, name in self._had)
+            if (was_had := name in self._had) and mark is not None:
+                holding.average_price = mark
+            holding.mark = mark
+            self._adoptions[name] = _Adoption(now_ms, change, holding.average_price, mark, was_had)
             return
         price = next(
             each for each in (mark, holding.mark, holding.average_price) if each is not None
@@ -397,7 +397,7 @@ class Holdings:
                 holding.average_price = trade.price
             elif not closed:
                 cost = before * holding.average_price + trade.quantity * trade.price
-                holding.average_price = (cost / after).quantize(_PRICE_STEP).normalize()
+                holding.average_price = (cost / after).quantize(PRICE_STEP).normalize()
         holding.quantity = after
         if not after:
             del self.held[trade.instrument]

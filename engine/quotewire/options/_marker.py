@@ -4,8 +4,10 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from decimal import Decimal
 
+from quotewire._core.money import to_micros
 from quotewire.options._black import YEAR_MS, black
-from quotewire.options._holdings import Holdings, Listed
+from quotewire.options._holdings import ZERO, Holdings
+from quotewire.options._listed import Listed
 from quotewire.options._markets import AWAITED, Markets, Tick
 from quotewire.options._terms import Contract
 
@@ -21,19 +23,32 @@ class Marker:
         contract_named: Callable[[str], Contract],
         stored_at_ms: int,
     ) -> None:
-        self.unsettled: set[str] = set()  # underlyings that wait for an expiry which we missed
+        self.unsettled: set[str] = (
+            set()
+        )  # underlyings with an expiry that we missed, still unvalued
         self._markets, self._holdings, self._contract_named = markets, holdings, contract_named
         self._marked_at_ms = dict.fromkeys(holdings.held, stored_at_ms)
         self._listed: dict[str, Decimal] = {}
         self._newly_listed: set[str] = set()  # underlyings
         self._reads_unsettled = Counter[str]()
         self._traded: set[str] = set()  # underlyings, since they were last marked
+        self._indices: dict[str, tuple[float, float]] = {}  # when each one's changed, and to what
+        self._carried: dict[str, Decimal] = {}  # by underlying: what moving marks on has gained
         self.note_trade(holdings.held)
 
     @property
     def is_balanced(self) -> bool:
         """False until stored marks are renewed, and while a new trade stands beside old ones."""
         return not self._traded
+
+    @property
+    def awaits_a_settlement(self) -> bool:
+        return any(reads <= READS_FOR_A_SETTLEMENT for reads in self._reads_unsettled.values())
+
+    @property
+    def assumed_loss_micros(self) -> int:
+        """What only our own moving of the venue's marks has lost. It may rest on one bad index."""
+        return to_micros(-sum((min(it, ZERO) for it in self._carried.values()), ZERO))
 
     def note_trade(self, names: Iterable[str]) -> None:
         self._traded.update(self._contract_named(name).underlying for name in names)
@@ -44,8 +59,7 @@ class Marker:
         self._listed = {row.instrument: row.mark for row in rows if row.mark}
         self._newly_listed = {self._contract_named(name).underlying for name in self._listed}
         self._newly_listed.update(each.underlying for each in held)
-        missed = (each.name for each in held if self._was_missed(each, now_ms))
-        self._reads_unsettled = Counter({name: self._reads_unsettled[name] + 1 for name in missed})
+        self._reads_unsettled.update(each.name for each in self._missed(now_ms))
 
     def mark(self, now_ms: int) -> set[str]:
         """Returns the instruments that got no fresh mark."""
@@ -53,21 +67,31 @@ class Marker:
         for contract in map(self._contract_named, self._holdings.held):
             books.setdefault(contract.underlying, []).append(contract)
         self._marked_at_ms = {n: self._marked_at_ms.get(n, now_ms) for n in self._holdings.held}
+        self._indices = {n: it for n, it in self._indices.items() if n in self._holdings.held}
+        self._carried = {key: it for key, it in self._carried.items() if key in books}
         self._traded.intersection_update(books)
-        self.unsettled = {
-            underlying
-            for underlying, contracts in books.items()
-            for each in contracts
-            if self._was_missed(each, now_ms)
-            and self._reads_unsettled[each.name] <= READS_FOR_A_SETTLEMENT
+        missed = self._missed(now_ms)
+        self._reads_unsettled = Counter({it.name: self._reads_unsettled[it.name] for it in missed})
+        waiting = {
+            each.underlying
+            for each in missed
+            if self._reads_unsettled[each.name] <= READS_FOR_A_SETTLEMENT
         }
         unmarked = set(self._holdings.held)
         for underlying, contracts in books.items():
-            if underlying not in self.unsettled and self._is_ready(underlying, contracts, now_ms):
-                unmarked -= self._mark_together(contracts, now_ms)
+            if underlying not in waiting and self._is_ready(underlying, contracts, now_ms):
+                unmarked -= self._mark_together(underlying, contracts, now_ms)
                 self._newly_listed.discard(underlying)
                 self._traded.discard(underlying)
+        self.unsettled = {each.underlying for each in missed if each.name in unmarked}
+        for name in self._holdings.disputed_names():
+            if not self._markets.problem(name, to_value=True):
+                self._holdings.revalue(name, self._markets.latest[name].mark)
         return unmarked
+
+    def _missed(self, now_ms: int) -> list[Contract]:
+        held = map(self._contract_named, self._holdings.held)
+        return [each for each in held if self._was_missed(each, now_ms)]
 
     def _was_missed(self, contract: Contract, now_ms: int) -> bool:
         marked_at_ms = self._marked_at_ms.get(contract.name, now_ms)
@@ -80,18 +104,32 @@ class Marker:
         problems = {self._markets.problem(name, to_value=True) for name in live} - {None}
         return not problems or (underlying in self._newly_listed and AWAITED not in problems)
 
-    def _mark_together(self, contracts: list[Contract], now_ms: int) -> set[str]:
+    def _latest_index(self, underlying: str, ticks: dict[str, Tick]) -> float | None:
+        """The one that changed last, since a feed that is stuck may go on with new time stamps."""
+        for name, tick in ticks.items():
+            if name not in self._indices or self._indices[name][1] != tick.index:
+                self._indices[name] = tick.stamp_ms, tick.index
+        if ticks:
+            return max(self._indices[name] for name in ticks)[1]
+        for name, tick in self._markets.latest.items():
+            is_its = self._contract_named(name).underlying == underlying
+            if is_its and not self._markets.problem(name, to_value=True):
+                return tick.index
+        return None
+
+    def _mark_together(self, underlying: str, contracts: list[Contract], now_ms: int) -> set[str]:
         markets, holdings, marked = self._markets, self._holdings, set[str]()
         names = (each.name for each in contracts)
         ticks = {n: markets.latest[n] for n in names if not markets.problem(n, to_value=True)}
-        newest = max(ticks.values(), key=lambda it: (it.stamp_ms, it.heard_at), default=None)
+        index, self._carried[underlying] = self._latest_index(underlying, ticks), ZERO
         for contract in contracts:
             name = contract.name
             listed, holding = self._listed.pop(name, None), holdings.held[name]
-            if newest and name in ticks:
-                holdings.revalue(name, _carried(contract, ticks[name], newest.index, now_ms))
-            elif newest and self._was_missed(contract, now_ms):
-                value = black(contract.is_call, newest.index, contract.strike, 0, 1)[0]
+            if index and name in ticks:
+                holdings.revalue(name, mark := _moved_on(contract, ticks[name], index, now_ms))
+                self._carried[underlying] += holding.quantity * (mark - ticks[name].mark)
+            elif index and self._was_missed(contract, now_ms):
+                value = black(contract.is_call, index, contract.strike, 0, 1)[0]
                 holdings.revalue(name, Decimal(f"{value:.4f}"))
             elif listed and markets.believes(
                 contract, listed, holding.mark or holding.average_price
@@ -104,7 +142,7 @@ class Marker:
         return marked
 
 
-def _carried(contract: Contract, tick: Tick, index: float, now_ms: int) -> Decimal:
+def _moved_on(contract: Contract, tick: Tick, index: float, now_ms: int) -> Decimal:
     """The venue's mark, moved on to a later index than its own."""
     if index == tick.index:
         return tick.mark

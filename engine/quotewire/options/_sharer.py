@@ -125,7 +125,10 @@ class Sharer(Auditor):
         knows_loss = self._has_caught_up and self._knows_the_day
         if knows_loss and self._marker.is_balanced:
             now_ms = self.venue_time_ms
-            self._told_loss = now_ms // DAY_MS, self._holdings.loss_today(now_ms)
+            self._told_loss = (
+                now_ms // DAY_MS,
+                self._holdings.loss_today(now_ms) - self._marker.assumed_loss_micros,
+            )
         return Stake(
             limits=msgspec.to_builtins(self._own_limits),
             caps=caps,

@@ -172,7 +172,8 @@ class Treasurer(Keeper):
             if problem and problems.get(underlying, AWAITED) is AWAITED:
                 problems[underlying] = problem
         for underlying in self._marker.unsettled if self._limits.daily_loss is not None else ():
-            problems.setdefault(underlying, "an expiry has yet to be settled")
+            scope = "" if self._marker.awaits_a_settlement else underlying
+            problems.setdefault(scope, "an expiry has yet to be settled")
         is_starting = self._read_at == self._first_read_at and self._limits.daily_loss is not None
         if is_starting and AWAITED in problems.values():  # it may have lost while we were down
             problems.setdefault("", AWAITED)
@@ -193,7 +194,9 @@ class Treasurer(Keeper):
         if not self._holdings.has_started:
             return
         self._start_the_day()
-        self._marker.mark(self.venue_time_ms)
+        unpriced = {name for name, each in self._holdings.held.items() if each.mark is None}
+        if unpriced - self._marker.mark(self.venue_time_ms):
+            self._must_publish = True  # today's profit counts from these marks
         for quote in self._admit_afresh():
             self._desk.resting[quote.id].good_until = -math.inf
         for resting in self._desk.resting.values():
@@ -222,8 +225,9 @@ class Treasurer(Keeper):
             daily_loss.obstacle = None
         elif is_informed:
             daily_loss.forgiven_elsewhere = self._share.forgiven if self._share else None
-            doubt = self._holdings.disputed_loss_micros if self._marker.is_balanced else MAX_STORED
-            if reason := daily_loss.check(self.venue_time_ms, doubt, 0):
+            wins, losses = self._holdings.disputed_micros()
+            wins += self._marker.assumed_loss_micros if self._marker.is_balanced else MAX_STORED
+            if reason := daily_loss.check(self.venue_time_ms, wins, losses):
                 self._must_publish = True
                 self._report_halt(reason)  # even during another halt, so that it is seen
                 self._on_halt()

@@ -6,7 +6,10 @@ import pytest
 from msgspec import structs
 
 from fuzz.option_judge import account_of, true_profit
-from quotewire import Snapshot
+from quotewire import Commitment, Portfolio, Snapshot
+from quotewire.options._holdings import Holdings
+from quotewire.options._listed import Listed
+from quotewire.options._terms import Contract
 from tests.engine.options.floor import Floor
 from tests.engine.options.test_risk import CALL, profit, spoil_marks
 
@@ -119,3 +122,81 @@ def test_a_null_list_is_empty_once_all_that_we_hold_has_expired():
     )
     floor.run(300)
     assert (floor.positions(), profit(floor), floor.maker.why_not_quoting) == ({}, 200, None)
+
+
+@pytest.mark.parametrize("more", [0, 1])
+def test_a_trade_by_hand_in_what_we_quote_counts_from_when_it_is_first_listed(name, more):
+    floor = Floor(name, daily_loss=D(3000))
+    floor.ask((LOW, "0.1"))
+    floor.trade_elsewhere(LOW, 2)
+    floor.run(30)
+    floor.venue.move("BTC", -2)
+    floor.run(2)
+    assert floor.venue.open_quotes() == []
+    floor.trade_elsewhere(LOW, more)
+    floor.run(200)
+    assert floor.maker.halted.startswith("daily_loss")
+    assert today(floor) == pytest.approx(float(true_profit(floor.venue)), abs=20)
+
+
+def test_a_loss_that_only_the_list_of_positions_shows_stops_quoting():
+    floor = Floor("derive", daily_loss=D(3000))
+    rfq = floor.ask((LOW, 2))
+    quote, snapshot = floor.quotes(rfq)["buy"], Snapshot(quotes=floor.maker.resting_quotes)
+    floor.venue.habits.list_lag = 100
+    floor.client.kill()
+    floor.venue._trade(quote)
+    floor.venue.move("BTC", -3)
+    floor.start(snapshot=structs.replace(snapshot, portfolio=floor.maker.portfolio))
+    assert (floor.maker.fills, floor.quotes(floor.ask("ETH-3000-C"))) == ((), {})
+
+
+def test_a_ticker_that_is_stuck_hides_no_other_legs_move(name):
+    floor = Floor(name, {LOW: 5, HIGH: D("0.1")}, daily_loss=D(3000))
+    valuation, stuck = floor.venue.valuation, floor.named(HIGH)
+    as_it_was = valuation(stuck)
+    floor.venue.valuation = lambda it: as_it_was if it == stuck else valuation(it)
+    floor.venue.move("BTC", -1)
+    assert floor.run(3, lambda: floor.maker.halted)
+
+
+def test_one_legs_wrong_index_only_pauses(name):
+    floor = Floor(name, {LOW: 5, HIGH: D("0.1")}, daily_loss=D(3000))
+    wrong = lambda text: str(text).replace("100000", "99000")  # noqa: E731
+    is_its = lambda text: floor.named(HIGH) in str(text) and "position" not in str(text)  # noqa: E731
+    floor.client.on_message = lambda text: wrong(text) if is_its(text) else text
+    floor.run(4)
+    assert floor.maker.why_not_quoting.startswith("daily_loss may have been reached")
+    unmute(floor)
+    floor.run(3)
+    assert floor.maker.why_not_quoting is None
+
+
+def test_an_unsettled_expiry_stops_all_quoting_and_then_goes_by_any_index(name):
+    def expiring(floor):
+        floor.venue.habits.settlement_delay = 2000
+        floor.run(8 * 3600 - 200)
+        call, venue = floor.venue.list_option("BTC", 0, 80_000, "C"), floor.venue
+        account_of(venue).trade(call, D(5), venue.mark_of(call), floor.world.now.wall_ms)
+
+    floor = Floor(name, prepare=expiring, daily_loss=D(3000))
+    floor.client.kill()
+    floor.venue.move("BTC", -2)
+    floor.run(200)
+    restart(floor)
+    floor.run(6)
+    assert floor.quotes(floor.ask("ETH-3000-C")) == {}
+    floor.run(100)
+    floor.ask(CALL)
+    assert not [it for it in floor.venue.quotes.values() if "BTC" in it.trades[0][0]]
+    assert (bool(floor.maker.halted), today(floor)) == (True, pytest.approx(-10_000, abs=5))
+
+
+def test_a_late_fill_starts_the_wait_for_a_difference_afresh():
+    notices, contract = [], Contract("x", "BTC", 2**50, 1.0)
+    holdings = Holdings(Portfolio(at_ms=0), (), lambda _: contract, notices.append)
+    holdings.reconcile([Listed("x", D(1))], 100_000, ["x"], is_timed=True)
+    first = Commitment(id="1", at_ms=90_000, liability_micros=0, legs=("buy x 1 @ 5",))
+    holdings.fill(first, 250_000, is_ours=True, fee=D(0), is_exact=True)
+    holdings.reconcile([Listed("x", D(2))], 250_000, ["x"], is_timed=True)
+    assert (holdings.quantity("x"), holdings.doubts("x")) == (1, [2])

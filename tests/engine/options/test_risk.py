@@ -11,8 +11,9 @@ from fuzz import cast
 from fuzz.option_judge import account_of, true_positions, true_profit
 from quotewire import Snapshot, UsageError, events
 from quotewire.options import MarketData, OptionLimits, Price
-from quotewire.options._holdings import Holding, Holdings, Listed
+from quotewire.options._holdings import Holding, Holdings
 from quotewire.options._keeper import ReadFailed
+from quotewire.options._listed import Listed
 from quotewire.options._today import Today
 from tests.engine.options.floor import Floor
 from tests.support import EPOCH_MS
