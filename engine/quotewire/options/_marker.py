@@ -23,9 +23,7 @@ class Marker:
         contract_named: Callable[[str], Contract],
         stored_at_ms: int,
     ) -> None:
-        self.unsettled: set[str] = (
-            set()
-        )  # underlyings with an expiry that we missed, still unvalued
+        self.unsettled: set[str] = set()  # underlyings with a missed expiry that has no value yet
         self._markets, self._holdings, self._contract_named = markets, holdings, contract_named
         self._marked_at_ms = dict.fromkeys(holdings.held, stored_at_ms)
         self._listed: dict[str, Decimal] = {}
