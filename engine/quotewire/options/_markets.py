@@ -91,9 +91,7 @@ class Markets:
         if tick and self.fresh_for(contract.name) > 0 and tick.is_sound_but_for_mark:
             return _mark_fits(contract, structs.replace(tick, mark=mark), self._venue_ms())
         if (tick := self.last_good.get(contract.name)) is None:
-            forward = contract.strike + float(
-                earlier
-            )  # at most, unless a put is far from the money
+            forward = contract.strike + float(earlier)  # roughly
             return abs(float(mark - earlier)) <= (UNSEEN_MOVE - 1) * forward
         ticks = (
             structs.replace(tick, index=tick.index * move, forward=tick.forward * move)
