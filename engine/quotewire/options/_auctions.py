@@ -27,6 +27,7 @@ class Auction(Struct):
     has_decision: bool = False  # a quote or a skip, at any time
     is_banded: bool = False  # the venue has refused a price for its band
     basis: tuple[Tick | None, ...] = ()  # what its latest prices were made from
+    basis_before: tuple[Tick | None, ...] = ()
     said: set[object] = set()  # why it was skipped, in this lifetime
     asked: OptionRfq | None = None  # the call whose deferred answer we wait for
     abandoned: int = 0  # deferred calls whose answers are no longer wanted, and may yet come

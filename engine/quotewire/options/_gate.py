@@ -166,6 +166,7 @@ class Gate(Sharer):
             is_busy = self._can_replace or self._budget.room(Need.BACKLOG) < 2
             if old and is_safe and is_busy and refusal[0] is not SkipReason.LIMIT:
                 self._renew(old)  # wider than we would quote now, which can wait
+                auction.basis = auction.basis_before or auction.basis  # but small moves add up
             elif refusal[0] is not None:
                 self._decline(auction, refusal[0], refusal[1], side)
         elif not self.live:

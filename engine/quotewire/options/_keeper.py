@@ -89,7 +89,8 @@ class Keeper(Maker):
         # One request cancels them all, and it alone reaches a quote whose id we have yet to learn.
         one_by_one = all(quote.quote_id and quote.failed_cancels < 2 for quote in waiting)
         if self._wants_all_cancelled or not one_by_one or len(waiting) > self._room_to_cancel():
-            if now >= self._cancel_all_at and self._may_cancel_all():
+            is_due = now >= self._cancel_all_at or not all(quote.was_swept for quote in waiting)
+            if is_due and self._may_cancel_all():
                 self._scheduler.spawn(self._withdraw_all(waiting))
                 return False
             self._wake_in(min(self._budget.next_change(), RETRY_AFTER))
@@ -119,7 +120,7 @@ class Keeper(Maker):
         only = underlyings.pop() if is_one and self._cancels_by_underlying else None
         reached = [q for q in self._desk.resting.values() if only in (None, q.underlying)]
         for quote in reached:
-            quote.good_until = -math.inf
+            quote.good_until, quote.was_swept = -math.inf, True
         landed_by = self.now.monotonic - LANDS_WITHIN
         placed = [
             q for q in reached if q.quote_id or (not q.is_placing and q.placed_at < landed_by)

@@ -324,6 +324,7 @@ class OptionMaker(Subscriber):
         if auction.due_at == math.inf or auction.has_moved:
             auction.due_at = self._next_pricing()
         auction.abandon_call()
+        auction.basis_before = auction.basis
         auction.basis = tuple(map(self._markets.latest.get, names))
         rfq = structs.replace(
             rfq,

@@ -60,3 +60,29 @@ def test_coincall_is_kept_within_its_limits_through_a_burst_and_a_drop():
 
     assert (most_in_a_second("create") <= 7, most_in_a_second("cancel/") <= 8) == (True, True)
     assert sum("getInstruments" in url for _, url in calls) == 1
+
+
+def test_one_underlyings_sweep_does_not_hold_up_anothers():
+    floor = Floor("derive")
+    for kind in ["BTC-100000-C", "ETH-3000-C"] * 12:
+        floor.ask(kind, wait=3)
+    stale = [quote for quote in floor.venue.open_quotes() if "ETH" in quote.trades[0][0]]
+    floor.ask(wait=0.012)  # its quotes are on their way, so the sweep will have to be repeated
+    floor.venue.move("BTC", percent=5)
+    floor.run(0.1)
+    floor.venue.move("ETH", percent=5)
+    floor.run(0.3)
+    assert {quote.status for quote in stale} == {"cancelled"}
+
+
+def test_small_moves_add_up_for_a_wide_quote_that_was_left_to_stand():
+    floor = Floor("derive", quote_lifetime=3)
+    bid = floor.quotes(floor.ask(wait=6))["buy"]
+    budget = floor.maker._budget
+    room = budget.room
+    budget.room = lambda need: room(need) * (need.name in ("CANCEL", "URGENT", "READ"))
+    for _ in range(2):
+        assert bid.status == "open"
+        floor.venue.move("BTC", percent=0.06)
+        floor.run(4)
+    assert bid.status == "cancelled"
