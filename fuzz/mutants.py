@@ -160,7 +160,7 @@ MUTANTS = {
         "self._worst.keep_to({})",
     ),
     "a short position has no net size": (
-        _E + "options/_worst_case.py",
+        _E + "options/_outlook.py",
         "if amount > 0 else -(self.low + amount)",
         "if amount > 0 else self.low + amount",
     ),
