@@ -520,6 +520,7 @@ def test_an_old_loss_is_not_todays(name):
     assert (floor.maker.halted, floor.maker.portfolio.unrealised_micros < -(10**10)) == (None, True)
 
 
+@pytest.mark.long
 def test_thousands_of_old_fills_are_booked_once_and_stop_nothing(name):
     def busy_past(floor):
         owner = next(iter(floor.venue.accounts))

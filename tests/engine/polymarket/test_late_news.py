@@ -20,6 +20,7 @@ def profits(p):
     return [settled.profit_micros / USDC for settled in p.of(events.Settled)]
 
 
+@pytest.mark.long
 def test_an_unheard_fill_of_the_same_combo_does_not_pass_for_a_slow_match():
     p = Parlour(accept_seconds=0.11)
     tell(p, p.ask(accepts=False), "MATCHED")
@@ -50,6 +51,7 @@ def test_a_match_that_a_row_was_wrongly_taken_for_counts_again_at_its_next_word(
     assert p.counted == 33
 
 
+@pytest.mark.long
 def test_a_match_that_was_given_up_on_counts_again_at_its_next_word():
     p = Parlour()
     tell(p, rfq_id := p.ask(accepts=False), "MATCHED")
@@ -59,6 +61,7 @@ def test_a_match_that_was_given_up_on_counts_again_at_its_next_word():
 
 
 @pytest.mark.parametrize("words", [["CONFIRMED"], ["MINED"], ["MATCHED"], ["MATCHED", "CONFIRMED"]])
+@pytest.mark.long
 def test_word_of_a_trade_that_has_been_settled_books_nothing(words):
     p = Parlour(accept_seconds=0.11)
     p.miss("EXECUTION")
@@ -72,6 +75,7 @@ def test_word_of_a_trade_that_has_been_settled_books_nothing(words):
     assert (p.run(4500), profits(p)) == (0, [-30])
 
 
+@pytest.mark.long
 def test_a_row_that_comes_after_its_match_was_settled_and_a_restart_books_nothing():
     p = Parlour(trades_lag=4100)
     p.miss("MINED", "CONFIRMED")
@@ -132,6 +136,7 @@ def test_a_row_that_is_very_late_is_still_found():
     assert (p.run(2400), profits(p)) == (0, [-30])
 
 
+@pytest.mark.long
 def test_a_match_that_is_repeated_after_its_settlement_and_a_restart_is_no_second_loss():
     p = Parlour(accept_seconds=0.11)
     p.miss("EXECUTION")

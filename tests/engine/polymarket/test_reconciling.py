@@ -118,6 +118,7 @@ def tell(p, rfq_id, status, tx_hash=None):
 
 
 @pytest.mark.parametrize("status", ["MATCHED", "RETRYING", "MINED"])
+@pytest.mark.long
 def test_an_execution_with_no_final_word_counts_for_an_hour(status):
     p = Parlour()
     tell(p, p.ask(accepts=False), status)
@@ -212,6 +213,7 @@ def test_a_withdrawal_holds_room_only_for_a_while():
     assert (steadily(p, 30), p.run(950)) == (30, 0)
 
 
+@pytest.mark.long
 def test_fills_of_one_token_are_not_mixed_up_when_their_hashes_are_lost():
     sizes = iter([40, 4, 20])
     p = Parlour(lambda _: Quote(250_000, next(sizes) * USDC), trades_lag=30, positions_lag=5)
@@ -283,6 +285,7 @@ def test_a_new_ledger_leaves_old_trades_alone_while_no_rfq_has_told_the_date():
 
 
 @pytest.mark.parametrize(("lag", "estimated"), [(600, False), (5000, True)])
+@pytest.mark.long
 def test_a_loss_is_booked_once_however_late_its_trade_is_listed(lag, estimated):
     p = Parlour(trades_lag=lag)
     p.ask(wait=10)

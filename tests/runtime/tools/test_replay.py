@@ -54,13 +54,16 @@ def test_a_fill_from_before_the_recording_is_no_strategys_doing():
 
 
 def test_a_slow_option_strategy_replays_without_a_difference(desk):
-    desk.serve(cast.new_venue("derive", rfqs_per_second=8))
+    venue = cast.new_venue("derive", rfqs_per_second=8)
+    venue.requests_per_window = 1000  # a replay is a moment off, which tells at the budget's edge
+    desk.serve(venue)
     desk.configure("derive")
     (desk.path / "mine.py").write_text(
         "import time\nfrom quotewire_runtime.templates import options\n\n"
         "def price(rfq):\n    time.sleep(0.01)\n    return options.price(rfq)"
     )
     config = desk.text("bot.toml").replace("quotewire_runtime.templates.options", "mine.py")
+    config = config.replace("[derive]", "[derive]\nrequests_per_window = 1000")
     (desk.path / "bot.toml").write_text(config)
     bot = desk.bot("--record", "r.jsonl")
     desk.sees("filled", times=2)
