@@ -28,7 +28,7 @@ def test_target(name):
         assert targets.failure_of(name, data) is None
 
 
-@pytest.mark.parametrize("first", range(0, 60, 20))
+@pytest.mark.parametrize("first", [0, *(pytest.param(n, marks=pytest.mark.long) for n in (20, 40))])
 def test_simulation(first):
     for seed in range(first, first + 20):
         assert simulate(seed) is None
