@@ -1,5 +1,6 @@
 """An option maker at a simulator where nothing happens but what the test does."""
 
+import json
 from decimal import Decimal as D
 
 from msgspec import structs
@@ -9,6 +10,8 @@ from fuzz.option_judge import account_of
 from quotewire import events
 from quotewire.options import MarketData, Model
 from quotewire.testing import World
+
+CALL, PUT = "BTC-100000-C", "BTC-100000-P"
 
 
 class Floor:
@@ -50,7 +53,7 @@ class Floor:
 
     def ask(self, *legs, wait=2, **options):
         """Each leg is a kind, or a kind and a signed size."""
-        sized = [(leg, 1) if isinstance(leg, str) else leg for leg in legs or ["BTC-100000-C"]]
+        sized = [(leg, 1) if isinstance(leg, str) else leg for leg in legs or [CALL]]
         named = [(self.named(k), "buy" if D(n) > 0 else "sell", abs(D(n))) for k, n in sized]
         rfq = self.venue.open_rfq(sorted(named), **{"lifetime_ms": 3_600_000} | options)
         self.run(wait)
@@ -70,3 +73,19 @@ class Floor:
 
     def positions(self):
         return {each.instrument: each.quantity for each in self.maker.portfolio.positions}
+
+
+def spoil_marks(floor, mark):
+    def spoilt(text):
+        keys = {"M", "m", "mp", "mark_price", "markPrice"}
+        spoil = lambda item: item | dict.fromkeys(keys & item.keys(), mark)  # noqa: E731
+        return json.dumps(json.loads(text, object_hook=spoil))
+
+    floor.client.on_message = spoilt
+    floor.client.on_http_reply = lambda _, it: structs.replace(it, body=spoilt(it.body).encode())
+    floor.run(70)
+
+
+def profit(floor):
+    portfolio = floor.maker.portfolio
+    return (portfolio.realised_micros + portfolio.unrealised_micros) / 1e6

@@ -7,11 +7,10 @@ from msgspec import structs
 
 from fuzz.option_judge import account_of, true_profit
 from quotewire import Commitment, Portfolio, Snapshot
-from quotewire.options._holdings import Holdings
+from quotewire.options._holdings import Holding, Holdings
 from quotewire.options._listed import Listed
 from quotewire.options._terms import Contract
-from tests.engine.options.floor import Floor
-from tests.engine.options.test_risk import CALL, profit, spoil_marks
+from tests.engine.options.floor import CALL, Floor, profit, spoil_marks
 
 LOW, HIGH = "BTC-80000-C", "BTC-81000-C"
 SPREAD = {LOW: 5, HIGH: -5}  # a move of 1% is worth about 4,700 on each leg, and 50 on both
@@ -200,3 +199,31 @@ def test_a_late_fill_starts_the_wait_for_a_difference_afresh():
     holdings.fill(first, 250_000, is_ours=True, fee=D(0), is_exact=True)
     holdings.reconcile([Listed("x", D(2))], 250_000, ["x"], is_timed=True)
     assert (holdings.quantity("x"), holdings.doubts("x")) == (1, [2])
+
+
+@pytest.mark.parametrize(("has_data", "mark"), [(True, "120000"), (False, "180000")])
+def test_a_perpetuals_listed_mark_must_be_near_its_index(has_data, mark):
+    floor = Floor("derive", {"BTC-PERP": -1}, daily_loss=D(1000))
+    floor.venue.sends_market_data = has_data
+    spoil_marks(floor, mark)
+    assert (floor.maker.halted, floor.maker.portfolio.today_micros) == (None, 0)
+
+
+@pytest.mark.parametrize("is_listed", [False, True])
+def test_a_first_mark_that_was_wrong_makes_no_gain(is_listed):
+    holdings = Holdings(None, (), None, print)
+    holdings.held["x"] = Holding(D(3), D(5000))
+    holdings.revalue("x", D(1), is_listed=True)
+    for mark in (5000, 3000, 4000):
+        holdings.revalue("x", D(mark), is_listed=is_listed)
+    assert holdings.today_micros == -3000 * 10**6
+
+
+@pytest.mark.parametrize("has_data", [True, False])
+@pytest.mark.parametrize(("mark", "held"), [("120000", -3), ("1e9", -3), ("1e9", 3)])
+def test_an_absurd_mark_is_not_believed_from_the_list_either(name, mark, held, has_data):
+    floor = Floor(name, {CALL: held}, daily_loss=D(1000))
+    floor.venue.sends_market_data = has_data
+    spoil_marks(floor, mark)
+    assert (floor.maker.halted, "BTC" in floor.maker.portfolio.problems) == (None, True)
+    assert abs(floor.maker.portfolio.today_micros) < 10**6

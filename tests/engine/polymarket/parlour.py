@@ -1,10 +1,15 @@
 """A maker at a quiet simulated Polymarket, where the test makes every auction."""
 
+import json
+
+from msgspec import structs
+
 from fuzz import cast
 from fuzz.combo_day import WALLET, catalogued
 from quotewire import events
 from quotewire.polymarket import BookFeed, Limits, Quote
 from quotewire.testing import PolymarketFeed, PolymarketVenue, World
+from quotewire.testing._polymarket.auctions import Auction, Bid, Trade
 from tests.support import USDC
 
 
@@ -72,3 +77,34 @@ class Parlour:
 
     def notices(self, kind):
         return [notice.detail for notice in self.of(events.Notice) if notice.kind == kind]
+
+
+def steadily(p, seconds):
+    """RFQs that we cannot quote show that the connection is alive."""
+    for _ in range(seconds):
+        p.ask(p.leg(0), direction="SELL", value=10**-6, accepts=False, wait=1)
+    return int(p.counted)
+
+
+def rewrite(p, route, change):
+    def on_reply(request, reply):
+        if route not in request.url or reply.status != 200:
+            return reply
+        change(body := json.loads(reply.body))
+        return structs.replace(reply, body=json.dumps(body).encode())
+
+    p.client.on_http_reply = on_reply
+
+
+def tell(p, rfq_id, status, tx_hash=None):
+    frame = {"type": "RFQ_EXECUTION_UPDATE", "rfq_id": rfq_id, "status": status, "tx_hash": tx_hash}
+    p.client.call(p.maker.receive, json.dumps(frame))
+
+
+def old_trade(p, *legs, hours=48):
+    auction = Auction("old", "someone", legs, "BUY", 0, 0, True)
+    at_ms, tx_hash = p.world.now.wall_ms - 3_600_000 * hours, p.venue.auctions._new_hash()
+    bid = Bid("", WALLET, 250_000, 4 * USDC)
+    p.venue.auctions.trades.append(
+        Trade(auction, bid, auction.token, 4 * USDC, 3 * USDC, tx_hash, at_ms)
+    )

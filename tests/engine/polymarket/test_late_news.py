@@ -5,8 +5,7 @@ import pytest
 from fuzz.combo_day import WALLET
 from quotewire import Snapshot, events
 from quotewire.polymarket import Quoted
-from tests.engine.polymarket.parlour import Parlour
-from tests.engine.polymarket.test_reconciling import old_trade, rewrite, steadily, tell
+from tests.engine.polymarket.parlour import Parlour, old_trade, rewrite, steadily, tell
 from tests.support import USDC
 
 

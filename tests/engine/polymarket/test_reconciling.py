@@ -1,33 +1,12 @@
 """What frees a quote, what corrects a fill, and how a combo settles."""
 
-import json
-
 import pytest
-from msgspec import structs
 
 from fuzz.combo_day import WALLET
 from quotewire import Snapshot, events
 from quotewire.polymarket import Quote, Quoted
-from quotewire.testing._polymarket.auctions import Auction, Bid, Trade
-from tests.engine.polymarket.parlour import Parlour
+from tests.engine.polymarket.parlour import Parlour, old_trade, rewrite, steadily, tell
 from tests.support import USDC
-
-
-def steadily(p, seconds):
-    """RFQs that we cannot quote show that the connection is alive."""
-    for _ in range(seconds):
-        p.ask(p.leg(0), direction="SELL", value=10**-6, accepts=False, wait=1)
-    return int(p.counted)
-
-
-def rewrite(p, route, change):
-    def on_reply(request, reply):
-        if route not in request.url or reply.status != 200:
-            return reply
-        change(body := json.loads(reply.body))
-        return structs.replace(reply, body=json.dumps(body).encode())
-
-    p.client.on_http_reply = on_reply
 
 
 def test_room_comes_back_under_steady_traffic():
@@ -110,11 +89,6 @@ def test_a_failed_execution_frees_its_fill(missed, seconds):
     p.miss(missed)
     p.ask()
     assert (p.run(3), p.run(seconds), p.of(events.Settled)) == (30, 0, [])
-
-
-def tell(p, rfq_id, status, tx_hash=None):
-    frame = {"type": "RFQ_EXECUTION_UPDATE", "rfq_id": rfq_id, "status": status, "tx_hash": tx_hash}
-    p.client.call(p.maker.receive, json.dumps(frame))
 
 
 @pytest.mark.parametrize("status", ["MATCHED", "RETRYING", "MINED"])
@@ -256,15 +230,6 @@ def test_a_trade_that_was_said_to_have_failed_counts_once_a_frame_or_the_cash_sh
     p.client.on_message = lambda t: "{}" if missed in t else t.replace("MINED", "FAILED")
     p.ask()
     assert (p.run(15), p.run(120), len(p.maker.fills)) == (30, 30, 1)
-
-
-def old_trade(p, *legs, hours=48):
-    auction = Auction("old", "someone", legs, "BUY", 0, 0, True)
-    at_ms, tx_hash = p.world.now.wall_ms - 3_600_000 * hours, p.venue.auctions._new_hash()
-    bid = Bid("", WALLET, 250_000, 4 * USDC)
-    p.venue.auctions.trades.append(
-        Trade(auction, bid, auction.token, 4 * USDC, 3 * USDC, tx_hash, at_ms)
-    )
 
 
 def test_positions_from_before_the_ledger_are_adopted_with_their_legs():
