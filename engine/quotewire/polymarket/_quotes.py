@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
+from enum import Enum, auto
 
 from msgspec import Struct, structs
 
@@ -24,6 +25,16 @@ MATCHED = "matched:"  # starts the id of a fill that the venue's lists have yet 
 _IN_PROGRESS = ("MATCHED", "MINED", "RETRYING", "CONFIRMED")
 
 
+class Stage(Enum):
+    """Of a quote's execution."""
+
+    UNHEARD = auto()
+    CLAIMED = auto()  # by a listed trade that nothing else of ours fits; any word counts afresh
+    MATCHED = auto()
+    LISTED = auto()  # under its own hash
+    FAILED = auto()
+
+
 class Trail(Struct, gc=False):
     quote: Commitment
     token: bytes  # empty if the journal had no room for the legs
@@ -32,14 +43,13 @@ class Trail(Struct, gc=False):
     decision: str = ""  # at a last look
     wants_cancel: bool = False
     has_cancel_ack: bool = False
-    status: str = ""  # of its execution
+    stage: Stage = Stage.UNHEARD
     is_confirmed: bool = False
     fill_id: str = ""
     tx_hash: str = ""
     heard_ms: int = 0  # when its execution was last spoken of
     is_followed: bool = False  # on this connection, so word of its hash will come
     row_id: str = ""  # of a listed trade that may be this one, going by its terms
-    is_claimed: bool = False  # by that trade, as nothing else of ours could be meant
 
     @property
     def key(self) -> str:
@@ -148,18 +158,18 @@ class QuoteTracker:
             trail = self._recover(rfq_id)
         if trail is None:
             return False
-        if trail.is_confirmed or (trail.status == "FAILED" and status != "CONFIRMED"):
+        if trail.is_confirmed or (trail.stage is Stage.FAILED and status != "CONFIRMED"):
             return True
         tx_hash = update.tx_hash.lower()[:66] if isinstance(update.tx_hash, str) else ""
         if self._is_old_news(trail, status, tx_hash):
             return True
         trail.is_confirmed, trail.is_followed = status == "CONFIRMED", True
-        if trail.status == "LISTED":
+        if trail.stage is Stage.LISTED:
             self._follow_listed(trail, status, tx_hash)
             return True
-        is_first = trail.status in ("", "FAILED")  # of two final words, the costly one stands
-        trail.status, trail.heard_ms = status or "?", now_ms
-        trail.tx_hash = tx_hash or trail.tx_hash
+        is_first = trail.stage is not Stage.MATCHED  # of two final words, the costly one stands
+        trail.stage = Stage.FAILED if status == "FAILED" else Stage.MATCHED
+        trail.tx_hash, trail.heard_ms = tx_hash or trail.tx_hash, now_ms
         if status == "FAILED":
             book.close(rfq_id, "failed")
             book.release_fill(trail.fill_id, "failed")
@@ -174,7 +184,7 @@ class QuoteTracker:
         """The lists were quicker than this word, and the trade has even been settled."""
         book = self._book
         row_id = _ids.fill_id(tx_hash, trail.key, self.wallet) if tx_hash else trail.row_id
-        if trail.status in ("LISTED", "FAILED") or status == "FAILED":
+        if trail.stage in (Stage.LISTED, Stage.FAILED) or status == "FAILED":
             return False
         if row_id in book.fills or not book.is_booked(row_id):
             return False
@@ -182,7 +192,7 @@ class QuoteTracker:
             book.close(trail.quote.id, "filled")
             book.release_fill(trail.fill_id, "superseded")
             self.executing.pop(trail.fill_id, None)
-            trail.status = "LISTED"
+            trail.stage = Stage.LISTED
         return True
 
     def note_listed(self, fill_id: str, row_id: str) -> str:
@@ -190,16 +200,16 @@ class QuoteTracker:
         if (trail := self.executing.pop(fill_id, None)) is None:
             return ""
         if row_id == _ids.fill_id(trail.tx_hash, trail.key, self.wallet):
-            trail.status = "LISTED"
-        else:  # only a guess, so any later word of it counts afresh
-            trail.status, trail.row_id, trail.is_claimed = "", row_id, True
+            trail.stage = Stage.LISTED
+        else:
+            trail.stage, trail.row_id = Stage.CLAIMED, row_id
         return self._clean(trail.quote_id)
 
     def give_up_on(self, fill_id: str) -> None:
         """No list shows this match. Any later word of it counts afresh."""
         self._book.release_fill(fill_id, "superseded")
         if trail := self.executing.pop(fill_id, None):
-            trail.status = ""
+            trail.stage = Stage.UNHEARD
 
     def take_closed_micros(self) -> int:
         """The liability of the quotes that have ended, in any way, since the last call."""
@@ -210,7 +220,7 @@ class QuoteTracker:
         """Every quote that we remember, and that no execution was reported for."""
         self.file()
         trails = (*self.open.values(), *self.closed.values())
-        return (trail for trail in trails if not (trail.status or trail.is_claimed))
+        return (trail for trail in trails if trail.stage is Stage.UNHEARD)
 
     def unchosen(self, before_ms: int, at_most: int) -> list[Commitment]:
         """Decided by then with no word to us. One that we confirmed was chosen: it is in doubt."""
@@ -232,7 +242,7 @@ class QuoteTracker:
         if (fill := book.fills.get(_ids.fill_id(trail.tx_hash, trail.key, self.wallet))) is None:
             return
         if status == "FAILED":
-            trail.status = status
+            trail.stage = Stage.FAILED
             book.release_fill(fill.id, "failed")
         elif tx_hash.isalnum() and tx_hash != trail.tx_hash:
             trail.tx_hash, new_id = tx_hash, _ids.fill_id(tx_hash, trail.key, self.wallet)
@@ -261,9 +271,9 @@ class QuoteTracker:
         for fill in self._book.fills.values():
             if fill.request_id == rfq_id:
                 trail = _trail_of(structs.replace(fill, id=rfq_id))
-                trail.status = "LISTED"
+                trail.stage = Stage.LISTED
                 if fill.id.startswith(MATCHED):
-                    trail.status, trail.fill_id = "MATCHED", fill.id
+                    trail.stage, trail.fill_id = Stage.MATCHED, fill.id
                     self.executing[fill.id] = trail
                 self.open[rfq_id] = trail
                 self._remember(rfq_id)

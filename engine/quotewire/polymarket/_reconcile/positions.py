@@ -10,7 +10,7 @@ from quotewire.polymarket._ids import fill_id, key_in
 from quotewire.polymarket._prices.legs import Legs
 from quotewire.polymarket._quotes import MATCHED, QuoteTracker
 from quotewire.polymarket._reconcile.rows import Position
-from quotewire.polymarket._reconcile.trades import CENT, HELD, Settlements, found, held_id
+from quotewire.polymarket._reconcile.trades import CENT, HELD, Settlements, found, held_id, is_after
 from quotewire.polymarket._terms import in_e6
 
 DUST_E6 = 10_000  # of a share; the lists may round
@@ -61,7 +61,7 @@ class Positions:
     def _has_a_stray_row(self, fill: Commitment, ids: list[str]) -> bool:
         """One that was booked beside it, as several quotes could have been meant."""
         rows = (it for it in self._held(ids) if not (it.estimated or it.id.startswith(HELD)))
-        return any(not row.request_id and row.at_ms >= fill.expires_at_ms - 2000 for row in rows)
+        return any(not row.request_id and is_after(row.at_ms, fill) for row in rows)
 
     def unbooked_losses(self) -> int:
         """The most that fills of resolved combos have lost, while they wait to be settled."""
@@ -96,12 +96,11 @@ class Positions:
 
     def _count_the_rest(self, position: Position, fills: list[Commitment], now_ms: int) -> None:
         book, rest_id = self._book, held_id(position.key, self._tracker.wallet)
-        known = [fill for fill in fills if fill.id != rest_id]
-        size = position.size_e6 - sum(in_e6(fill.size) for fill in known)
+        shares, paid = _totals([fill for fill in fills if fill.id != rest_id])
+        size, cost = position.size_e6 - shares, position.cost - paid
         if size <= DUST_E6:
             return book.release_fill(rest_id, "superseded")
         share_of_cost = position.cost * size // position.size_e6
-        cost = position.cost - sum(fill.liability_micros for fill in known)
         cost = min(cost if cost > 0 else share_of_cost, size)
         rest = self._named(found(rest_id, position.updated_ms or now_ms, size, cost), position)
         held = book.fills.get(rest_id)
@@ -116,10 +115,7 @@ class Positions:
         book, rest_id = self._book, held_id(position.key, self._tracker.wallet)
         if not fills or position.key in self._settled or book.has_company or rest_id in book.fills:
             return []
-        shares, paid = (
-            sum(in_e6(it.size) for it in fills),
-            sum(it.liability_micros for it in fills),
-        )
+        shares, paid = _totals(fills)
         cost = position.cost - paid
         size = position.size_e6 - shares if position.size_e6 else shares * cost // max(paid, 1)
         if size <= DUST_E6 or cost <= CENT * len(fills):
@@ -132,9 +128,9 @@ class Positions:
     def _trim_the_rest(self, position: Position, fills: list[Commitment]) -> None:
         """A trade may have explained it since. This goes by cost, as redeeming takes the shares."""
         rest = self._book.fills.get(held_id(position.key, self._tracker.wallet))
-        listed = (each for each in fills if each is not rest and not each.estimated)
-        cost = position.cost - (explained := sum(each.liability_micros for each in listed))
-        if rest is None or not (explained and position.cost) or cost >= rest.liability_micros:
+        _, paid = _totals([each for each in fills if each is not rest and not each.estimated])
+        cost = position.cost - paid
+        if rest is None or not (paid and position.cost) or cost >= rest.liability_micros:
             return
         if (size := in_e6(rest.size) * cost // rest.liability_micros) <= DUST_E6:
             self._book.release_fill(rest.id, "superseded")
@@ -163,3 +159,8 @@ class Positions:
             key, is_estimate = self._under_its_hash(fill), is_unlisted or least != most
             self._book.settle(key, outcome, profit, at_ms, estimated=is_estimate)
             self._settled.add(key)
+
+
+def _totals(fills: list[Commitment]) -> tuple[int, int]:
+    """Their shares, and what those cost."""
+    return sum(in_e6(it.size) for it in fills), sum(it.liability_micros for it in fills)

@@ -11,7 +11,7 @@ from quotewire._core.money import from_micros
 from quotewire._risk.book import Book
 from quotewire._risk.exposure import ANY
 from quotewire.polymarket import _ids
-from quotewire.polymarket._quotes import DECIDED_WITHIN_MS, MATCHED, QuoteTracker, Trail
+from quotewire.polymarket._quotes import DECIDED_WITHIN_MS, MATCHED, QuoteTracker, Stage, Trail
 from quotewire.polymarket._reconcile.rows import Purchase, side_in
 from quotewire.polymarket._terms import UNIT, cost_of, in_e6, liability_of
 
@@ -38,6 +38,11 @@ def found(fill_id: str, at_ms: int, size_e6: int, cost: int) -> Commitment:
         assets=(ANY,),
         possible_takers=(ANY_TAKER,),
     )
+
+
+def is_after(at_ms: int, quote: Commitment) -> bool:
+    """Its deadline, give or take a list's whole seconds and a block's own clock."""
+    return at_ms >= quote.expires_at_ms - 2000
 
 
 class Settlements:
@@ -140,7 +145,7 @@ class Trades:
             is_over = first.expires_at_ms + DECIDED_WITHIN_MS <= self._heard_ms
             if len(sources) == 1 and trails and is_over and _is_at_its_price(purchase, first):
                 fill, closes = _with_amounts(first, purchase), first.id
-                trails[0].is_claimed = True
+                trails[0].stage = Stage.CLAIMED
         rest = book.fills.get(held_id(purchase.key, self._tracker.wallet))
         if rest is None or purchase.at_ms > rest.at_ms:
             book.fill(fill, closes)
@@ -155,7 +160,7 @@ class Trades:
 
     def _quotes_behind(self, purchase: Purchase) -> list[Trail]:
         trails = self._unexecuted[purchase.key]
-        return [trail for trail in trails if not trail.is_claimed and _fits(purchase, trail.quote)]
+        return [it for it in trails if it.stage is Stage.UNHEARD and _fits(purchase, it.quote)]
 
     @cached_property
     def _by_transaction(self) -> dict[str, list[tuple[str, Trail]]]:
@@ -186,7 +191,7 @@ def _fits(purchase: Purchase, quote: Commitment) -> bool:
     return (
         purchase.size_e6 <= in_e6(quote.size)
         and purchase.cost <= most + CENT
-        and purchase.at_ms >= quote.expires_at_ms - 2000
+        and is_after(purchase.at_ms, quote)
     )
 
 
