@@ -98,7 +98,7 @@ class Holdings:
         """Amounts that we may hold as well."""
         amounts = [each.quantity for each in self._recent.get(name, ()) if not each.is_counted]
         if gap := self._gaps.get(name):
-            amounts += filter(None, (gap.low, gap.high))
+            amounts += gap.extremes
         return amounts
 
     def price(self, name: str) -> Decimal:
@@ -148,7 +148,7 @@ class Holdings:
         wins = losses = ZERO
         for gap in (gap for gap in self._gaps.values() if gap.mark is not None):
             with localcontext(EXACT):
-                starts = ((each, self._start_of(gap, each)) for each in (gap.low, gap.high) if each)
+                starts = ((each, self._start_of(gap, each)) for each in gap.extremes)
                 gains = [
                     it * ((gap.mark or 0) - start) for it, start in starts if start is not None
                 ]
@@ -158,13 +158,15 @@ class Holdings:
     def _start_of(self, gap: Gap, amount: Decimal) -> Decimal | None:
         """The price from which such a trade would count in today's profit."""
         name, first = gap.row.instrument, gap.first_marks.get(amount)
-        return first if first is None or name in self.held else self._worse(gap.row, amount, first)
+        if first is None or name in self.held:
+            return first
+        return self._worse(name, amount, gap.row.average_price, first)
 
-    def _worse(self, row: Listed, amount: Decimal, mark: Decimal) -> Decimal:
+    def _worse(self, name: str, amount: Decimal, cost: Decimal | None, mark: Decimal) -> Decimal:
         """A new position may have lost since it was opened. A gain may be from another day."""
-        if row.average_price is None or row.instrument in self._had:
+        if not cost or name in self._had:
             return mark
-        return max(mark, row.average_price) if amount > 0 else min(mark, row.average_price)
+        return max(mark, cost) if amount > 0 else min(mark, cost)
 
     def lose_at_least(self, micros: int, now_ms: int) -> None:
         if micros > self.loss_today(now_ms):
@@ -185,8 +187,8 @@ class Holdings:
             elif adoption := self._adoptions.get(name):
                 if adoption.awaits_a_mark:
                     adoption.price = holding.average_price = mark
-                row = Listed(name, average_price=holding.average_price or None)
-                adoption.first_mark = start = self._worse(row, holding.quantity, mark)
+                start = self._worse(name, holding.quantity, holding.average_price, mark)
+                adoption.first_mark = start
                 self._today.add(EXACT.multiply(holding.quantity, EXACT.subtract(mark, start)))
             holding.mark, holding.unchecked_loss = mark, lost if is_listed else None
 
@@ -306,15 +308,8 @@ class Holdings:
             return
         # A list that lags looks just like one that shows our latest fills undone by something else.
         doubts = offsets[:1] if ZERO in offsets else offsets
-        gap = Gap(
-            row,
-            min(*doubts, ZERO),
-            max(*doubts, ZERO),
-            set(offsets),
-            read_ms,
-            dict.fromkeys(offsets),
-            None,
-        )
+        extremes = [each for each in (min(*doubts, ZERO), max(*doubts, ZERO)) if each]
+        gap = Gap(row, extremes, set(offsets), read_ms, dict.fromkeys(offsets))
         if before:
             gap.follow(before)
         if before and (common := before.offsets & gap.offsets):

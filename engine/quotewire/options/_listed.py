@@ -34,13 +34,12 @@ class Gap(Struct):
     """What the venue may hold beyond our own count."""
 
     row: Listed
-    low: Decimal
-    high: Decimal
+    extremes: list[Decimal]  # the most that we may hold as well, short and long
     offsets: set[Decimal]  # what something else may have traded, to fit every read since `since_ms`
     since_ms: int
     # For each such amount, the first mark since a read allowed for it: the nearest to its price.
     first_marks: dict[Decimal, Decimal | None]
-    mark: Decimal | None
+    mark: Decimal | None = None
 
     def follow(self, before: "Gap") -> None:
         self.mark, known = before.mark, before.first_marks

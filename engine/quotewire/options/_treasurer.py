@@ -269,7 +269,8 @@ class Treasurer(Keeper):
         for key in sorted(problems.keys() - self._reported) if self._synced else ():
             self._emit(Notice("risk_unknown", f"not quoting {key or 'anything'}: {problems[key]}"))
         self._reported = set(problems) if self._synced else self._reported
-        self._warn_of_expiry()
+        if self._synced and worst.looks_ahead:
+            self._warn_of_expiry()
         before = self._portfolio and structs.replace(self._portfolio, at_ms=portfolio.at_ms)
         if portfolio != before:
             self._portfolio = portfolio
@@ -277,9 +278,8 @@ class Treasurer(Keeper):
 
     def _warn_of_expiry(self) -> None:
         """A hedge is a day from its expiry, and only the operator can replace it."""
-        positions = self._positions_alone(self._limits)
         now = self.now.monotonic
-        for limit, amount in positions.left_by_expiry().items() if self._synced else ():
+        for limit, amount in self._positions_alone(self._limits).left_by_expiry().items():
             if now - self._warned_at.get(limit, -math.inf) >= WARN_EVERY:
                 self._warned_at[limit] = now
                 detail = f"the expiry at 08:00 UTC will leave {limit} at {amount:,.2f}"

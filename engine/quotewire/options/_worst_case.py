@@ -65,7 +65,7 @@ class WorstCase:
         self.held_size, self.held_premium = self.size, self.premium
         moments = (passed_ms, now_ms, now_ms + DAY_MS) if self._needs_greeks else (passed_ms,)
         self._outlooks = self._look_at(names, sorted(set(map(last_expiry_ms, moments))))
-        self.present = self._outlooks[0]
+        self.present, self.looks_ahead = self._outlooks[0], len(self._outlooks) > 1
 
     def _count_sizes(self, names: list[str]) -> None:
         holdings = self._holdings
