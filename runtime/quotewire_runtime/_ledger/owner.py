@@ -19,6 +19,11 @@ class Owner(Struct, frozen=True):
     def __str__(self) -> str:
         return f"{self.account} at {self.origin}"
 
+    @classmethod
+    def parse(cls, text: str) -> "Owner":
+        account, _, origin = text.rpartition(" at ")
+        return cls(origin, account)
+
 
 def owner_at(url: str, account: str) -> Owner:
     try:

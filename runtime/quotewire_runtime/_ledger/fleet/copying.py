@@ -13,6 +13,7 @@ from quotewire._host import Entry
 from quotewire_runtime._ledger.database import MINUTES_KEPT, Database
 from quotewire_runtime._ledger.fleet.connection import Connection, as_json
 from quotewire_runtime._ledger.fleet.roll import attendees
+from quotewire_runtime._ledger.owner import Owner
 from quotewire_runtime._venues import quotes_rest_at
 
 AT_ONCE = 1000
@@ -44,7 +45,7 @@ class Copier:
 
     def _may_move(self, venue: str, was: str) -> bool:
         """Under another wallet or key, it is not ours to move while others are still on it."""
-        if was.rpartition(" at ")[0] == self._accounts[venue].rpartition(" at ")[0]:
+        if Owner.parse(was).account == Owner.parse(self._accounts[venue]).account:
             return True
         seats = (
             each for each in attendees(self._db) if venue in each.posts and not each.is_retired
