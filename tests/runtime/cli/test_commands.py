@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 from quotewire import HttpReply
 from quotewire._build import build_name
-from quotewire.testing import CoincallVenue, DeriveVenue, LongshotVenue
+from quotewire.testing import CoincallVenue, DeriveVenue, LongshotVenue, PolymarketVenue
 from quotewire_runtime._base.text import printable
 from quotewire_runtime._cli import app
 from quotewire_runtime._tools.decode import explain
@@ -23,7 +23,7 @@ from tests.support import vectors
 ORDER = ("take", "bot.toml", "--wager", "16.90", "--min-odds", "1.15")
 
 
-@pytest.mark.parametrize("venue", ["longshot", "coincall", "derive"])
+@pytest.mark.parametrize("venue", ["longshot", "coincall", "derive", "polymarket"])
 def test_the_demo_goes_from_rfq_to_fill(desk, venue):
     desk.env = {}
     figures = json.loads(desk.run("demo", "--venue", venue, "--seconds", "5", "--json").stdout)
@@ -76,11 +76,11 @@ def test_an_unkind_sim_says_what_it_drew(desk):
 
 
 def test_watch_prints_json_lines_and_writes_nothing(desk):
-    venues = LongshotVenue(), CoincallVenue(), DeriveVenue()
+    venues = LongshotVenue(), CoincallVenue(), DeriveVenue(), PolymarketVenue()
     desk.serve(*venues)
-    desk.configure("longshot", "coincall", "derive")
+    desk.configure("longshot", "coincall", "derive", "polymarket")
     watcher, seen = desk.start("watch", "bot.toml", stdout=subprocess.PIPE), {}
-    while len(seen) < 3:
+    while len(seen) < 4:
         line = json.loads(watcher.stdout.readline())
         if "rfq" in line:
             seen[line["venue"]] = line["rfq"]
@@ -92,6 +92,7 @@ def test_watch_prints_json_lines_and_writes_nothing(desk):
     assert not (
         venues[0].counts or venues[1].quotes or venues[2].quotes or [*desk.path.glob("*.db")]
     )
+    assert seen["polymarket"]["legs"] and not venues[3].counts["RFQ_QUOTE"]
 
 
 @pytest.mark.parametrize("version", [1, 2])

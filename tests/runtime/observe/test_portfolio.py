@@ -1,6 +1,5 @@
 """Option positions, greeks and profit, from the config to the operator."""
 
-from decimal import Decimal
 from decimal import Decimal as D
 
 import pytest
@@ -12,7 +11,8 @@ from quotewire import UsageError, events
 from quotewire.options import Model, OptionQuoted
 from quotewire.testing import World
 from quotewire_runtime import simulate
-from quotewire_runtime._observe.status import _use_of
+from quotewire_runtime._observe.dashboard.page import Page
+from quotewire_runtime._observe.status import Subject, _use_of
 from quotewire_runtime._venues import CONFIG
 from tests.runtime.ledger.test_public import Own
 
@@ -46,6 +46,8 @@ def test_status_agrees_with_the_venues_books_across_a_crash(tmp_path, name):
     profit = status["realised_profit_micros"] + status["unrealised_profit_micros"]
     assert profit / 1e6 == pytest.approx(float(true_profit(own.venue)), abs=0.1)
     assert status["fills"] == len(own.venue.trades) > 20
+    page = Page(lambda: Subject(own.path, None)).render("")
+    assert [it for it in (*held, "delta", "vega", "Unrealised profit") if it not in page] == []
 
 
 @both_venues
@@ -89,6 +91,6 @@ def test_a_mistake_in_the_config_is_named(section, cause):
 
 
 def test_a_net_limit_that_was_rewritten_as_a_table_or_back_is_not_shown_as_unused():
-    assert _use_of("net_delta.BTC", {"net_delta": Decimal(3)}) == 3
-    assert _use_of("net_delta", {"net_delta.BTC": Decimal(3), "net_delta.ETH": Decimal(4)}) == 4
-    assert _use_of("net_delta.BTC", {"net_delta.ETH": Decimal(4)}) == 0
+    assert _use_of("net_delta.BTC", {"net_delta": D(3)}) == 3
+    assert _use_of("net_delta", {"net_delta.BTC": D(3), "net_delta.ETH": D(4)}) == 4
+    assert _use_of("net_delta.BTC", {"net_delta.ETH": D(4)}) == 0

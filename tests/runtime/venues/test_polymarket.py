@@ -13,6 +13,8 @@ from quotewire import events
 from quotewire.polymarket import Quoted
 from quotewire.testing import PolymarketFeed, PolymarketVenue
 from quotewire_runtime._ledger.bookkeeper import Bookkeeper
+from quotewire_runtime._observe.dashboard.page import Page
+from quotewire_runtime._observe.status import Subject
 from quotewire_runtime._venues import CONFIG
 from tests.engine.polymarket.parlour import Parlour
 from tests.runtime.conftest import eventually
@@ -52,6 +54,8 @@ def test_from_init_to_replay_with_a_kill_and_no_secret_anywhere(desk):
     assert status["liability_micros"] >= truth > 0 < float(status["limits"]["per_event"]["used"])
     rows = list(csv.DictReader(desk.run("fills", "bot.toml").stdout.splitlines()))
     assert rows and all("?" in row["legs_text"] for row in rows)
+    page = Page(lambda: Subject.at(desk.path / "bot.toml")).render("")
+    assert ("per_event" in page, "risking" in page) == (True, True)
     for path in (path for path in desk.path.iterdir() if path.is_file()):
         assert not any(secret.encode() in path.read_bytes() for secret in secrets.values()), path
 
