@@ -46,7 +46,7 @@ def test_status_agrees_with_the_venues_books_across_a_crash(tmp_path, name):
     profit = status["realised_profit_micros"] + status["unrealised_profit_micros"]
     assert profit / 1e6 == pytest.approx(float(true_profit(own.venue)), abs=0.1)
     assert status["fills"] == len(own.venue.trades) > 20
-    page = Page(lambda: Subject(own.path, None)).render("")
+    page = Page(lambda: Subject.of(CONFIG.load({"ledger": own.path, name: {}}))).render("")
     assert [it for it in (*held, "delta", "vega", "Unrealised profit") if it not in page] == []
 
 
