@@ -319,7 +319,7 @@ class Maker(ParlayMaker[Limits]):
         return self._daily_loss.obstacle if self._daily_loss else None
 
     def _unread(self) -> tuple[int, int]:
-        return 0, self._reconciler.unread_losses() if self._reconciler else 0
+        return self._reconciler.unread() if self._reconciler else (0, 0)
 
     def _checked(self, limits: Any, *, live: bool) -> Limits:
         checked = super()._checked(limits, live=live)

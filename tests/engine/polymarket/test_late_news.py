@@ -4,7 +4,7 @@ import pytest
 
 from fuzz.combo_day import WALLET
 from quotewire import Snapshot, events
-from quotewire.polymarket import Quoted
+from quotewire.polymarket import Quote, Quoted
 from tests.engine.polymarket.parlour import Parlour, old_trade, rewrite, steadily, tell
 from tests.support import USDC
 
@@ -159,3 +159,54 @@ def test_a_resolved_position_settles_whole_though_its_rows_show_half(winners, pa
     p.ask(wait=10)
     p.resolve(*payouts)
     assert (p.run(500), sum(profits(p))) == (0, profit)
+
+
+def with_an_old_position(**settings):
+    """It cost 3, and is in the combo that `ask` names."""
+    p = Parlour(**settings)
+    old_trade(p, p.leg(0), p.leg(2))
+    assert p.run(20) == 3
+    return p
+
+
+def test_a_match_that_fails_takes_nothing_from_what_we_held_before():
+    p = with_an_old_position()
+    tell(p, rfq_id := p.ask(accepts=False), "MATCHED")
+    p.run(25)
+    tell(p, rfq_id, "FAILED")
+    assert p.counted == 3
+
+
+@pytest.mark.parametrize("lags", [{"trades_lag": 60}, {"positions_lag": 60}])
+@pytest.mark.parametrize("resolves_after", [25, 100])
+def test_what_we_held_before_counts_and_settles_whole_beside_a_new_fill(lags, resolves_after):
+    p = with_an_old_position(value_is_net=False)
+    vars(p.venue.habits).update(lags)
+    p.ask(wait=5)
+    assert min(p.run(5) for _ in range(resolves_after // 5)) >= 32.4
+    p.resolve(1, 1)
+    assert (p.run(800), sum(profits(p))) == (0, pytest.approx(-32.4))
+
+
+@pytest.mark.parametrize("first", ["BUY", "SELL"])
+def test_a_loss_only_pauses_while_the_win_that_undoes_it_waits_for_its_row(first):
+    p = Parlour(lambda _: Quote(500_000), daily_loss=4)
+    p.ask(direction=first, value=5 if first == "BUY" else 10, wait=30)
+    p.venue.habits.trades_lag = 25
+    p.ask(direction="SELL" if first == "BUY" else "BUY", value=10 if first == "BUY" else 5, wait=3)
+    p.resolve(*[int(first == "BUY")] * 2)
+    p.run(400)
+    assert (sorted(profits(p)), p.maker.why_not_quoting) == ([-5, 5], None)
+
+
+def test_no_gain_is_assumed_on_shares_that_were_redeemed_before_we_saw_them():
+    p = Parlour(positions_lag=30, clob_url=None)
+    gone = {"current_size": 0, "gross_entry_cost_usdc": 33}
+    rewrite(p, "/v2/positions", lambda page: [row.update(gone) for row in page["data"]])
+    p.ask(wait=10)
+    p.resolve(0, 0)
+    p.run(500)
+    assert [(it.profit_micros / USDC, it.estimated) for it in p.of(events.Settled)] == [
+        (10, False),
+        (0, True),
+    ]

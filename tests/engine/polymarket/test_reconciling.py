@@ -267,7 +267,9 @@ def test_a_later_row_of_one_transaction_explains_its_cash():
     p.ask(wait=0)
     p.ask(value=5, wait=10)
     p.venue.auctions.trades[1].at_ms += 30_000
-    assert p.run(120) == p.at_risk == 45
+    p.run(120)
+    assert not any(each.unexplained_micros for each in p.of(events.Reconciled)[-3:])
+    assert p.run(300) == p.at_risk == 45
 
 
 def test_a_restart_keeps_a_match_and_corrects_it():

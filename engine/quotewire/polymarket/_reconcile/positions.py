@@ -1,5 +1,7 @@
 """Books what a position shows: legs, shares that no trade explains, and how it ended."""
 
+from fractions import Fraction
+
 from msgspec import structs
 
 from quotewire._core.commitment import Commitment
@@ -22,15 +24,24 @@ class Positions:
     def __init__(self, book: Book, tracker: QuoteTracker, legs: Legs, settled: Settlements) -> None:
         self._book, self._tracker, self._legs, self._settled = book, tracker, legs, settled
         self._unclear_since: dict[str, int] = {}
-        self._may_lose: dict[str, int] = {}  # by fill
+        self._waiting: dict[str, tuple[int, int]] = {}  # by token: the most it has won, and lost
 
     def fills_by_token(self) -> dict[str, list[str]]:
         index: dict[str, list[str]] = {}
         for key in self._book.fills:
             index.setdefault(key_in(key), []).append(key)
         self._unclear_since = {key: it for key, it in self._unclear_since.items() if key in index}
-        self._may_lose = {key: it for key, it in self._may_lose.items() if key in self._book.fills}
+        self._waiting = {key: it for key, it in self._waiting.items() if key in index}
         return index
+
+    def foresee(self, position: Position, ids: list[str]) -> None:
+        """Before any is settled, so that one loss does not halt us ahead of the win beside it."""
+        if position.is_resolved and (fills := self._held(ids)):
+            least, most = position.pays
+            self._waiting[position.key] = (
+                sum(max(_profit(fill, most), 0) for fill in fills),
+                sum(max(-_profit(fill, least), 0) for fill in fills),
+            )
 
     def take(self, position: Position, ids: list[str], now_ms: int, listed_by_ms: int) -> None:
         """`ids` are our fills of its token. Any trade before `listed_by_ms` has been listed."""
@@ -39,10 +50,10 @@ class Positions:
                 self._book.amend(fill.id, named)
         if position.is_resolved:
             ids = [*ids, *self._add_the_rest(position, self._held(ids), now_ms)]
-            self._trim_the_rest(position, self._held(ids))
+            self._trim_the_rest(position, self._held(ids), listed_by_ms)
             self._settle(position, self._held(ids), now_ms, listed_by_ms)
         else:
-            self._count_the_rest(position, self._held(ids), now_ms)
+            self._count_the_rest(position, self._held(ids), now_ms, listed_by_ms)
 
     def judge_unlisted(
         self, fill: Commitment, position: Position | None, ids: list[str], listed_by_ms: int
@@ -63,9 +74,10 @@ class Positions:
         rows = (it for it in self._held(ids) if not (it.estimated or it.id.startswith(HELD)))
         return any(not row.request_id and is_after(row.at_ms, fill) for row in rows)
 
-    def unbooked_losses(self) -> int:
-        """The most that fills of resolved combos have lost, while they wait to be settled."""
-        return sum(loss for key, loss in self._may_lose.items() if key in self._book.fills)
+    def unbooked(self) -> tuple[int, int]:
+        """The most that fills of resolved combos have won, and lost, while they wait to settle."""
+        ends = self._waiting.values()
+        return sum(wins for wins, _ in ends), sum(losses for _, losses in ends)
 
     def _has_run_its_course(self, fill: Commitment, listed_by_ms: int) -> bool:
         patience_ms = EXECUTES_WITHIN_MS if fill.id.startswith(MATCHED) else 0
@@ -94,16 +106,23 @@ class Positions:
             self._legs.want(legs)
         return structs.replace(fill, legs=legs, assets=events, windows=fill.windows or titles)
 
-    def _count_the_rest(self, position: Position, fills: list[Commitment], now_ms: int) -> None:
+    def _count_the_rest(
+        self, position: Position, fills: list[Commitment], now_ms: int, listed_by_ms: int
+    ) -> None:
+        """It grows by what no fill explains, and shrinks only by fills that it surely includes."""
         book, rest_id = self._book, held_id(position.key, self._tracker.wallet)
-        shares, paid = _totals([fill for fill in fills if fill.id != rest_id])
+        known = [fill for fill in fills if fill.id != rest_id]
+        (shares, paid), held = _totals(known), book.fills.get(rest_id)
+        if held and position.size_e6 - shares < in_e6(held.size):
+            shares, paid = _totals(_surely_listed(known, listed_by_ms))
+            if position.size_e6 - shares >= in_e6(held.size):
+                return None
         size, cost = position.size_e6 - shares, position.cost - paid
         if size <= DUST_E6:
             return book.release_fill(rest_id, "superseded")
         share_of_cost = position.cost * size // position.size_e6
         cost = min(cost if cost > 0 else share_of_cost, size)
         rest = self._named(found(rest_id, position.updated_ms or now_ms, size, cost), position)
-        held = book.fills.get(rest_id)
         if not book.is_booked(rest_id):
             book.fill(rest)
         elif held is None or (held.size, held.liability_micros) != (rest.size, cost):
@@ -111,24 +130,30 @@ class Positions:
         return None
 
     def _add_the_rest(self, position: Position, fills: list[Commitment], now_ms: int) -> list[str]:
-        """What a resolved position has beyond our fills. Once redeemed, only its cost tells."""
+        """What a resolved position has beyond our fills. Once redeemed, we assume no gain on it."""
         book, rest_id = self._book, held_id(position.key, self._tracker.wallet)
-        if not fills or position.key in self._settled or book.has_company or rest_id in book.fills:
+        if not fills or position.key in self._settled or book.has_company:
             return []
         shares, paid = _totals(fills)
         cost = position.cost - paid
-        size = position.size_e6 - shares if position.size_e6 else shares * cost // max(paid, 1)
+        size = position.size_e6 - shares if position.size_e6 else cost
         if size <= DUST_E6 or cost <= CENT * len(fills):
             return []
+        if held := book.fills.get(rest_id):
+            size, cost, now_ms = size + in_e6(held.size), cost + held.liability_micros, held.at_ms
         rest = self._named(found(rest_id, now_ms, size, min(cost, size)), position)
         if not book.fill(rest):
             book.amend(rest_id, rest)
-        return [rest_id]
+        return [] if held else [rest_id]
 
-    def _trim_the_rest(self, position: Position, fills: list[Commitment]) -> None:
+    def _trim_the_rest(
+        self, position: Position, fills: list[Commitment], listed_by_ms: int
+    ) -> None:
         """A trade may have explained it since. This goes by cost, as redeeming takes the shares."""
         rest = self._book.fills.get(held_id(position.key, self._tracker.wallet))
-        _, paid = _totals([each for each in fills if each is not rest and not each.estimated])
+        _, paid = _totals(
+            _surely_listed([each for each in fills if each is not rest], listed_by_ms)
+        )
         cost = position.cost - paid
         if rest is None or not (paid and position.cost) or cost >= rest.liability_micros:
             return
@@ -142,23 +167,37 @@ class Positions:
         self, position: Position, fills: list[Commitment], now_ms: int, listed_by_ms: int
     ) -> None:
         least, most = position.pays
-        profits = {it.id: int(in_e6(it.size) * least) - it.liability_micros for it in fills}
-        self._may_lose |= {key: max(-profit, 0) for key, profit in profits.items()}
-        unlisted = [fill for fill in fills if fill.id.startswith((MATCHED, HELD))]
-        if not all(self._has_run_its_course(fill, listed_by_ms) for fill in unlisted):
+        self.foresee(position, [fill.id for fill in fills])
+        has_a_rest = any(fill.id.startswith(HELD) for fill in fills)
+        unsure = [fill for fill in fills if has_a_rest or fill.id.startswith(MATCHED)]
+        if not all(self._has_run_its_course(fill, listed_by_ms) for fill in unsure):
             return  # a row may yet show that two of these are one, or that one is smaller
         if least != most:
             since_ms = self._unclear_since.setdefault(position.key, now_ms)
             if now_ms - since_ms < LEGS_PATIENCE_MS:
                 return
+        self._waiting.pop(position.key, None)
         at_ms = min(position.resolved_ms or now_ms, now_ms)
         for fill in fills:
-            is_unlisted, profit = fill.id.startswith(MATCHED), profits[fill.id]
+            is_unlisted, profit = fill.id.startswith(MATCHED), _profit(fill, least)
             outcome = "won" if profit > 0 else "lost" if profit < 0 else "voided"
             profit = min(profit, 0) if is_unlisted else profit  # it may have been the least part
-            key, is_estimate = self._under_its_hash(fill), is_unlisted or least != most
+            has_no_size = fill.id.startswith(HELD) and in_e6(fill.size) == fill.liability_micros
+            key, is_estimate = (
+                self._under_its_hash(fill),
+                is_unlisted or has_no_size or least != most,
+            )
             self._book.settle(key, outcome, profit, at_ms, estimated=is_estimate)
             self._settled.add(key)
+
+
+def _surely_listed(fills: list[Commitment], listed_by_ms: int) -> list[Commitment]:
+    """A match may fail, and the position may be behind the list of trades."""
+    return [fill for fill in fills if not fill.estimated and fill.at_ms <= listed_by_ms]
+
+
+def _profit(fill: Commitment, payout: Fraction) -> int:
+    return int(in_e6(fill.size) * payout) - fill.liability_micros
 
 
 def _totals(fills: list[Commitment]) -> tuple[int, int]:

@@ -77,14 +77,15 @@ class Reconciler:
         if self._book.quotes or self._tracker.executing:
             self.hurry(BUSY_EVERY)
 
-    def unread_losses(self) -> int:
+    def unread(self) -> tuple[int, int]:
+        """The most that fills which may have ended could yet win, and lose."""
         now = self._api.monotonic
         if self._positions_read_at is None:
             self._positions_read_at = now
         fills, is_blind = self._book.fills, now - self._positions_read_at >= UNREAD_AFTER
         unread = fills.keys() if is_blind else self._missing & fills.keys()
-        unbooked = 0 if is_blind else self._positions.unbooked_losses()
-        return unbooked + sum(fills[key].liability_micros for key in unread)
+        wins, losses = (0, 0) if is_blind else self._positions.unbooked()
+        return wins, losses + sum(fills[key].liability_micros for key in unread)
 
     def _begin(self) -> None:
         self._is_running = True
@@ -249,7 +250,9 @@ class Reconciler:
             del executing[fill_id]
 
     def _book_positions(self, found: dict[str, Position], listed_by_ms: int) -> Flow[None]:
-        positions = list(found.values())
+        positions, index = list(found.values()), self._positions.fills_by_token()
+        for position in positions:
+            self._positions.foresee(position, index.get(position.key, []))
         for start in range(0, len(positions), ITEMS_PER_SLICE):
             index = self._positions.fills_by_token()
             now_ms = self._scheduler.now.wall_ms + self._certainty.behind_ms  # it dates a loss
