@@ -50,6 +50,7 @@ class Resting(Struct):
     good_until: float = -math.inf  # after this, its price is not to be trusted
     is_placing: bool = False  # these two: such a request is under way
     is_cancelling: bool = False
+    overdue_at: float = math.inf  # when we stop waiting for the answer to a cancel
     was_swept: bool = False  # a request to cancel all quotes has been sent since
     failed_cancels: int = 0
     retry_at: float = -math.inf

@@ -17,7 +17,7 @@ from quotewire.events import Skipped, SkipReason
 from quotewire.options._auctions import Auction, Auctions
 from quotewire.options._budget import Need
 from quotewire.options._desk import Resting
-from quotewire.options._keeper import RETRY_AFTER, ReadFailed
+from quotewire.options._keeper import CANCELS_WITHIN, RETRY_AFTER, ReadFailed
 from quotewire.options._model import MarketData, OptionLimits, OptionRfq, Price, Side
 from quotewire.options._sharer import Sharer
 from quotewire.options._terms import Term, check_prices, commitment_of, terms_for
@@ -267,7 +267,9 @@ class Gate(Sharer):
         quote, old = offer.quote, offer.old
         quote.is_placing = True
         if old:
-            old.is_cancelling, old.good_until = True, math.inf
+            old.is_cancelling = True
+            old.good_until = old.overdue_at = self.now.monotonic + CANCELS_WITHIN
+            self._wake_in(CANCELS_WITHIN)
         try:
             yield from self._create(offer)
         except (DecodeError, ReadFailed) as error:

@@ -15,6 +15,8 @@ from quotewire.options._budget import Budget, Need
 from quotewire.options._desk import READ_LAG, Desk, Resting
 
 RETRY_AFTER = 2.0
+CANCEL_AGAIN_AFTER = 0.25  # the first time that it fails
+CANCELS_WITHIN = 1.5  # or we cancel all, as a stale quote may be standing
 RETRY_IF_HARMLESS = 20.0  # a cancel, for a quote whose RFQ is over
 LOOK_AGAIN_AFTER = 10.0
 NEWS_WITHIN = 1.0  # a reply or a push that is later than this is not waited for
@@ -81,13 +83,12 @@ class Keeper(Maker):
         unwanted = [q for q in standing if self._blocked or q.good_until <= now]
         next_due = min((q.good_until for q in standing if q.good_until > now), default=math.inf)
         self._wake_in(next_due - now)
-        waiting = [
-            quote
-            for quote in unwanted
-            if not quote.is_cancelling and (quote.quote_id or now - quote.placed_at > NEWS_WITHIN)
-        ]
+        waiting = [quote for quote in unwanted if self._awaits_a_cancel(quote)]
         # One request cancels them all, and it alone reaches a quote whose id we have yet to learn.
-        one_by_one = all(quote.quote_id and quote.failed_cancels < 2 for quote in waiting)
+        one_by_one = all(
+            quote.quote_id and quote.failed_cancels < 2 and not quote.is_cancelling
+            for quote in waiting
+        )
         if self._wants_all_cancelled or not one_by_one or len(waiting) > self._room_to_cancel():
             is_due = now >= self._cancel_all_at or not all(quote.was_swept for quote in waiting)
             if is_due and self._may_cancel_all():
@@ -95,20 +96,31 @@ class Keeper(Maker):
                 return False
             self._wake_in(min(self._budget.next_change(), RETRY_AFTER))
         for quote in waiting:
-            if quote.quote_id and now >= quote.retry_at and self._room_to_cancel():
+            is_due = now >= quote.retry_at and not quote.is_cancelling
+            if quote.quote_id and is_due and self._room_to_cancel():
                 self._scheduler.spawn(self._withdraw_one(quote, Need.CANCEL))
         is_stuck = any(not quote.is_cancelling or quote.failed_cancels for quote in waiting)
         return not (is_stuck or self._wants_all_cancelled)
+
+    def _awaits_a_cancel(self, quote: Resting) -> bool:
+        now = self.now.monotonic
+        if quote.is_cancelling:
+            self._wake_in(quote.overdue_at - now if now < quote.overdue_at else math.inf)
+            return now >= quote.overdue_at
+        self._wake_in(quote.retry_at - now if now < quote.retry_at else math.inf)
+        return bool(quote.quote_id) or now - quote.placed_at > NEWS_WITHIN
 
     def _room_to_cancel(self) -> int:
         return self._budget.room(Need.CANCEL)
 
     def _withdraw_one(self, quote: Resting, need: Need) -> Flow[None]:
-        quote.is_cancelling = True
+        quote.is_cancelling, quote.overdue_at = True, self.now.monotonic + CANCELS_WITHIN
+        self._wake_in(CANCELS_WITHIN)
         with suppress(DecodeError):
             yield from self._cancel(quote, need)
         quote.is_cancelling = False
-        quote.retry_at = self.now.monotonic + (RETRY_AFTER if quote.may_fill else RETRY_IF_HARMLESS)
+        wait = RETRY_AFTER if quote.failed_cancels else CANCEL_AGAIN_AFTER
+        quote.retry_at = self.now.monotonic + (wait if quote.may_fill else RETRY_IF_HARMLESS)
         if quote.id in self._desk.resting:
             quote.failed_cancels += quote.down_at is None
             self._doubt(quote)

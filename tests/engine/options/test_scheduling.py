@@ -2,6 +2,8 @@
 
 from decimal import Decimal as D
 
+import pytest
+
 from fuzz.option_load import crowded_hour
 from quotewire import events
 from quotewire.options import OptionQuoted, Price
@@ -86,3 +88,22 @@ def test_small_moves_add_up_for_a_wide_quote_that_was_left_to_stand():
         floor.venue.move("BTC", percent=0.06)
         floor.run(4)
     assert bid.status == "cancelled"
+
+
+@pytest.mark.parametrize(("is_answered", "seconds"), [(True, 0.5), (False, 1.8)])
+def test_one_cancel_that_fails_or_hangs_leaves_no_stale_quote_standing(name, is_answered, seconds):
+    floor = Floor(name)
+    old = list(floor.quotes(floor.ask()).values())
+    maker = floor.maker
+
+    def fail_once(method):
+        def flow(*_):
+            delattr(maker, method)
+            yield from maker._scheduler.sleep(0 if is_answered else 8)
+
+        setattr(maker, method, flow)
+
+    fail_once("_create" if name == "derive" else "_cancel")
+    floor.venue.move("BTC", 1)
+    floor.run(seconds)
+    assert (len(old), [quote for quote in floor.venue.open_quotes() if quote in old]) == (2, [])
