@@ -28,7 +28,7 @@ PUBLIC = {
     "quotewire": """
         DEFER Action Close Commitment Connect Decline DecodeError Event Framing HttpReply
         HttpRequest Machine Now QuotewireError Send Session Snapshot State UsageError deliver
-        Defer Ended Maker Opened Greeks Portfolio Position
+        Defer Ended Maker Opened Greeks Portfolio Position Dispute
     """,
     "quotewire.events": """
         ClockSkew Disconnected FillAmended FillReleased Filled Halted Ignored Notice

@@ -15,7 +15,7 @@ from quotewire._core.commitment import Commitment, Snapshot
 from quotewire._core.errors import DecodeError, QuotewireError, UsageError
 from quotewire._core.framing import Ended, Framing, Opened, deliver
 from quotewire._core.machine import Machine
-from quotewire._core.portfolio import Greeks, Portfolio, Position
+from quotewire._core.portfolio import Dispute, Greeks, Portfolio, Position
 from quotewire._core.session import Session, State
 from quotewire._risk.maker import Maker
 
@@ -28,6 +28,7 @@ __all__ = [
     "Decline",
     "DecodeError",
     "Defer",
+    "Dispute",
     "Ended",
     "Event",
     "Framing",

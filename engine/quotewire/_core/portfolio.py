@@ -28,6 +28,15 @@ class Greeks(Struct, frozen=True, kw_only=True):
     vega_load: float = 0.0
 
 
+class Dispute(Struct, frozen=True):
+    """A trade that only the venue's list of positions shows so far."""
+
+    amount: Decimal
+    price: Decimal
+    mark: Decimal
+    today: Decimal  # what it has gained
+
+
 class Portfolio(Struct, frozen=True, kw_only=True):
     """Profit is after fees, and goes by the venue's marks. Today is the UTC day of `at_ms`."""
 
@@ -44,3 +53,4 @@ class Portfolio(Struct, frozen=True, kw_only=True):
     used: dict[str, Decimal] = {}  # the worst case against each other limit, with resting quotes
     since_ms: int = 0  # earlier fills were already in the positions that we started from
     cursor: str = ""  # how far the venue's list of our trades has been read
+    disputes: dict[str, Dispute] = {}  # by instrument

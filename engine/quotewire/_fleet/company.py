@@ -50,13 +50,17 @@ class Company:
         return dict(whole)
 
     def losses(self) -> list[tuple[int, int]]:
-        found = (self.loss_of(each) for each in self._by_account if each != self._account)
-        return [loss for loss in found if loss]
+        found = (self.last_word_on(each) for each in self._by_account if each != self._account)
+        return [post.loss for post in found if post and post.loss]
 
-    def loss_of(self, account: str) -> tuple[int, int] | None:
+    def last_word_on(self, account: str) -> Post | None:
+        """On its loss: the worst of those that watch it, or else the one that stopped last."""
         seats = [(seat, post) for seat, post in self._by_account.get(account, ()) if post.loss]
-        live = [post.loss for seat, post in seats if seat.id in self._in_touch]
-        return max(filter(None, live or [post.loss for _, post in seats]), default=None)
+        if live := [
+            it for seat, it in seats if seat.id in self._in_touch and not it.is_catching_up
+        ]:
+            return max(live, key=lambda post: post.loss or ())
+        return max((post for _, post in seats), key=_recency, default=None)
 
     def pleas(self, limit: str) -> list[tuple[str, Plea]]:
         return [(seat.id, post.pleas[limit]) for seat, post in self.quoting if limit in post.pleas]
@@ -66,3 +70,7 @@ class Company:
         seats = self._by_account[account]
         live = [post for seat, post in seats if seat.id in self._in_touch and post.standing]
         return live or [post for _, post in seats]
+
+
+def _recency(post: Post) -> tuple[int, tuple[int, ...]]:
+    return post.reckoning.at_ms if post.reckoning else 0, post.loss or ()

@@ -8,12 +8,13 @@ from functools import partial
 from msgspec import Struct
 
 from quotewire._core.actions import Now
+from quotewire._core.clock import DAY_MS
 from quotewire._core.session import State
 from quotewire._fleet.appetite import Appetite
 from quotewire._fleet.company import Company
 from quotewire._fleet.records import Clearance, Holder, Post, Report, Seat, View
 from quotewire._risk.maker import Maker
-from quotewire._risk.sharing import Amounts, Share, Stake
+from quotewire._risk.sharing import Amounts, Reckoning, Share, Stake
 
 ROUND_EVERY = 0.25
 LEASE = 5.0  # from before a report is sent
@@ -39,6 +40,15 @@ class _Desk:
         self.allowed: Amounts = {}  # what the engine holds to, which no claim may go under
         self.claimed: Amounts = {}
         self.company = Company("", place.account, (), ())
+        self.posted: Post | None = None  # as the store has it, perhaps from before a restart
+
+    def reckoning_to_take(self) -> Reckoning | None:
+        """Another's, unless our ledger has caught up on that day before."""
+        post, ours = self.company.last_word_on(self.place.account), self.posted
+        if self.stake.reckoning or not (post and post.reckoning):
+            return None
+        knows_the_day = ours and ours.loss and ours.loss[0] == post.reckoning.at_ms // DAY_MS
+        return None if knows_the_day else post.reckoning
 
 
 class Member:
@@ -98,8 +108,10 @@ class Member:
             for seat in self._seats.values()
             if not seat.has_left and self._silence((seat.id, seat.beat), now) < GONE_AFTER
         }
-        shares = {}
+        shares, posted = {}, next((it.posts for it in view.seats if it.id == self.seat), {})
         for venue, desk in self._desks.items():
+            post = posted.get(venue)
+            desk.posted = post if post and post.account == desk.place.account else None
             desk.company = Company(venue, desk.place.account, self._seats.values(), in_touch)
             shares[venue] = self._share(venue, desk, view, now, in_touch)
         self._reported_at = None
@@ -147,6 +159,7 @@ class Member:
         claim = {n: max(used, held.get(n, 0), wished.get(n, 0)) for n, used in stake.used.items()}
         desk.claimed = wished
         pleas = {name: desk.appetites[name].plea for name in wished}
+        told = stake if stake.loss or desk.posted is None else desk.posted
         return Post(
             account=desk.place.account,
             wallet=desk.place.wallet,
@@ -155,7 +168,9 @@ class Member:
             used=stake.used,
             standing=stake.standing,
             pleas={name: plea for name, plea in pleas.items() if plea},
-            loss=stake.loss,
+            loss=told.loss,
+            reckoning=told.reckoning,
+            is_catching_up=told.loss != stake.loss,
             horizon=stake.horizon,
             splits=self._splits(desk),
             is_offline=not _is_online(desk),
@@ -208,7 +223,7 @@ class Member:
             is_whole=view.is_whole,
             profit_by_day=None if view.profit_by_day is None else view.profit_by_day.get(venue, {}),
             losses=company.losses(),
-            loss_beside=company.loss_of(place.account),
+            reckoning=desk.reckoning_to_take(),
             forgiven=max((it.forgiven for _, it in company.running if it.forgiven), default=None),
             part=sharers.index(self.seat),
             parts=len(sharers),

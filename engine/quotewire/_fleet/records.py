@@ -4,7 +4,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from quotewire._risk.sharing import Amounts, Entry, Want
+from quotewire._risk.sharing import Amounts, Entry, Reckoning, Want
 
 
 class Plea(Struct, frozen=True, array_like=True):
@@ -23,6 +23,8 @@ class Post(Struct, frozen=True, kw_only=True, omit_defaults=True):
     standing: Amounts = {}
     pleas: dict[str, Plea] = {}
     loss: tuple[int, int] | None = None
+    reckoning: Reckoning | None = None
+    is_catching_up: bool = False  # those two are from before its restart
     horizon: float = 0.0
     splits: bool = False
     is_offline: bool = False  # from the venue

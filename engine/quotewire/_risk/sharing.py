@@ -45,6 +45,14 @@ class Want(Struct, frozen=True, array_like=True):
     most: int  # that we could have, if nobody else held room idle
 
 
+class Reckoning(Struct, frozen=True, array_like=True):
+    """An account's loss for the day at one moment, from which another member can carry on."""
+
+    at_ms: int  # by the venue's clock
+    loss: int
+    marks: dict[str, tuple[Decimal, Decimal]]  # each position's quantity and mark
+
+
 class Stake(Struct, frozen=True, kw_only=True):
     limits: dict[str, Any]  # our own, before anyone's stricter ones
     caps: Amounts  # those in force that members claim against
@@ -55,6 +63,7 @@ class Stake(Struct, frozen=True, kw_only=True):
     entries: list[Entry]
     is_all_told: bool  # no more entries wait
     loss: tuple[int, int] | None = None  # a day, and our account's loss on it, if no entry shows it
+    reckoning: Reckoning | None = None
     forgiven: tuple[int, int] | None = None  # a day, and the loss that a `resume` accepted
     horizon: float = 0.0  # seconds for which what we sign may go on to fill
     accounted_until: float  # whatever could fill on this account before then, we count
@@ -75,7 +84,7 @@ class Share(Struct, frozen=True, kw_only=True, omit_defaults=True):
     is_whole: bool = False  # `entries` has every open fill, and not just those that changed
     profit_by_day: dict[int, int] | None = None  # of settled entries; None if unchanged
     losses: list[tuple[int, int]] = []  # each other account's `Stake.loss`
-    loss_beside: tuple[int, int] | None = None
+    reckoning: Reckoning | None = None  # by another on our account, if we have yet to catch up
     forgiven: tuple[int, int] | None = None  # the most by any other that is running
     part: int = 0  # RFQs are split in `parts`, by a hash of their id
     parts: int = 1

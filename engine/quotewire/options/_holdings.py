@@ -13,11 +13,11 @@ from msgspec import Struct
 from quotewire._core.actions import Action
 from quotewire._core.commitment import MAX_STORED, Commitment
 from quotewire._core.money import EXACT, from_micros, plain
-from quotewire._core.portfolio import Portfolio, Position
+from quotewire._core.portfolio import Dispute, Portfolio, Position
 from quotewire._core.recent import RecentIds
 from quotewire.events import Notice, Realised
 from quotewire.options._desk import READ_LAG
-from quotewire.options._listed import PRICE_STEP, Gap, Listed
+from quotewire.options._listed import PRICE_STEP, Gap, Guess, Listed
 from quotewire.options._terms import Contract, Trade, trades_of
 from quotewire.options._today import Today
 
@@ -46,7 +46,8 @@ class _Adoption(Struct):
 
 
 class _Recent(Struct):
-    at_ms: int
+    at_ms: int  # when we heard of it
+    stamp_ms: int
     quantity: Decimal
     is_counted: bool  # False: made just before we started, so perhaps missing from our start
 
@@ -81,6 +82,8 @@ class Holdings:
         self._before_start = [] if self.has_started else list(fills)
         for fill in fills if self.has_started else ():
             self._remember(fill, fill.at_ms, is_counted=fill.at_ms > self.since_ms)
+        for name, dispute in stored.disputes.items():
+            self._take_up(name, dispute, stored.at_ms)
 
     # What we hold.
 
@@ -141,26 +144,33 @@ class Holdings:
     def loss_today(self, now_ms: int) -> int:
         """Call it before anything else that happens on a new day, or as soon as that is known."""
         self._today.move_to(now_ms)
+        for gap in self._gaps.values():
+            for guess in filter(None, gap.guesses.values()):
+                guess.today.move_to(now_ms)
         return -self.today_micros
 
     def disputed_micros(self) -> tuple[int, int]:
         """The most that today may have gained, and lost, if the venue's list is right."""
-        wins = losses = ZERO
-        for gap in (gap for gap in self._gaps.values() if gap.mark is not None):
-            with localcontext(EXACT):
-                starts = ((each, self._start_of(gap, each)) for each in gap.extremes)
-                gains = [
-                    it * ((gap.mark or 0) - start) for it, start in starts if start is not None
-                ]
-                wins, losses = wins + max([ZERO, *gains]), losses - min([ZERO, *gains])
-        return _micros(wins), _micros(losses)
+        gains = [[ZERO, *gap.gains()] for gap in self._gaps.values()]
+        with localcontext(EXACT):
+            return _micros(sum(map(max, gains), ZERO)), _micros(-sum(map(min, gains), ZERO))
 
-    def _start_of(self, gap: Gap, amount: Decimal) -> Decimal | None:
-        """The price from which such a trade would count in today's profit."""
-        name, first = gap.row.instrument, gap.first_marks.get(amount)
-        if first is None or name in self.held:
-            return first
-        return self._worse(name, amount, gap.row.average_price, first)
+    def disputes(self) -> dict[str, Dispute]:
+        """Those that no lag explains, so that a restart keeps the price that they began at."""
+        found = {}
+        for name, gap in self._gaps.items():
+            amount = EXACT.subtract(gap.row.quantity or ZERO, self.quantity(name))
+            guess = gap.guesses.get(amount)
+            if guess and gap.mark is not None and ZERO not in gap.guesses:
+                found[name] = Dispute(amount, guess.price, gap.mark, guess.today.profit)
+        return found
+
+    def _take_up(self, name: str, dispute: Dispute, at_ms: int) -> None:
+        row = Listed(name, EXACT.add(self.quantity(name), dispute.amount), dispute.price)
+        guess = Guess(dispute.price, Today(dispute.today, at_ms))
+        self._gaps[name] = Gap(
+            row, [dispute.amount], set(), at_ms, {dispute.amount: guess}, dispute.mark
+        )
 
     def _worse(self, name: str, amount: Decimal, cost: Decimal | None, mark: Decimal) -> Decimal:
         """A new position may have lost since it was opened. A gain may be from another day."""
@@ -168,14 +178,24 @@ class Holdings:
             return mark
         return max(mark, cost) if amount > 0 else min(mark, cost)
 
-    def lose_at_least(self, micros: int, now_ms: int) -> None:
-        if micros > self.loss_today(now_ms):
-            self._today.profit = from_micros(-micros)
+    def set_loss_today(self, micros: int, now_ms: int) -> None:
+        self.loss_today(now_ms)
+        self._today.profit = from_micros(-micros)
+
+    def marks(self) -> dict[str, tuple[Decimal, Decimal]]:
+        return {k: (it.quantity, it.mark) for k, it in self.held.items() if it.mark is not None}
+
+    def gain_since(self, marks: dict[str, tuple[Decimal, Decimal]]) -> int:
+        """In micros, on such of those positions as we have a mark for."""
+        now = self.marks()
+        with localcontext(EXACT):
+            gains = (held * (now[k][1] - mark) for k, (held, mark) in marks.items() if k in now)
+            return _micros(sum(gains, ZERO))
 
     def revalue(self, name: str, mark: Decimal, *, is_listed: bool = False) -> None:
         if gap := self._gaps.get(name):
-            gap.mark = mark
-            gap.first_marks = {k: mark if it is None else it for k, it in gap.first_marks.items()}
+            cost = None if name in self.held else gap.row.average_price
+            gap.revalue(mark, lambda amount: self._worse(name, amount, cost, mark), self._today)
         if holding := self.held.get(name):
             lost = ZERO if is_listed and holding.mark is None else holding.unchecked_loss
             if holding.mark is not None:
@@ -204,7 +224,7 @@ class Holdings:
             late = () if is_prompt else trades_of(fill)
             for gap in filter(None, (self._gaps.get(each.instrument) for each in late)):
                 if fill.at_ms <= gap.since_ms:  # whatever difference is left is a new one
-                    gap.offsets, gap.first_marks = set(), {}
+                    gap.offsets, gap.guesses = set(), {}
             with localcontext(EXACT):
                 gain = sum((self._give_back(each, fill.at_ms) for each in late), ZERO)
                 gain += sum(map(self._trade, trades_of(fill)), ZERO)
@@ -300,10 +320,8 @@ class Holdings:
     def _compare(self, row: Listed, read_ms: int, is_unsure: bool) -> None:
         name, theirs = row.instrument, row.quantity or ZERO
         recent = self._recent.get(name, [])
-        latest_first = (each.quantity for each in reversed(recent) if each.is_counted)
-        ours_lately = list(accumulate(latest_first, EXACT.subtract, initial=self.quantity(name)))
         before = self._gaps.pop(name, None)
-        offsets = [EXACT.subtract(theirs, ours) for ours in ours_lately]
+        offsets = [EXACT.subtract(theirs, ours) for ours in self._counts_lately(name)]
         if not offsets[0]:
             return
         # A list that lags looks just like one that shows our latest fills undone by something else.
@@ -315,20 +333,31 @@ class Holdings:
         if before and (common := before.offsets & gap.offsets):
             gap.offsets, gap.since_ms = common, min(before.since_ms, read_ms)
         waited_ms = read_ms - gap.since_ms
-        offset = next(filter(gap.offsets.__contains__, (ZERO, *offsets)))  # with the least lag
+        offset = next(filter(gap.offsets.__contains__, offsets))  # with the least lag
         if recent:  # it may never be quiet for long
-            is_due = bool(offset) and waited_ms > _LAG_MS and all(it.is_counted for it in recent)
+            is_lag = ZERO in offsets or not all(it.is_counted for it in recent)
+            is_due = waited_ms > _LAG_MS and not is_lag
         else:  # one read is not enough to undo what we hold
             is_due = waited_ms > _LAG_MS if is_unsure else waited_ms > 0 or name not in self.held
         if is_due:
-            self._take_over(
-                row, EXACT.add(self.quantity(name), offset), read_ms, self._start_of(gap, offset)
-            )
+            guess, quantity = gap.guesses[offset], EXACT.add(self.quantity(name), offset)
+            self._take_over(row, quantity, read_ms, guess.price if guess else None)
             if gap.mark is not None:
                 self.revalue(name, gap.mark)
+                if guess:
+                    self._leave_out_earlier_days(name, guess, gap.mark)
             self._compare(row, read_ms, is_unsure=True)
         else:
             self._gaps[name] = gap
+
+    def _counts_lately(self, name: str) -> list[Decimal]:
+        """Latest first. News may be out of turn and a stamp may be wrong, so both orders count."""
+        as_heard = [each for each in self._recent.get(name, ()) if each.is_counted]
+        counts: list[Decimal] = []
+        for fills in (as_heard, sorted(as_heard, key=lambda each: each.stamp_ms)):
+            amounts = (each.quantity for each in reversed(fills))
+            counts += accumulate(amounts, EXACT.subtract, initial=self.quantity(name))
+        return counts
 
     def _open(self, row: Listed, quantity: Decimal) -> Holding:
         """It has no mark until one is believed, and today's profit counts from then."""
@@ -359,6 +388,14 @@ class Holdings:
         if gain := self._trade(Trade(name, change, price)):
             self._realise(f"adopted:{name}:{now_ms}", "adopted", gain, ZERO, now_ms, True)
 
+    def _leave_out_earlier_days(self, name: str, guess: Guess, mark: Decimal) -> None:
+        """It has just been booked as if all of its gain were today's."""
+        adoption = self._adoptions[name]
+        with localcontext(EXACT):
+            earlier = adoption.quantity * (mark - guess.price) - guess.today.profit
+            adoption.first_mark = (guess.price + earlier / adoption.quantity).quantize(PRICE_STEP)
+            self._today.add(-earlier)
+
     def _give_back(self, trade: Trade, at_ms: int) -> Decimal:
         """Undo as much of an adoption as this late fill explains. Returns the gain on that."""
         adoption = self._adoptions.get(name := trade.instrument)
@@ -368,14 +405,14 @@ class Holdings:
         adoption.quantity -= both
         if adoption.first_mark is not None:
             self._today.add(both * (adoption.first_mark - adoption.price))
-        self._recent[name].append(_Recent(adoption.at_ms, both, is_counted=False))  # if we err
+        self._recent[name].append(_Recent(adoption.at_ms, at_ms, both, False))  # in case we err
         return self._trade(Trade(name, -both, adoption.price))
 
     # The arithmetic.
 
     def _remember(self, fill: Commitment, at_ms: int, *, is_counted: bool) -> None:
         for trade in trades_of(fill):
-            recent = _Recent(at_ms, trade.quantity, is_counted)
+            recent = _Recent(at_ms, fill.at_ms, trade.quantity, is_counted)
             self._recent.setdefault(trade.instrument, []).append(recent)
 
     def _trade(self, trade: Trade) -> Decimal:

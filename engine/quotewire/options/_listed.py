@@ -1,5 +1,6 @@
 """The venue's list of positions: its rows, and how one differs from our own count."""
 
+from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
 
@@ -8,6 +9,7 @@ from msgspec import Struct
 from quotewire._core.commitment import MAX_ID_LENGTH
 from quotewire._core.json import number_in
 from quotewire._core.money import EXACT
+from quotewire.options._today import Today
 
 PRICE_STEP = Decimal("1e-12")
 
@@ -30,6 +32,13 @@ def listed_position(row: Any, name: str, quantity: str, average_price: str, mark
     return Listed(row[name][:MAX_ID_LENGTH], number_in(row.get(quantity)), *known)
 
 
+class Guess(Struct):
+    """A trade that something else may have made, taken at the first mark since a read showed it."""
+
+    price: Decimal
+    today: Today  # what it has gained
+
+
 class Gap(Struct):
     """What the venue may hold beyond our own count."""
 
@@ -37,16 +46,27 @@ class Gap(Struct):
     extremes: list[Decimal]  # the most that we may hold as well, short and long
     offsets: set[Decimal]  # what something else may have traded, to fit every read since `since_ms`
     since_ms: int
-    # For each such amount, the first mark since a read allowed for it: the nearest to its price.
-    first_marks: dict[Decimal, Decimal | None]
+    guesses: dict[Decimal, Guess | None]  # for each amount that the last read allows for
     mark: Decimal | None = None
 
     def follow(self, before: "Gap") -> None:
-        self.mark, known = before.mark, before.first_marks
-        self.first_marks = {offset: known.get(offset) for offset in self.first_marks}
-        if len(known) == len(self.first_marks) == 1:
-            [(was, first)], [offset] = known.items(), self.first_marks
-            if first is not None and self.mark is not None and 0 < was / offset < 1:
+        self.mark, known = before.mark, before.guesses
+        self.guesses = {offset: known.get(offset) for offset in self.guesses}
+        if len(known) == len(self.guesses) == 1:
+            [(was, guess)], [offset] = known.items(), self.guesses
+            if guess and self.mark is not None and 0 < was / offset < 1:
                 # More was traded, so blend the two prices.
-                blend = self.mark - was / offset * (self.mark - first)
-                self.first_marks[offset] = blend.quantize(PRICE_STEP, context=EXACT)
+                blend = self.mark - was / offset * (self.mark - guess.price)
+                self.guesses[offset] = Guess(blend.quantize(PRICE_STEP, context=EXACT), guess.today)
+
+    def gains(self) -> list[Decimal]:
+        """What each of the extremes would add to today's profit."""
+        return [it.today.profit for it in filter(None, map(self.guesses.get, self.extremes))]
+
+    def revalue(self, mark: Decimal, start_of: Callable[[Decimal], Decimal], today: Today) -> None:
+        """`start_of` gives the price from which a new guess at that amount counts."""
+        for amount, guess in self.guesses.items():
+            since = self.mark if guess and self.mark is not None else start_of(amount)
+            self.guesses[amount] = kept = guess or Guess(since, today.beside())
+            kept.today.add(EXACT.multiply(amount, EXACT.subtract(mark, since)))
+        self.mark = mark

@@ -32,6 +32,7 @@ class Marker:
         self._traded: set[str] = set()  # underlyings, since they were last marked
         self._indices: dict[str, tuple[float, float]] = {}  # when each one's changed, and to what
         self._carried: dict[str, Decimal] = {}  # by underlying: what moving marks on has gained
+        self._by_list: dict[str, Decimal] = {}  # and what the list's marks have, over fresh data's
         self.note_trade(holdings.held)
 
     @property
@@ -45,8 +46,14 @@ class Marker:
 
     @property
     def assumed_loss_micros(self) -> int:
-        """What only our own moving of the venue's marks has lost. It may rest on one bad index."""
-        return to_micros(-sum((min(it, ZERO) for it in self._carried.values()), ZERO))
+        """What the fresh data does not bear out. It may rest on one bad index or listed mark."""
+        gains = (*self._carried.values(), *self._by_list.values())
+        return to_micros(-sum((min(it, ZERO) for it in gains), ZERO))
+
+    @property
+    def unseen_loss_micros(self) -> int:
+        """What the fresh data shows, where we go by the list."""
+        return to_micros(sum((max(it, ZERO) for it in self._by_list.values()), ZERO))
 
     def note_trade(self, names: Iterable[str]) -> None:
         self._traded.update(self._contract_named(name).underlying for name in names)
@@ -67,6 +74,7 @@ class Marker:
         self._marked_at_ms = {n: self._marked_at_ms.get(n, now_ms) for n in self._holdings.held}
         self._indices = {n: it for n, it in self._indices.items() if n in self._holdings.held}
         self._carried = {key: it for key, it in self._carried.items() if key in books}
+        self._by_list = {key: it for key, it in self._by_list.items() if key in books}
         self._traded.intersection_update(books)
         missed = self._missed(now_ms)
         self._reads_unsettled = Counter({it.name: self._reads_unsettled[it.name] for it in missed})
@@ -119,25 +127,36 @@ class Marker:
         markets, holdings, marked = self._markets, self._holdings, set[str]()
         names = (each.name for each in contracts)
         ticks = {n: markets.latest[n] for n in names if not markets.problem(n, to_value=True)}
-        index, self._carried[underlying] = self._latest_index(underlying, ticks), ZERO
+        index, listed = self._latest_index(underlying, ticks), self._take_listed(contracts)
+        live = {each.name for each in contracts if not each.has_expired(now_ms)}
+        if live.isdisjoint(listed.keys() - ticks):  # else they stand for all, being of one moment
+            listed = {name: mark for name, mark in listed.items() if name not in ticks}
+        carried = by_list = ZERO
         for contract in contracts:
-            name = contract.name
-            listed, holding = self._listed.pop(name, None), holdings.held[name]
-            if index and name in ticks:
-                holdings.revalue(name, mark := _moved_on(contract, ticks[name], index, now_ms))
-                self._carried[underlying] += holding.quantity * (mark - ticks[name].mark)
-            elif index and self._was_missed(contract, now_ms):
+            name, quantity = contract.name, holdings.held[contract.name].quantity
+            tick = ticks.get(name) or (markets.last_good.get(name) if name in live else None)
+            if index and name not in ticks and self._was_missed(contract, now_ms):
                 value = black(contract.is_call, index, contract.strike, 0, 1)[0]
                 holdings.revalue(name, Decimal(f"{value:.4f}"))
-            elif listed and markets.believes(
-                contract, listed, holding.mark or holding.average_price
-            ):
-                holdings.revalue(name, listed, is_listed=True)
-            else:
-                continue
-            marked.add(name)
+                marked.add(name)
+            elif name in listed:
+                holdings.revalue(name, listed[name], is_listed=name not in ticks)
+                by_list += quantity * (listed[name] - ticks[name].mark) if name in ticks else ZERO
+            elif index and tick:
+                holdings.revalue(name, mark := _moved_on(contract, tick, index, now_ms))
+                carried += quantity * (mark - tick.mark)
+        self._carried[underlying], self._by_list[underlying] = carried, by_list
+        marked.update(ticks, listed)
         self._marked_at_ms |= dict.fromkeys(marked, now_ms)
         return marked
+
+    def _take_listed(self, contracts: list[Contract]) -> dict[str, Decimal]:
+        marks = {}
+        for contract in contracts:
+            mark, held = self._listed.pop(contract.name, None), self._holdings.held[contract.name]
+            if mark and self._markets.believes(contract, mark, held.mark or held.average_price):
+                marks[contract.name] = mark
+        return marks
 
 
 def _moved_on(contract: Contract, tick: Tick, index: float, now_ms: int) -> Decimal:

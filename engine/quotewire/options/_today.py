@@ -14,6 +14,12 @@ class Today:
         self._stored: Decimal | None = profit  # all else came after the start, whatever day that is
         self._left_at_ms, self._left_behind = -DAY_MS, Decimal(0)  # as the day last changed
 
+    def beside(self) -> "Today":
+        """An empty account of the same day."""
+        other = Today(Decimal(0), self._at_ms)
+        other._stored = None if self._stored is None else other.profit
+        return other
+
     def add(self, amount: Decimal) -> None:
         self.profit = EXACT.add(self.profit, amount)
 

@@ -227,6 +227,7 @@ class Treasurer(Keeper):
             daily_loss.forgiven_elsewhere = self._share.forgiven if self._share else None
             wins, losses = self._holdings.disputed_micros()
             wins += self._marker.assumed_loss_micros if self._marker.is_balanced else MAX_STORED
+            losses += self._marker.unseen_loss_micros
             if reason := daily_loss.check(self.venue_time_ms, wins, losses):
                 self._must_publish = True
                 self._report_halt(reason)  # even during another halt, so that it is seen
@@ -265,6 +266,7 @@ class Treasurer(Keeper):
             used=worst.used(),
             since_ms=holdings.since_ms,
             cursor=self._cursor,
+            disputes=holdings.disputes(),
         )
         for key in sorted(problems.keys() - self._reported) if self._synced else ():
             self._emit(Notice("risk_unknown", f"not quoting {key or 'anything'}: {problems[key]}"))

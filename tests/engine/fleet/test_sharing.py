@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 from decimal import Decimal as D
+from functools import partial
 
 import pytest
 from msgspec import structs, to_builtins
@@ -355,6 +356,70 @@ def test_a_restart_counts_once_the_loss_that_it_missed_and_another_member_saw(st
     scene.world.run(40)
     losses = [each.maker.portfolio.today_micros / 1e6 for each in (stays, away)]
     assert losses == pytest.approx([float(true_profit(venue))] * 2, abs=5)
+
+
+def short_two_calls(stage):
+    scene, limits = stage("derive"), structs.replace(cast.ROOMY, daily_loss=D(10**6))
+    scene.venue.market.pace, scene.venue.requests_per_window = 0, 1000
+    account_of(scene.venue).trade(CALL, D(-2), scene.venue.mark_of(CALL), 0)
+
+    def move(percent):
+        scene.venue.move("BTC", percent)
+        scene.world.run(3)
+
+    return scene, partial(scene.add, wait=6, limits=limits, requests_per_window=1000), move
+
+
+def is_todays_profit_true(scene, member):
+    truth = float(true_profit(scene.venue))
+    return member.maker.portfolio.today_micros / 1e6 == pytest.approx(truth, abs=5)
+
+
+@pytest.mark.parametrize("seen", [-1, 1])
+@pytest.mark.parametrize("unseen", [-2, 2])
+def test_a_replacement_carries_on_from_the_last_marks_of_the_one_that_stopped_last(
+    stage, seen, unseen
+):
+    scene, add, move = short_two_calls(stage)
+    first, last = add("first"), add("last")
+    move(3)
+    first.leave()
+    account_of(scene.venue).trade(CALL, D(1), scene.venue.mark_of(CALL), 0)
+    scene.world.run(70)
+    move(seen)
+    last.kill()
+    move(unseen)
+    assert is_todays_profit_true(scene, add("new"))
+
+
+@pytest.mark.parametrize("reboots", [False, True])
+def test_a_restart_takes_no_loss_from_a_member_that_stopped_earlier(stage, reboots):
+    scene, add, move = short_two_calls(stage)
+    stays, leaves = add("a"), add("b")
+    move(2)
+    leaves.leave()
+    account_of(scene.venue).trade(CALL, D(4), scene.venue.mark_of(CALL), 0)
+    scene.world.run(70)
+    move(1)
+    stays.leave()
+    stays.seat += "'" * reboots
+    stays.start()
+    scene.world.run(8)
+    assert is_todays_profit_true(scene, stays)
+
+
+def test_an_accounts_loss_still_counts_while_its_member_is_back_without_the_venue(stage):
+    scene = stage("derive")
+    member = on_subaccount(scene, 1001, holds=-2, daily_loss=D(1500))
+    other = on_subaccount(scene, 2002, holds=-2, daily_loss=D(1500))
+    scene.venue.move("BTC", 0.6)  # about 650 on each account
+    scene.world.run(3)
+    member.leave()
+    member.start()
+    lose_the_venue(member)
+    scene.venue.move("BTC", 0.3)
+    scene.world.run(3)
+    assert other.maker.halted
 
 
 def lose_the_venue(process):

@@ -1,6 +1,7 @@
 """Marks that come late or apart, and the daily loss that goes by them."""
 
 from decimal import Decimal as D
+from functools import cache
 
 import pytest
 from msgspec import structs
@@ -227,3 +228,71 @@ def test_an_absurd_mark_is_not_believed_from_the_list_either(name, mark, held, h
     spoil_marks(floor, mark)
     assert (floor.maker.halted, "BTC" in floor.maker.portfolio.problems) == (None, True)
     assert abs(floor.maker.portfolio.today_micros) < 10**6
+
+
+@pytest.mark.parametrize("percent", [-1, 1])
+def test_a_listed_mark_is_not_set_against_a_ticker_from_before_the_move(name, percent):
+    floor = Floor(name, SPREAD, daily_loss=D(1000))
+    valuation, fresh = floor.venue.valuation, floor.named(HIGH)
+    mute(floor, LOW)
+    floor.run(40)
+    as_it_was, list_positions = valuation(fresh), floor.venue._position_rows
+
+    def as_they_are(*args):
+        floor.venue.valuation = valuation
+        rows = list_positions(*args)
+        floor.venue.valuation = lambda it: as_it_was if it == fresh else valuation(it)
+        return rows
+
+    floor.venue._position_rows = as_they_are
+    floor.run(30)
+    floor.venue.move("BTC", percent)
+    floor.run(35)
+    assert (floor.maker.halted, abs(today(floor)) < 100) == (None, True)
+
+
+def test_a_loss_that_the_list_hides_and_a_ticker_shows_pauses(name):
+    floor = Floor(name, {LOW: 5, HIGH: D("0.1")}, daily_loss=D(3000))
+    mute(floor, HIGH)
+    floor.run(10)
+    floor.venue._position_rows = cache(floor.venue._position_rows)
+    floor.run(30)
+    floor.venue.move("BTC", -1)
+    floor.run(31)
+    assert floor.maker.why_not_quoting.startswith("daily_loss may have been reached")
+
+
+@pytest.mark.parametrize("percent", [-1, 1])
+def test_a_hedge_that_is_closed_by_hand_is_booked_as_one_though_a_leg_is_silent(name, percent):
+    floor = Floor(name, SPREAD, daily_loss=D(1000))
+    mute(floor, LOW)
+    floor.run(40)
+    for kind, quantity in SPREAD.items():
+        floor.trade_elsewhere(kind, -quantity)
+    floor.venue.move("BTC", percent)
+    floor.run(240)
+    assert (floor.positions(), floor.maker.halted, abs(today(floor)) < 100) == ({}, None, True)
+
+
+@pytest.mark.parametrize("percent", [-1, 1])
+@pytest.mark.parametrize(("held", "by_hand"), [(5, -5), (5, 5), (0, 5)])
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_trade_by_hand_that_is_in_doubt_at_midnight_leaves_yesterday_out(
+    name, held, by_hand, percent, restarts
+):
+    floor = Floor(name, {LOW: held}, lambda floor: floor.run(86_400 - 56))
+    floor.ask((LOW, "0.1"))
+    floor.trade_elsewhere(LOW, by_hand)
+    floor.run(33)
+    floor.venue.move("BTC", percent)
+    floor.run(20)
+    at_midnight = float(true_profit(floor.venue))
+    if restarts:
+        floor.client.kill()
+    floor.venue.move("BTC", 0.5)
+    if restarts:
+        restart(floor)
+    floor.run(170)
+    truth = float(true_profit(floor.venue))
+    assert floor.maker.portfolio.disputes == {}
+    assert (profit(floor), today(floor)) == pytest.approx((truth, truth - at_midnight), abs=20)

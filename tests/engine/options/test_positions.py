@@ -8,9 +8,10 @@ from msgspec import structs
 
 from fuzz import cast
 from fuzz.option_judge import true_positions, true_profit
-from quotewire import Snapshot, events
+from quotewire import Commitment, Portfolio, Snapshot, events
 from quotewire.options._holdings import Holdings
 from quotewire.options._listed import Listed
+from quotewire.options._terms import Contract
 from tests.engine.options.floor import CALL, PUT, Floor, profit
 from tests.support import EPOCH_MS
 
@@ -188,3 +189,20 @@ def test_thousands_of_old_fills_are_booked_once_and_stop_nothing(name):
     floor.run(130)
     assert (len(floor.quotes(floor.ask(CALL))), floor.positions()) == (2, {floor.named(PUT): 1})
     assert floor.client.of(events.Realised) == []
+
+
+@pytest.mark.parametrize("late", [0, 1])
+def test_a_fill_that_is_heard_of_out_of_turn_is_no_trade_by_hand(late):
+    notices, contract = [], Contract("x", "BTC", 2**50, 1.0)
+    holdings = Holdings(Portfolio(at_ms=0), (), lambda _: contract, notices.append)
+    made = {172: -5, 268: -10, 293: -5, 410: 5}
+    heard = {at + 110 * (number == late): at for number, at in enumerate(made)}
+    for second in range(600):
+        if at := heard.get(second):
+            leg = f"{'buy' if made[at] > 0 else 'sell'} x {abs(made[at])} @ 5"
+            fill = Commitment(id=str(at), at_ms=1000 * at, liability_micros=0, legs=(leg,))
+            holdings.fill(fill, 1000 * second, is_ours=True, fee=D(0), is_exact=True)
+        if second % 30 == 27:
+            listed = sum(size for at, size in made.items() if at < second - 100)
+            holdings.reconcile([Listed("x", D(listed))], 1000 * second, ["x"], is_timed=True)
+    assert not [each for each in notices if isinstance(each, events.Notice)]
