@@ -21,7 +21,7 @@ class Owner(Struct, frozen=True):
 
     @classmethod
     def parse(cls, text: str) -> "Owner":
-        account, _, origin = text.rpartition(" at ")
+        account, _, origin = text.partition(" at ")
         return cls(origin, account)
 
 

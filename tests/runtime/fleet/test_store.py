@@ -176,8 +176,8 @@ def test_an_account_moves_with_a_ledger_that_was_rebound(db, tmp_path, has_fills
     with Database(path := tmp_path / "l.db", write=True) as ledger:
         stored = [Counted(1, Activity(rfqs=1)), *[events.Filled(fill("f"))] * has_fills]
         ledger.commit(("derive", each) for each in stored)
-    sit(db, "2", "b", {"derive": holding(34, "old")}, has_left=True)
-    for account, file in (("old", "ledger-here"), ("new", "ledger-copied")):
+    sit(db, "2", "b", {"derive": holding(34, "w at old")}, has_left=True)
+    for account, file in (("w at old", "ledger-here"), ("w at new", "ledger-copied")):
         copying.Copier(db, path, file, "a", {"derive": account}).copy_some()
         sit(db, "1", "a", {"derive": holding(34, account)})
     assert seen_by_a_stranger(db)[0] == counted
@@ -195,6 +195,28 @@ def test_an_account_stays_with_its_members_when_a_ledger_takes_another_wallet(
     copying.Copier(db, path, "ledger-copied", "b", {"derive": "two at x"}).copy_some()
     accounts = {seat.posts["derive"].account for seat in roll.attendees(db)}
     assert accounts == {"two at x" if moved else "one at x"}
+
+
+@pytest.mark.parametrize(("other", "losses"), [("one at y", 1), ("two at y", 2)])
+def test_an_account_counts_once_when_its_last_member_at_an_old_address_is_retired(
+    db, other, losses
+):
+    sit(db, "1", "a", {"derive": holding(3, other, loss=(5, 70))})
+    sit(db, "2", "b", {"derive": holding(3, "one at x", loss=(5, 70))}, has_left=True)
+    roll.retire(db, "b")
+    assert seen_by_a_stranger(db) == (3, 0, [(5, 70)] * losses)
+
+
+@pytest.mark.parametrize(
+    ("venue", "account", "stranded"),
+    [("polymarket", "w at x", ["f"]), ("longshot", "v at x", ["f"]), ("longshot", "w at y", [])],
+)
+def test_retire_names_the_fills_that_no_member_will_settle(db, venue, account, stranded):
+    seat = Seat(id="1", name="a", posts={"longshot": holding(0, "w at x")}, has_left=True)
+    report = Report(seat=seat, entries={"longshot": [Entry.of(fill("f"))]})
+    SeatAt(db, "1", "a", ["longshot"]).report(report)
+    sit(db, "2", "b", {venue: holding(0, account)})
+    assert roll.retire(db, "a")[1] == stranded
 
 
 def test_retiring_a_newcomer_leaves_the_fees_that_others_have_seen(db):

@@ -12,7 +12,7 @@ from quotewire import events
 from quotewire._host import Entry
 from quotewire_runtime._ledger.database import MINUTES_KEPT, Database
 from quotewire_runtime._ledger.fleet.connection import Connection, as_json
-from quotewire_runtime._ledger.fleet.roll import attendees
+from quotewire_runtime._ledger.fleet.roll import attendees, rename_account
 from quotewire_runtime._ledger.owner import Owner
 from quotewire_runtime._venues import quotes_rest_at
 
@@ -37,7 +37,7 @@ class Copier:
                 self._marks[venue] = marks
             is_rebound = was != accounts[venue] and marks[0]  # nothing else allows that with fills
             if is_rebound and self._may_move(venue, was):
-                db.rows("SELECT quotewire.rename_account(%s, %s, %s)", venue, was, accounts[venue])
+                rename_account(db, venue, was, accounts[venue])
         self._last_minutes: dict[str, list[Any]] = {}
         # A fill that was released keeps its row, so no mark would show that.
         query = "SELECT id FROM quotewire.fills WHERE venue = %s AND released IS NULL"

@@ -12,11 +12,13 @@ from quotewire_runtime._base.activity import Activity
 from quotewire_runtime._base.text import either, printable
 from quotewire_runtime._ledger.fleet.connection import Connection, as_json
 from quotewire_runtime._ledger.history import MINUTE_MS, FillRow, Totals
+from quotewire_runtime._ledger.owner import Owner
 from quotewire_runtime._venues import quotes_rest_at
 
 PATIENCE = 10.0
 RETIRED = " (retired)"  # ends the name of a seat that keeps only its account's profit and loss
 _AT_ONCE = 5000
+_OUTLAST_A_MEMBER = ("account", "wallet", "limits", "loss", "reckoning")
 _SHOWN = f"coalesce(released, '') NOT IN {('amended', *NEVER_WAS)}"
 _FILL_ROW = "fill::text, outcome, profit_micros, released IS NULL, is_estimate, member"
 _decode_fill = msgspec.json.Decoder(Commitment).decode
@@ -52,7 +54,8 @@ class Attendee(Struct, frozen=True):
         return self.name.endswith(RETIRED)
 
     def __str__(self) -> str:
-        return printable(f"{self.name} on {self.host}")
+        dropped = self.id.partition("/")[2]  # a venue that has left its config
+        return printable(f"{self.name}{dropped and f' ({dropped})'} on {self.host}")
 
 
 def attendees(db: Connection) -> list[Attendee]:
@@ -100,10 +103,23 @@ def retire(db: Connection, name: str) -> tuple[list[Attendee], list[str]]:
             _hand_over(db, each, other)
     for each in gone:
         _strike_off(db, each)
-    kept = [post.account for each in others for post in each.posts.values()]
-    left = [p.account for each in gone for v, p in each.posts.items() if not quotes_rest_at(v)]
-    query = "SELECT id FROM quotewire.fills WHERE released IS NULL AND account = ANY (%s)"
-    return gone, [key for (key,) in db.rows(query, sorted(set(left) - set(kept)))]
+    kept = {(venue, post.account) for each in others for venue, post in each.posts.items()}
+    left = {(venue, post.account) for each in gone for venue, post in each.posts.items()} - kept
+    stranded = []
+    for venue, account in sorted(left):
+        name = Owner.parse(account).account
+        if moved := [
+            it for at, it in sorted(kept) if (at, Owner.parse(it).account) == (venue, name)
+        ]:
+            rename_account(db, venue, account, moved[0])
+        elif not quotes_rest_at(venue):
+            query = "SELECT id FROM quotewire.fills WHERE released IS NULL AND venue = %s"
+            stranded += [key for (key,) in db.rows(f"{query} AND account = %s", venue, account)]
+    return gone, stranded
+
+
+def rename_account(db: Connection, venue: str, was: str, becomes: str) -> None:
+    db.rows("SELECT quotewire.rename_account(%s, %s, %s)", venue, was, becomes)
 
 
 def _hand_over(db: Connection, seat: Attendee, heir: Attendee) -> None:
@@ -132,7 +148,7 @@ def _hand_over(db: Connection, seat: Attendee, heir: Attendee) -> None:
 def _strike_off(db: Connection, seat: Attendee) -> None:
     """No fill shows an option account's loss, so that has to stay."""
     posts = {
-        venue: Post(account=post.account, wallet=post.wallet, limits=post.limits, loss=post.loss)
+        venue: Post(**{field: getattr(post, field) for field in _OUTLAST_A_MEMBER})
         for venue, post in seat.posts.items()
         if post.loss
     }
