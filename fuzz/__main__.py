@@ -124,7 +124,7 @@ def _hunt_mutants() -> int:
     caught = 0
     for name, failure in hunt():
         caught += failure is not None
-        print(f"{name:<40}{failure or 'NOT CAUGHT'}", flush=True)
+        print(f"{name:<44}{failure or 'NOT CAUGHT'}", flush=True)
     print(f"{caught} of {len(MUTANTS)} caught")
     return int(caught < len(MUTANTS))
 

@@ -1,4 +1,4 @@
-"""Targets for the binary layouts, the signers and WebSocket framing."""
+"""Targets for the binary layouts, the signers, WebSocket framing and deep JSON."""
 
 import base64
 import json
@@ -16,7 +16,7 @@ from wsproto.events import BytesMessage, Ping, Pong, TextMessage
 from fuzz import naive
 from fuzz.source import Source, require
 from quotewire import DecodeError, Ended, Framing, Opened, UsageError, longshot
-from quotewire._core.json import dump
+from quotewire._core.json import MAX_DEPTH, dump, load
 from quotewire.longshot._order import signed_body
 from quotewire.signing import PresignedSigner, Signer
 
@@ -225,3 +225,15 @@ def _feed(client: Framing, pieces: list[bytes]) -> list[str | bytes]:
     return [
         "opened" if isinstance(i, Opened) else "ended" if isinstance(i, Ended) else i for i in items
     ]
+
+
+def nesting(source: Source) -> None:
+    """Near the limit, among strings that look like structure."""
+    depth, text = MAX_DEPTH - 2 + source.below(5), "0"
+    for _ in range(depth):
+        word = json.dumps(source.pick(("", "]]", "[{", '"', "\\", '\\"}')))
+        text = source.pick((f"[{word},{text}]", f"{{{word}:{text}}}"))
+    try:
+        require(load(text) == json.loads(text) and depth <= MAX_DEPTH, "deep JSON was parsed")
+    except DecodeError:
+        require(depth > MAX_DEPTH, "shallow JSON was refused")

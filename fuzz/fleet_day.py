@@ -24,6 +24,7 @@ from quotewire.options import MarketData
 from quotewire.testing import Faults, World
 
 KINDS = ("longshot-v1", "longshot-v2", "longshot-v2", "coincall", "derive", "polymarket")
+TO_THE_END_EVERY = 5  # seeds
 OPTIONS = ("coincall", "derive")
 STORM_SECONDS = 40
 USDC = 10**6
@@ -33,7 +34,7 @@ class FleetDay:
     def __init__(self, seed: int, directory: Path, kind: str | None = None) -> None:
         self.rng = rng = Random(seed)
         kind = kind or KINDS[seed % len(KINDS)]
-        self._name, self._sees_it_through = kind.partition("-")[0], seed % 4 == 0
+        self._name, self._sees_it_through = kind.partition("-")[0], seed % TO_THE_END_EVERY == 0
         self.venue: Any = cast.new_venue(kind, seed=seed, rfqs_per_second=0)
         self.venue.habits.draw(rng)
         self.world, self.board = World(self.venue, seed=seed), Board()

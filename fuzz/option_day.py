@@ -27,6 +27,7 @@ TIGHT_GREEKS: dict[str, Any] = {
     "net_vega": {"BTC": Decimal(150), "ETH": Decimal(5)},
     "shock_loss": Decimal(15_000),
 }
+NEW_LEDGER_EVERY = 4  # seeds
 MARKS_LAG = Decimal("0.002")  # of spot, for each contract: how far our marks may be behind
 
 
@@ -65,7 +66,7 @@ class OptionDay(Day):
         return settings | {"market_data": MarketData(required=self._model is not None)}
 
     def storm(self) -> None:
-        if self.seed % 5 == 0 and self.world.run(100, lambda: self.venue.trades):
+        if self.seed % NEW_LEDGER_EVERY == 0 and self.world.run(100, lambda: self.venue.trades):
             self._start_on_a_new_ledger()
         super().storm()
 

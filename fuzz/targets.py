@@ -11,6 +11,7 @@ TARGETS: dict[str, Callable[[Source], object]] = {
     "order": codecs.order,
     "signers": codecs.signers,
     "websocket": codecs.websocket,
+    "nesting": codecs.nesting,
     **twins.TARGETS,
     **{f"json-{name}": partial(machines.envelopes, name) for name in cast.VENUES},
     "makers": machines.makers,

@@ -1,13 +1,14 @@
 """A quick, seeded pass of every fuzz target and of the simulation."""
 
 import json
+import math
 import subprocess
 import sys
 
 import pytest
 from hypothesis import given, settings, strategies
 
-from fuzz import cast, mutants, runner, targets
+from fuzz import cast, fleet_day, mutants, option_day, runner, targets
 from fuzz.simulation import simulate, simulate_fleet
 from fuzz.source import Source
 
@@ -56,6 +57,11 @@ def test_hard_seeds_at_polymarket():
     assert simulate_fleet(142, "polymarket") is None  # two wallets fill in one transaction
     assert simulate_fleet(278, "polymarket") is None  # two members of one wallet quote one RFQ
     assert simulate(732, "polymarket") is None  # our clock is hours ahead when a match comes
+
+
+def test_the_seed_that_picks_the_venue_rules_out_no_scenario():
+    assert math.gcd(option_day.NEW_LEDGER_EVERY, len(cast.VENUES)) == 1
+    assert math.gcd(fleet_day.TO_THE_END_EVERY, len(fleet_day.KINDS)) == 1
 
 
 def test_a_line_made_deep_is_not_mutated_again():
