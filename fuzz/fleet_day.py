@@ -215,6 +215,8 @@ class FleetDay:
             process.is_cut_off, process.latency = False, (0.001, 0.004)
             process.thaw()
             process.start()
+        for process in self.processes if self._name == "polymarket" else ():
+            process.client.skew_ms = 0  # it never tells the time, so nothing is quoted until then
         for _ in range(10):
             self._run(0.5)
         if not self._sees_it_through:
