@@ -210,3 +210,41 @@ def test_no_gain_is_assumed_on_shares_that_were_redeemed_before_we_saw_them():
         (10, False),
         (0, True),
     ]
+
+
+def test_a_restart_does_not_turn_that_pause_into_a_halt():
+    p = Parlour(lambda _: Quote(500_000), daily_loss=4)
+    p.ask(value=5, wait=30)
+    p.venue.habits.trades_lag = 120
+    p.ask(direction="SELL", wait=3)
+    p.resolve(1, 1)
+    p.run(40)
+    [loss] = p.of(events.Settled)
+    restart(p, profit_by_day={loss.at_ms // 86_400_000: loss.profit_micros})
+    assert p.maker.why_not_quoting.startswith("daily_loss may have been reached")
+    p.run(400)
+    assert (profits(p), p.maker.why_not_quoting) == ([5], None)
+
+
+def test_one_side_of_a_combo_tells_what_the_other_won_before_that_is_listed():
+    p = Parlour(lambda _: Quote(500_000), daily_loss=4)
+    p.ask(value=5, wait=400)
+    p.venue.habits.positions_lag = 60
+    p.ask(direction="SELL", wait=10)
+    p.resolve(1, 1)
+    p.run(400)
+    assert (profits(p), p.maker.why_not_quoting) == ([-5, 5], None)
+
+
+@pytest.mark.parametrize("resolves", [False, True])
+def test_old_shares_are_not_taken_for_a_row_that_their_position_has_yet_to_show(resolves):
+    p = Parlour(positions_lag=60)
+    p.client.kill()
+    for hours in (48, 0):
+        old_trade(p, p.leg(0), p.leg(2), hours=hours)
+    if resolves:
+        p.resolve(1, 1)
+    p.start()
+    p.ask(p.leg(0), direction="SELL", value=10**-6, accepts=False)  # tells the time
+    assert resolves or p.run(20) == 6
+    assert (p.run(800), sum(profits(p))) == ((0, -6) if resolves else (6, 0))

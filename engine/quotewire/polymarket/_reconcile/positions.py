@@ -11,12 +11,13 @@ from quotewire._risk.exposure import ANY
 from quotewire.polymarket._ids import fill_id, key_in
 from quotewire.polymarket._prices.legs import Legs
 from quotewire.polymarket._quotes import MATCHED, QuoteTracker
-from quotewire.polymarket._reconcile.rows import Position
+from quotewire.polymarket._reconcile.rows import Position, other_side_of
 from quotewire.polymarket._reconcile.trades import CENT, HELD, Settlements, found, held_id, is_after
 from quotewire.polymarket._terms import in_e6
 
 DUST_E6 = 10_000  # of a share; the lists may round
 EXECUTES_WITHIN_MS = 3_600_000  # our guess; only CONFIRMED and FAILED end an execution
+CLOCKS_AGREE_MS = 60_000
 LEGS_PATIENCE_MS = 600_000  # for legs to show why their combo resolved; then we book the worst
 
 
@@ -34,13 +35,23 @@ class Positions:
         self._waiting = {key: it for key, it in self._waiting.items() if key in index}
         return index
 
-    def foresee(self, position: Position, ids: list[str]) -> None:
+    def foresee(self, found: dict[str, Position]) -> None:
         """Before any is settled, so that one loss does not halt us ahead of the win beside it."""
-        if position.is_resolved and (fills := self._held(ids)):
-            least, most = position.pays
-            self._waiting[position.key] = (
-                sum(max(_profit(fill, most), 0) for fill in fills),
-                sum(max(-_profit(fill, least), 0) for fill in fills),
+        index = self.fills_by_token()
+        for key, position in found.items():
+            if position.is_resolved:
+                self._note_waiting(key, position.pays, self._held(index.get(key, [])))
+                if (other := other_side_of(key)) not in found:  # it may be listed later
+                    pays = 1 - position.pays[1], 1 - position.pays[0]
+                    self._note_waiting(other, pays, self._held(index.get(other, [])))
+
+    def _note_waiting(
+        self, key: str, pays: tuple[Fraction, Fraction], fills: list[Commitment]
+    ) -> None:
+        if fills:
+            self._waiting[key] = (
+                sum(max(_profit(fill, pays[1]), 0) for fill in fills),
+                sum(max(-_profit(fill, pays[0]), 0) for fill in fills),
             )
 
     def take(self, position: Position, ids: list[str], now_ms: int, listed_by_ms: int) -> None:
@@ -113,7 +124,9 @@ class Positions:
         book, rest_id = self._book, held_id(position.key, self._tracker.wallet)
         known = [fill for fill in fills if fill.id != rest_id]
         (shares, paid), held = _totals(known), book.fills.get(rest_id)
-        if held and position.size_e6 - shares < in_e6(held.size):
+        if not book.is_booked(rest_id) and _is_older(position, known):
+            shares, paid = _totals(_surely_listed(known, listed_by_ms))
+        elif held and position.size_e6 - shares < in_e6(held.size):
             shares, paid = _totals(_surely_listed(known, listed_by_ms))
             if position.size_e6 - shares >= in_e6(held.size):
                 return None
@@ -167,8 +180,8 @@ class Positions:
         self, position: Position, fills: list[Commitment], now_ms: int, listed_by_ms: int
     ) -> None:
         least, most = position.pays
-        self.foresee(position, [fill.id for fill in fills])
-        has_a_rest = any(fill.id.startswith(HELD) for fill in fills)
+        self._note_waiting(position.key, position.pays, fills)
+        has_a_rest = _is_older(position, fills) or any(it.id.startswith(HELD) for it in fills)
         unsure = [fill for fill in fills if has_a_rest or fill.id.startswith(MATCHED)]
         if not all(self._has_run_its_course(fill, listed_by_ms) for fill in unsure):
             return  # a row may yet show that two of these are one, or that one is smaller
@@ -194,6 +207,12 @@ class Positions:
 def _surely_listed(fills: list[Commitment], listed_by_ms: int) -> list[Commitment]:
     """A match may fail, and the position may be behind the list of trades."""
     return [fill for fill in fills if not fill.estimated and fill.at_ms <= listed_by_ms]
+
+
+def _is_older(position: Position, fills: list[Commitment]) -> bool:
+    """Then it has shares that are none of these, even if it is too far behind to show more."""
+    first_ms = min((fill.at_ms for fill in fills), default=0)
+    return position.opened_ms is not None and position.opened_ms < first_ms - CLOCKS_AGREE_MS
 
 
 def _profit(fill: Commitment, payout: Fraction) -> int:

@@ -24,6 +24,7 @@ from quotewire.polymarket._reconcile.rows import (
     purchase_in,
 )
 from quotewire.polymarket._reconcile.trades import Settlements, Trades
+from quotewire.polymarket._terms import in_e6
 
 BUSY_EVERY, IDLE_EVERY = 3.0, 15.0
 POSITIONS_EVERY, SECONDS_PER_PAGE = 15.0, 2.0
@@ -61,7 +62,7 @@ class Reconciler:
         self._positions = Positions(book, tracker, legs, self._settled)
         self._lists = Lists(api)
         self._is_running = False
-        self._has_read_trades = False
+        self._has_read_trades = self._has_read_positions = False
         self._read_until_ms = 0  # by the last read, if that was at a known time
         self._newest_trade_ms = 0
         self._purchases_seen = RecentIds(50_000)
@@ -85,6 +86,8 @@ class Reconciler:
         fills, is_blind = self._book.fills, now - self._positions_read_at >= UNREAD_AFTER
         unread = fills.keys() if is_blind else self._missing & fills.keys()
         wins, losses = (0, 0) if is_blind else self._positions.unbooked()
+        if not (is_blind or self._has_read_positions):  # any may have won while we were down
+            wins = sum(in_e6(fill.size) - fill.liability_micros for fill in fills.values())
         return wins, losses + sum(fills[key].liability_micros for key in unread)
 
     def _begin(self) -> None:
@@ -223,6 +226,7 @@ class Reconciler:
         self._judge_unlisted(found, held_before, listed_by_ms)
         # A trade that is never listed holds back the time for all else, but must itself settle.
         yield from self._book_positions(found, listed_by_ms and passed_ms - LISTED_WITHIN_MS)
+        self._has_read_positions = True
         self._positions_read_at = now = self._api.monotonic
         self._positions_due = max(self._positions_due, now + min(SECONDS_PER_PAGE * pages, 120))
 
@@ -250,9 +254,8 @@ class Reconciler:
             del executing[fill_id]
 
     def _book_positions(self, found: dict[str, Position], listed_by_ms: int) -> Flow[None]:
-        positions, index = list(found.values()), self._positions.fills_by_token()
-        for position in positions:
-            self._positions.foresee(position, index.get(position.key, []))
+        positions = list(found.values())
+        self._positions.foresee(found)
         for start in range(0, len(positions), ITEMS_PER_SLICE):
             index = self._positions.fills_by_token()
             now_ms = self._scheduler.now.wall_ms + self._certainty.behind_ms  # it dates a loss

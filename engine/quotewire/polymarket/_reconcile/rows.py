@@ -56,10 +56,15 @@ class Position(Struct, frozen=True):
     pays: tuple[Fraction, Fraction]  # the least and the most that one of our shares may pay
     updated_ms: int | None
     resolved_ms: int | None
+    opened_ms: int | None
 
 
 def side_in(key: str) -> str:
     return NO if key.endswith("1") else YES
+
+
+def other_side_of(key: str) -> str:
+    return key[:-1] + ("0" if side_in(key) == NO else "1")
 
 
 class Lists:
@@ -143,6 +148,7 @@ def position_in(row: dict[str, Any]) -> Position:
         pays,
         _time(row.get("updated_at")),
         _time(row.get("resolved_at")),
+        _time(row.get("first_entry_at")),
     )
 
 
