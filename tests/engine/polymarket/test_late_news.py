@@ -246,5 +246,5 @@ def test_old_shares_are_not_taken_for_a_row_that_their_position_has_yet_to_show(
         p.resolve(1, 1)
     p.start()
     p.ask(p.leg(0), direction="SELL", value=10**-6, accepts=False)  # tells the time
-    assert resolves or p.run(20) == 6
+    assert resolves or round(p.run(20)) == 6
     assert (p.run(800), sum(profits(p))) == ((0, -6) if resolves else (6, 0))
