@@ -187,7 +187,8 @@ class Maker(Rest):
             ids, terms = (trade.quote_id, trade.request_id), _terms(trade.legs)
             fees = [leg.fee for leg in trade.legs if leg.fee is not None]
             fee = sum(fees, Decimal(0)) if fees and len(fees) == len(trade.legs) else None
-            at_ms = trade.create_time or next((leg.create_time for leg in trade.legs), None)
+            stamps = (trade.create_time, *(leg.create_time for leg in trade.legs))
+            at_ms = max(filter(None, stamps), default=None)  # the trade's own may be its quote's
             self._note(Report(*ids, Status.FILLED, terms, at_ms=at_ms, fee=fee))
 
     def _on_trade_row(self, row: Any) -> None:

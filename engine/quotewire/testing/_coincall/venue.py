@@ -226,7 +226,7 @@ class CoincallVenue(OptionVenue):
         row = self._quote_row(quote)
         row["blockTradeId"] = self._loose(self._trade_ids[quote.id])
         for leg, fee in zip(row["legs"], quote.params["fees"], strict=True):
-            leg["fee"] = self.rng.choice((str, float))(fee)
+            leg["fee"], leg["createTime"] = self.rng.choice((str, float))(fee), quote.ended_ms
         del row["state"], row["expiryTime"]
         return row | {"role": "MAKER"}
 
