@@ -7,7 +7,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PURE_TESTS := tests/engine tests/test_fuzz.py tests/test_public_api.py tests/runtime/net tests/runtime/ledger
 # These test the books, which are not compiled. The other files take the pure quoter and pricer.
 PURE_TESTS += $(addprefix --ignore=tests/engine/,options/test_limits.py options/test_positions.py \
-	options/test_expiries.py options/test_profit.py options/test_marks.py \
+	options/test_expiries.py options/test_profit.py options/test_marks.py options/test_by_hand.py \
 	options/test_scheduling.py polymarket/test_reconciling.py polymarket/test_late_news.py)
 
 # What is compiled. Any change to it installs again, which builds only what has changed.

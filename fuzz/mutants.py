@@ -175,9 +175,9 @@ MUTANTS = {
         "gain",
     ),
     "fees are no loss": (
-        _E + "options/_holdings.py",
-        "_micros(EXACT.subtract(gain, fee))",
-        "_micros(gain)",
+        _E + "options/_netting.py",
+        "in_micros(EXACT.subtract(gain, fee))",
+        "in_micros(gain)",
     ),
     "Derive signs the taker's side": (
         _E + "derive/_maker.py",

@@ -54,13 +54,18 @@ class Company:
         return [post.loss for post in found if post and post.loss]
 
     def last_word_on(self, account: str) -> Post | None:
-        """On its loss: the worst of those that watch it, or else the one that stopped last."""
-        seats = [(seat, post) for seat, post in self._by_account.get(account, ()) if post.loss]
-        if live := [
-            it for seat, it in seats if seat.id in self._in_touch and not it.is_catching_up
-        ]:
-            return max(live, key=lambda post: post.loss or ())
-        return max((post for _, post in seats), key=_recency, default=None)
+        """On its loss: from whoever has watched it for longest, or else saw it last."""
+        posts = [post for _, post in self._by_account.get(account, ()) if post.loss]
+        watcher = min(self.watchers(account), default=None, key=lambda each: each[0])
+        return watcher[1] if watcher else max(posts, key=_recency, default=None)
+
+    def watchers(self, account: str) -> list[tuple[tuple[int, str], Post]]:
+        """Each with its rank, of which the lowest has watched for longest."""
+        return [
+            ((post.reckoning.since_ms, seat.id), post)
+            for seat, post in self._by_account.get(account, ())
+            if seat.id in self._in_touch and post.reckoning and post.reckoning.since_ms is not None
+        ]
 
     def pleas(self, limit: str) -> list[tuple[str, Plea]]:
         return [(seat.id, post.pleas[limit]) for seat, post in self.quoting if limit in post.pleas]

@@ -5,10 +5,9 @@ from collections import defaultdict
 from collections.abc import Mapping
 from functools import partial
 
-from msgspec import Struct
+from msgspec import Struct, structs
 
 from quotewire._core.actions import Now
-from quotewire._core.clock import DAY_MS
 from quotewire._core.session import State
 from quotewire._fleet.appetite import Appetite
 from quotewire._fleet.company import Company
@@ -33,7 +32,7 @@ class Place(Struct, frozen=True):
 
 class _Desk:
     def __init__(self, seat: str, place: Place) -> None:
-        self.place = place
+        self.place, self._seat = place, seat
         self.appetites: dict[str, Appetite] = defaultdict(partial(Appetite, seat))
         place.maker._join()
         self.stake: Stake = place.maker._stake()
@@ -42,13 +41,15 @@ class _Desk:
         self.company = Company("", place.account, (), ())
         self.posted: Post | None = None  # as the store has it, perhaps from before a restart
 
-    def reckoning_to_take(self) -> Reckoning | None:
-        """Another's, unless our ledger has caught up on that day before."""
-        post, ours = self.company.last_word_on(self.place.account), self.posted
-        if self.stake.reckoning or not (post and post.reckoning):
+    def reckoning_to_follow(self) -> Reckoning | None:
+        """A senior's. Until we watch the account ourselves, the last word on it will do."""
+        account, ours = self.place.account, self.stake.reckoning
+        if (post := self.company.last_word_on(account)) is None or post.reckoning is None:
             return None
-        knows_the_day = ours and ours.loss and ours.loss[0] == post.reckoning.at_ms // DAY_MS
-        return None if knows_the_day else post.reckoning
+        ranks = [rank for rank, _ in self.company.watchers(account)]
+        if ours and ours.since_ms is not None:
+            return post.reckoning if ranks and min(ranks) < (ours.since_ms, self._seat) else None
+        return post.reckoning if ranks else _ended(post.reckoning)
 
 
 class Member:
@@ -159,7 +160,9 @@ class Member:
         claim = {n: max(used, held.get(n, 0), wished.get(n, 0)) for n, used in stake.used.items()}
         desk.claimed = wished
         pleas = {name: desk.appetites[name].plea for name in wished}
-        told = stake if stake.loss or desk.posted is None else desk.posted
+        loss, reckoning = stake.loss, stake.reckoning
+        if loss is None and (old := desk.posted):  # it stands until we have caught up
+            loss, reckoning = old.loss, old.reckoning and _ended(old.reckoning)
         return Post(
             account=desk.place.account,
             wallet=desk.place.wallet,
@@ -168,9 +171,8 @@ class Member:
             used=stake.used,
             standing=stake.standing,
             pleas={name: plea for name, plea in pleas.items() if plea},
-            loss=told.loss,
-            reckoning=told.reckoning,
-            is_catching_up=told.loss != stake.loss,
+            loss=loss,
+            reckoning=reckoning,
             horizon=stake.horizon,
             splits=self._splits(desk),
             is_offline=not _is_online(desk),
@@ -223,7 +225,8 @@ class Member:
             is_whole=view.is_whole,
             profit_by_day=None if view.profit_by_day is None else view.profit_by_day.get(venue, {}),
             losses=company.losses(),
-            reckoning=desk.reckoning_to_take(),
+            reckoning=desk.reckoning_to_follow(),
+            told_ms=self._told_ms(venue, desk),
             forgiven=max((it.forgiven for _, it in company.running if it.forgiven), default=None),
             part=sharers.index(self.seat),
             parts=len(sharers),
@@ -231,6 +234,13 @@ class Member:
             has_company=any(seat.id in in_touch for seat, _ in company.beside),
             lapsed_at=max(lapses, default=None),
         )
+
+    def _told_ms(self, venue: str, desk: _Desk) -> int:
+        """After a reboot our ledger has a new seat, and the old one bears our name."""
+        earlier = (it.posts.get(venue) for it in self._seats.values() if it.name == self.name)
+        watching = [post for _, post in desk.company.watchers(desk.place.account)]
+        posts = (it for it in (desk.posted, *earlier) if it and it not in watching)
+        return max((it.reckoning.at_ms for it in posts if it.reckoning), default=0)
 
     def _clearances(self, now: Now) -> list[Clearance]:
         """For silent seats, once this report holds all that they may have signed."""
@@ -249,6 +259,10 @@ class Member:
     def _gone_at(self, seat: Seat) -> float:
         """When it can last have signed anything, unless it reports again."""
         return self._since.get((seat.id, seat.beat), math.inf) + GONE_AFTER * (not seat.has_left)
+
+
+def _ended(reckoning: Reckoning) -> Reckoning:
+    return structs.replace(reckoning, since_ms=None)
 
 
 def _is_online(desk: _Desk) -> bool:

@@ -24,7 +24,6 @@ class Post(Struct, frozen=True, kw_only=True, omit_defaults=True):
     pleas: dict[str, Plea] = {}
     loss: tuple[int, int] | None = None
     reckoning: Reckoning | None = None
-    is_catching_up: bool = False  # those two are from before its restart
     horizon: float = 0.0
     splits: bool = False
     is_offline: bool = False  # from the venue

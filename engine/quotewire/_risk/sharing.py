@@ -14,6 +14,7 @@ from quotewire._core.commitment import Commitment
 from quotewire.events import Settled
 
 Amounts = dict[str, int]
+Marks = dict[str, tuple[Decimal, Decimal]]  # each position's quantity and mark
 L = TypeVar("L", bound=Struct)
 
 _HIGHER_IS_STRICTER = ("min_odds", "shock_spot_percent", "shock_vol_points")
@@ -50,7 +51,10 @@ class Reckoning(Struct, frozen=True, array_like=True):
 
     at_ms: int  # by the venue's clock
     loss: int
-    marks: dict[str, tuple[Decimal, Decimal]]  # each position's quantity and mark
+    marks: Marks
+    since_ms: (
+        int | None
+    )  # since when its member has watched without a break; None if it has lost sight
 
 
 class Stake(Struct, frozen=True, kw_only=True):
@@ -84,7 +88,8 @@ class Share(Struct, frozen=True, kw_only=True, omit_defaults=True):
     is_whole: bool = False  # `entries` has every open fill, and not just those that changed
     profit_by_day: dict[int, int] | None = None  # of settled entries; None if unchanged
     losses: list[tuple[int, int]] = []  # each other account's `Stake.loss`
-    reckoning: Reckoning | None = None  # by another on our account, if we have yet to catch up
+    reckoning: Reckoning | None = None  # by another on our account, which we should follow
+    told_ms: int = 0  # when our ledger last gave the fleet its own
     forgiven: tuple[int, int] | None = None  # the most by any other that is running
     part: int = 0  # RFQs are split in `parts`, by a hash of their id
     parts: int = 1

@@ -13,9 +13,9 @@ from quotewire._core.scheduler import Flow
 from quotewire._core.session import State
 from quotewire.events import Reconciled
 from quotewire.options._desk import READ_LAG
-from quotewire.options._holdings import ZERO
 from quotewire.options._keeper import ReadFailed
 from quotewire.options._listed import Listed
+from quotewire.options._netting import ZERO
 from quotewire.options._terms import Contract, trades_of
 from quotewire.options._treasurer import Treasurer
 

@@ -1,4 +1,4 @@
-"""Net positions and their profit: moved by each fill, and checked against the venue's own list.
+"""Our count of positions: moved by each fill, and checked against the venue's own list.
 
 That list has no sequence number, and may be ahead of our fills or behind them. So a difference
 counts both ways until neither could explain it, and only then do we take the venue's word.
@@ -11,28 +11,19 @@ from itertools import accumulate
 from msgspec import Struct
 
 from quotewire._core.actions import Action
-from quotewire._core.commitment import MAX_STORED, Commitment
+from quotewire._core.commitment import Commitment
 from quotewire._core.money import EXACT, from_micros, plain
 from quotewire._core.portfolio import Dispute, Portfolio, Position
-from quotewire._core.recent import RecentIds
-from quotewire.events import Notice, Realised
+from quotewire._risk.sharing import Marks
+from quotewire.events import Notice
 from quotewire.options._desk import READ_LAG
 from quotewire.options._listed import PRICE_STEP, Gap, Guess, Listed
+from quotewire.options._netting import ZERO, Holding, Netting, in_micros
 from quotewire.options._terms import Contract, Trade, trades_of
 from quotewire.options._today import Today
 
-ZERO = Decimal(0)
-MAX_ESTIMATED_FEES = REMEMBERED_NAMES = 1000
 _LAG_MS = 1000 * READ_LAG
 _ADOPTION_STANDS_AFTER_MS = 5 * _LAG_MS
-
-
-class Holding(Struct):
-    quantity: Decimal = ZERO
-    average_price: Decimal = ZERO
-    mark: Decimal | None = None
-    # Set while it has had only the list's marks: how far it has fallen from the best of them.
-    unchecked_loss: Decimal | None = None
 
 
 class _Adoption(Struct):
@@ -52,7 +43,7 @@ class _Recent(Struct):
     is_counted: bool  # False: made just before we started, so perhaps missing from our start
 
 
-class Holdings:
+class Holdings(Netting):
     def __init__(
         self,
         stored: Portfolio | None,
@@ -60,25 +51,14 @@ class Holdings:
         contract_named: Callable[[str], Contract],
         emit: Callable[[Action], None],
     ) -> None:
-        self._contract_named, self._emit = contract_named, emit
-        self.has_started = stored is not None
-        stored = stored or Portfolio(at_ms=0)
+        self._contract_named, self.has_started = contract_named, stored is not None
+        super().__init__(stored := stored or Portfolio(at_ms=0), fills, emit)
         self.since_ms = stored.since_ms
-        self.held = {
-            each.instrument: Holding(each.quantity, each.average_price, each.mark)
-            for each in stored.positions
-            if each.quantity
-        }
-        self.realised_micros, self.fees_micros = stored.realised_micros, stored.fees_micros
         self.unreadable: dict[str, str] = {}  # by underlying, or "" for all of them: why
-        self._today = Today(from_micros(stored.today_micros), stored.at_ms)
-        self._had = RecentIds(
-            REMEMBERED_NAMES, (it.instrument for f in fills for it in trades_of(f))
-        )
+        self._inherited: Container[str] = ()  # whose loss so far another member has counted
         self._gaps: dict[str, Gap] = {}
         self._adoptions: dict[str, _Adoption] = {}
         self._recent: dict[str, list[_Recent]] = {}
-        self._estimated_fees: dict[str, Decimal] = {}
         self._before_start = [] if self.has_started else list(fills)
         for fill in fills if self.has_started else ():
             self._remember(fill, fill.at_ms, is_counted=fill.at_ms > self.since_ms)
@@ -93,9 +73,6 @@ class Holdings:
 
     def disputed_names(self) -> list[str]:
         return [name for name in self._gaps if name not in self.held]
-
-    def quantity(self, name: str) -> Decimal:
-        return self.held[name].quantity if name in self.held else ZERO
 
     def doubts(self, name: str) -> list[Decimal]:
         """Amounts that we may hold as well."""
@@ -130,17 +107,6 @@ class Holdings:
 
     # Profit.
 
-    @property
-    def unrealised_micros(self) -> int:
-        with localcontext(EXACT):
-            marked = (each for each in self.held.values() if each.mark is not None)
-            gains = (each.quantity * ((each.mark or 0) - each.average_price) for each in marked)
-            return _micros(sum(gains, ZERO))
-
-    @property
-    def today_micros(self) -> int:
-        return _micros(self._today.profit)
-
     def loss_today(self, now_ms: int) -> int:
         """Call it before anything else that happens on a new day, or as soon as that is known."""
         self._today.move_to(now_ms)
@@ -153,64 +119,65 @@ class Holdings:
         """The most that today may have gained, and lost, if the venue's list is right."""
         gains = [[ZERO, *gap.gains()] for gap in self._gaps.values()]
         with localcontext(EXACT):
-            return _micros(sum(map(max, gains), ZERO)), _micros(-sum(map(min, gains), ZERO))
+            return in_micros(sum(map(max, gains), ZERO)), in_micros(-sum(map(min, gains), ZERO))
 
     def disputes(self) -> dict[str, Dispute]:
         """Those that no lag explains, so that a restart keeps the price that they began at."""
-        found = {}
-        for name, gap in self._gaps.items():
-            amount = EXACT.subtract(gap.row.quantity or ZERO, self.quantity(name))
-            guess = gap.guesses.get(amount)
-            if guess and gap.mark is not None and ZERO not in gap.guesses:
-                found[name] = Dispute(amount, guess.price, gap.mark, guess.today.profit)
-        return found
+        return {name: it for name, gap in self._gaps.items() if (it := gap.dispute())}
 
     def _take_up(self, name: str, dispute: Dispute, at_ms: int) -> None:
         row = Listed(name, EXACT.add(self.quantity(name), dispute.amount), dispute.price)
         guess = Guess(dispute.price, Today(dispute.today, at_ms))
         self._gaps[name] = Gap(
-            row, [dispute.amount], set(), at_ms, {dispute.amount: guess}, dispute.mark
+            row, [dispute.amount], {dispute.amount}, at_ms, {dispute.amount: guess}, dispute.mark
         )
 
     def _worse(self, name: str, amount: Decimal, cost: Decimal | None, mark: Decimal) -> Decimal:
         """A new position may have lost since it was opened. A gain may be from another day."""
-        if not cost or name in self._had:
+        if not cost or name in self._had or name in self._inherited:
             return mark
         return max(mark, cost) if amount > 0 else min(mark, cost)
 
-    def set_loss_today(self, micros: int, now_ms: int) -> None:
-        self.loss_today(now_ms)
-        self._today.profit = from_micros(-micros)
+    def reckoning(self, now_ms: int) -> tuple[int, Marks]:
+        """Today's loss and what we hold, with the trades that only the list shows so far."""
+        marks = {k: (it.quantity, it.mark) for k, it in self.held.items() if it.mark is not None}
+        loss = self.loss_today(now_ms)
+        for name, dispute in self.disputes().items():
+            marks[name] = EXACT.add(self.quantity(name), dispute.amount), dispute.mark
+            loss -= in_micros(dispute.today)
+        return loss, marks
 
-    def marks(self) -> dict[str, tuple[Decimal, Decimal]]:
-        return {k: (it.quantity, it.mark) for k, it in self.held.items() if it.mark is not None}
-
-    def gain_since(self, marks: dict[str, tuple[Decimal, Decimal]]) -> int:
-        """In micros, on such of those positions as we have a mark for."""
-        now = self.marks()
+    def carry_on_from(self, loss: int, marks: Marks, now_ms: int, *, at_least: bool) -> bool:
+        """Take another's reckoning of this account, moved on to our marks. False if we did not."""
+        ours, now = self.reckoning(now_ms)
         with localcontext(EXACT):
             gains = (held * (now[k][1] - mark) for k, (held, mark) in marks.items() if k in now)
-            return _micros(sum(gains, ZERO))
+            more = loss - in_micros(sum(gains, ZERO)) - ours
+        if at_least and more < 0:
+            return False
+        self._today.add(from_micros(-more))
+        self._inherited = marks.keys()
+        return True
 
-    def revalue(self, name: str, mark: Decimal, *, is_listed: bool = False) -> None:
+    def revalue(self, name: str, mark: Decimal) -> Decimal:
+        """Returns what the position has gained since its last mark."""
         if gap := self._gaps.get(name):
             cost = None if name in self.held else gap.row.average_price
             gap.revalue(mark, lambda amount: self._worse(name, amount, cost, mark), self._today)
-        if holding := self.held.get(name):
-            lost = ZERO if is_listed and holding.mark is None else holding.unchecked_loss
-            if holding.mark is not None:
-                gain = EXACT.multiply(holding.quantity, EXACT.subtract(mark, holding.mark))
-                if lost is not None:  # more may be a wrong mark put right, and would hide a loss
-                    gain = min(gain, lost)
-                    lost = EXACT.subtract(lost, gain)
-                self._today.add(gain)
-            elif adoption := self._adoptions.get(name):
-                if adoption.awaits_a_mark:
-                    adoption.price = holding.average_price = mark
-                start = self._worse(name, holding.quantity, holding.average_price, mark)
-                adoption.first_mark = start
-                self._today.add(EXACT.multiply(holding.quantity, EXACT.subtract(mark, start)))
-            holding.mark, holding.unchecked_loss = mark, lost if is_listed else None
+        if (holding := self.held.get(name)) is None:
+            return ZERO
+        start = mark if holding.mark is None else holding.mark
+        if holding.mark is None and (adoption := self._adoptions.get(name)):
+            if adoption.awaits_a_mark:
+                adoption.price = holding.average_price = mark
+            start = self._worse(name, holding.quantity, holding.average_price, mark)
+            adoption.first_mark = start
+        holding.mark, gain = mark, EXACT.multiply(holding.quantity, EXACT.subtract(mark, start))
+        self._today.add(gain)
+        return gain
+
+    def last_mark(self, name: str) -> Decimal | None:
+        return self.held[name].mark if name in self.held else self._gaps[name].mark
 
     def fill(
         self, fill: Commitment, now_ms: int, *, is_ours: bool, fee: Decimal, is_exact: bool
@@ -230,17 +197,9 @@ class Holdings:
                 gain += sum(map(self._trade, trades_of(fill)), ZERO)
             self._realise(fill.id, "traded", gain, fee, fill.at_ms, fill.estimated)
             if not is_exact:
-                self._estimated_fees[fill.id] = fee
-                if len(self._estimated_fees) > MAX_ESTIMATED_FEES:
-                    del self._estimated_fees[next(iter(self._estimated_fees))]
+                self._await_fee(fill.id, fee)
         else:
             self._remember(fill, fill.at_ms, is_counted=False)
-
-    def correct_fee(self, fill_id: str, fee: Decimal, now_ms: int) -> bool:
-        estimate = self._estimated_fees.pop(fill_id, fee)
-        if estimate != fee:
-            self._realise(f"fee:{fill_id}", "fee", ZERO, EXACT.subtract(fee, estimate), now_ms)
-        return estimate != fee
 
     def settle(self, row: Listed, value: Decimal | None, fee: Decimal, now_ms: int) -> None:
         """An option has expired, and paid `value` for each contract. None: we never learnt it."""
@@ -293,6 +252,8 @@ class Holdings:
             self._before_start = []
         if is_timed:
             self.forget_old_fills(read_ms)
+        # The legs of a hedge wait together, or half of it would be booked.
+        waiting = {self._contract_named(name).underlying for name in self._gaps if name in unsure}
         for name in sorted({*listed, *self.held, *self._gaps}):
             if name not in listed and self._contract_named(name).has_expired(read_ms):
                 self._gaps.pop(name, None)
@@ -300,7 +261,8 @@ class Holdings:
                 self._open(listed[name], listed[name].quantity or ZERO)
             elif name in listed or not (name in unread or "" in self.unreadable):
                 row = listed.get(name, Listed(name, ZERO))
-                self._compare(row, read_ms, name in unsure or not is_timed)
+                waits = name in unsure or self._contract_named(name).underlying in waiting
+                self._compare(row, read_ms, waits or not is_timed)
 
     def _sort_out(self, rows: list[Listed], now_ms: int) -> tuple[dict[str, Listed], set[str]]:
         listed, unread, self.unreadable = dict[str, Listed](), set[str](), {}
@@ -322,15 +284,18 @@ class Holdings:
         recent = self._recent.get(name, [])
         before = self._gaps.pop(name, None)
         offsets = [EXACT.subtract(theirs, ours) for ours in self._counts_lately(name)]
-        if not offsets[0]:
+        common = before.offsets.intersection(offsets) if before else set()
+        is_elsewhere = before is not None and bool(common) and ZERO not in before.offsets
+        if not (offsets[0] or is_elsewhere):
             return
         # A list that lags looks just like one that shows our latest fills undone by something else.
         doubts = offsets[:1] if ZERO in offsets else offsets
+        doubts = [*doubts, *common] if is_elsewhere else doubts
         extremes = [each for each in (min(*doubts, ZERO), max(*doubts, ZERO)) if each]
         gap = Gap(row, extremes, set(offsets), read_ms, dict.fromkeys(offsets))
         if before:
             gap.follow(before)
-        if before and (common := before.offsets & gap.offsets):
+        if before and common:
             gap.offsets, gap.since_ms = common, min(before.since_ms, read_ms)
         waited_ms = read_ms - gap.since_ms
         offset = next(filter(gap.offsets.__contains__, offsets))  # with the least lag
@@ -408,45 +373,7 @@ class Holdings:
         self._recent[name].append(_Recent(adoption.at_ms, at_ms, both, False))  # in case we err
         return self._trade(Trade(name, -both, adoption.price))
 
-    # The arithmetic.
-
     def _remember(self, fill: Commitment, at_ms: int, *, is_counted: bool) -> None:
         for trade in trades_of(fill):
             recent = _Recent(at_ms, fill.at_ms, trade.quantity, is_counted)
             self._recent.setdefault(trade.instrument, []).append(recent)
-
-    def _trade(self, trade: Trade) -> Decimal:
-        """Returns the gain on what it closes, against the average price."""
-        holding = self.held.setdefault(trade.instrument, Holding())
-        with localcontext(EXACT):
-            before, after = holding.quantity, holding.quantity + trade.quantity
-            if holding.mark is None:
-                holding.mark = trade.price
-            self._today.add(trade.quantity * (holding.mark - trade.price))
-            closed = min(before, -trade.quantity, key=abs) if before * trade.quantity < 0 else ZERO
-            gain = closed * (trade.price - holding.average_price)
-            if before * after <= 0:
-                holding.average_price = trade.price
-            elif not closed:
-                cost = before * holding.average_price + trade.quantity * trade.price
-                holding.average_price = (cost / after).quantize(PRICE_STEP).normalize()
-        holding.quantity = after
-        if not after:
-            del self.held[trade.instrument]
-            self._had.add(trade.instrument)
-        return gain
-
-    def _realise(
-        self, key: str, cause: str, gain: Decimal, fee: Decimal, at_ms: int, estimated: bool = False
-    ) -> None:
-        profit = _micros(EXACT.subtract(gain, fee))
-        self._today.add(fee.copy_negate())
-        self.realised_micros += profit
-        self.fees_micros += _micros(fee)
-        self._emit(Realised(key, cause, profit, at_ms, estimated))
-
-
-def _micros(amount: Decimal) -> int:
-    """A venue may send any number, and the ledger has to be able to add these up."""
-    most = MAX_STORED // 1000
-    return max(min(round(amount.scaleb(6, EXACT)), most), -most)

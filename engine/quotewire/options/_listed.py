@@ -9,6 +9,7 @@ from msgspec import Struct
 from quotewire._core.commitment import MAX_ID_LENGTH
 from quotewire._core.json import number_in
 from quotewire._core.money import EXACT
+from quotewire._core.portfolio import Dispute
 from quotewire.options._today import Today
 
 PRICE_STEP = Decimal("1e-12")
@@ -59,9 +60,22 @@ class Gap(Struct):
                 blend = self.mark - was / offset * (self.mark - guess.price)
                 self.guesses[offset] = Guess(blend.quantize(PRICE_STEP, context=EXACT), guess.today)
 
+    def dispute(self) -> Dispute | None:
+        """The amount with the least lag, unless lag alone explains every read."""
+        amount = next(filter(self.offsets.__contains__, self.guesses), None)
+        if (
+            amount
+            and (guess := self.guesses[amount])
+            and self.mark is not None
+            and all(self.offsets)
+        ):
+            return Dispute(amount, guess.price, self.mark, guess.today.profit)
+        return None
+
     def gains(self) -> list[Decimal]:
-        """What each of the extremes would add to today's profit."""
-        return [it.today.profit for it in filter(None, map(self.guesses.get, self.extremes))]
+        """What each amount that we may hold as well would add to today's profit."""
+        amounts = (*self.extremes, *(self.offsets if all(self.offsets) else ()))
+        return [it.today.profit for it in filter(None, map(self.guesses.get, amounts))]
 
     def revalue(self, mark: Decimal, start_of: Callable[[Decimal], Decimal], today: Today) -> None:
         """`start_of` gives the price from which a new guess at that amount counts."""

@@ -4,15 +4,18 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from decimal import Decimal
 
+from quotewire._core.clock import DAY_MS
 from quotewire._core.money import to_micros
 from quotewire.options._black import YEAR_MS, black
-from quotewire.options._holdings import ZERO, Holdings
+from quotewire.options._holdings import Holdings
 from quotewire.options._listed import Listed
 from quotewire.options._markets import AWAITED, Markets, Tick
+from quotewire.options._netting import ZERO
 from quotewire.options._terms import Contract
 
 NEAR_EXPIRY_MS = 60_000  # a mark from then on will do until the settlement
 READS_FOR_A_SETTLEMENT = 3
+DAY_ENDS_MS = 2500
 
 
 class Marker:
@@ -33,6 +36,10 @@ class Marker:
         self._indices: dict[str, tuple[float, float]] = {}  # when each one's changed, and to what
         self._carried: dict[str, Decimal] = {}  # by underlying: what moving marks on has gained
         self._by_list: dict[str, Decimal] = {}  # and what the list's marks have, over fresh data's
+        self._unchecked: set[str] = set()  # instruments that have had only the list's marks
+        self._given_up: dict[
+            str, Decimal
+        ] = {}  # by underlying: what those are down from their best
         self.note_trade(holdings.held)
 
     @property
@@ -69,10 +76,13 @@ class Marker:
     def mark(self, now_ms: int) -> set[str]:
         """Returns the instruments that got no fresh mark."""
         books: dict[str, list[Contract]] = {}
-        for contract in map(self._contract_named, self._holdings.held):
+        names = {*self._holdings.held, *self._holdings.disputed_names()}
+        for contract in map(self._contract_named, sorted(names)):
             books.setdefault(contract.underlying, []).append(contract)
         self._marked_at_ms = {n: self._marked_at_ms.get(n, now_ms) for n in self._holdings.held}
-        self._indices = {n: it for n, it in self._indices.items() if n in self._holdings.held}
+        self._indices = {n: it for n, it in self._indices.items() if n in names}
+        self._unchecked &= names
+        self._given_up = {key: it for key, it in self._given_up.items() if key in books}
         self._carried = {key: it for key, it in self._carried.items() if key in books}
         self._by_list = {key: it for key, it in self._by_list.items() if key in books}
         self._traded.intersection_update(books)
@@ -90,9 +100,6 @@ class Marker:
                 self._newly_listed.discard(underlying)
                 self._traded.discard(underlying)
         self.unsettled = {each.underlying for each in missed if each.name in unmarked}
-        for name in self._holdings.disputed_names():
-            if not self._markets.problem(name, to_value=True):
-                self._holdings.revalue(name, self._markets.latest[name].mark)
         return unmarked
 
     def _missed(self, now_ms: int) -> list[Contract]:
@@ -108,7 +115,11 @@ class Marker:
     def _is_ready(self, underlying: str, contracts: list[Contract], now_ms: int) -> bool:
         live = (each.name for each in contracts if not each.has_expired(now_ms))
         problems = {self._markets.problem(name, to_value=True) for name in live} - {None}
-        return not problems or (underlying in self._newly_listed and AWAITED not in problems)
+        if not problems or AWAITED in problems:
+            return not problems
+        is_days_end = now_ms % DAY_MS >= DAY_MS - DAY_ENDS_MS  # or the last moves are tomorrow's
+        can_move_on = all(each.name in self._markets.last_good for each in contracts)
+        return underlying in self._newly_listed or (is_days_end and can_move_on)
 
     def _latest_index(self, underlying: str, ticks: dict[str, Tick]) -> float | None:
         """The one that changed last, since a feed that is stuck may go on with new time stamps."""
@@ -131,31 +142,47 @@ class Marker:
         live = {each.name for each in contracts if not each.has_expired(now_ms)}
         if live.isdisjoint(listed.keys() - ticks):  # else they stand for all, being of one moment
             listed = {name: mark for name, mark in listed.items() if name not in ticks}
-        carried = by_list = ZERO
+        marks, carried, by_list = dict[str, Decimal](), ZERO, ZERO
         for contract in contracts:
-            name, quantity = contract.name, holdings.held[contract.name].quantity
+            name, quantity = contract.name, holdings.quantity(contract.name)
             tick = ticks.get(name) or (markets.last_good.get(name) if name in live else None)
             if index and name not in ticks and self._was_missed(contract, now_ms):
                 value = black(contract.is_call, index, contract.strike, 0, 1)[0]
-                holdings.revalue(name, Decimal(f"{value:.4f}"))
+                marks[name] = Decimal(f"{value:.4f}")
                 marked.add(name)
             elif name in listed:
-                holdings.revalue(name, listed[name], is_listed=name not in ticks)
+                marks[name] = listed[name]
                 by_list += quantity * (listed[name] - ticks[name].mark) if name in ticks else ZERO
             elif index and tick:
-                holdings.revalue(name, mark := _moved_on(contract, tick, index, now_ms))
-                carried += quantity * (mark - tick.mark)
+                marks[name] = _moved_on(contract, tick, index, now_ms)
+                carried += quantity * (marks[name] - tick.mark)
         self._carried[underlying], self._by_list[underlying] = carried, by_list
+        self._revalue(underlying, marks, listed.keys() - ticks)
         marked.update(ticks, listed)
         self._marked_at_ms |= dict.fromkeys(marked, now_ms)
         return marked
 
+    def _revalue(self, underlying: str, marks: dict[str, Decimal], listed_only: set[str]) -> None:
+        """A gain on marks that only the list has given may be a wrong one put right.
+
+        That would hide a loss, so it counts only as far as it undoes or hedges one.
+        """
+        holdings, unchecked = self._holdings, self._unchecked & marks.keys()
+        self._unchecked -= unchecked - listed_only
+        self._unchecked |= {name for name in listed_only if holdings.last_mark(name) is None}
+        gains = {name: holdings.revalue(name, mark) for name, mark in marks.items()}
+        gain = sum((gains.pop(name) for name in unchecked), ZERO)
+        given_up = self._given_up.get(underlying, ZERO) if unchecked else ZERO
+        holdings.forgo(max(gain - given_up + min(sum(gains.values(), ZERO), ZERO), ZERO))
+        self._given_up[underlying] = max(given_up - gain, ZERO)
+
     def _take_listed(self, contracts: list[Contract]) -> dict[str, Decimal]:
         marks = {}
         for contract in contracts:
-            mark, held = self._listed.pop(contract.name, None), self._holdings.held[contract.name]
-            if mark and self._markets.believes(contract, mark, held.mark or held.average_price):
-                marks[contract.name] = mark
+            mark = self._listed.pop(name := contract.name, None)
+            earlier = self._holdings.last_mark(name) or self._holdings.price(name)
+            if mark and self._markets.believes(contract, mark, earlier):
+                marks[name] = mark
         return marks
 
 

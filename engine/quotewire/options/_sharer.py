@@ -14,16 +14,16 @@ from quotewire._core.clock import DAY_MS
 from quotewire._core.commitment import Commitment
 from quotewire._core.money import to_micros
 from quotewire._risk.outbox import Outbox
-from quotewire._risk.sharing import Amounts, Entry, Reckoning, Share, Stake, Want
+from quotewire._risk.sharing import Amounts, Entry, Share, Stake, Want
 from quotewire.options._auditor import MAX_OPEN_FILLS, Auditor
 from quotewire.options._desk import READ_LAG, Report, Status
 from quotewire.options._holdings import Holdings
 from quotewire.options._markets import AWAITED
+from quotewire.options._reckoner import Reckoner
 from quotewire.options._terms import terms_of, trades_of
 from quotewire.options._worst_case import Others, WorstCase
 
 NEWS_FOR_MS = 600_000  # an older fill has reached us from the venue
-STORED_WITHIN_MS = 3000
 
 
 class Sharer(Auditor):
@@ -35,10 +35,8 @@ class Sharer(Auditor):
         self._wants: dict[str, Want] = {}
         self._own: WorstCase | None = None
         self._undated: dict[str, Entry] = {}  # until the venue's clock tells which are news
-        self._has_caught_up = False
+        self._reckoner = Reckoner(self._holdings, self._portfolio)
         self._told_loss: tuple[int, int] | None = None
-        self._reckoning: Reckoning | None = None
-        self._stored = self._portfolio  # as the ledger had it
         self._sweep_asked_at = -math.inf
         self._desk.minds_strangers = False
         self._daily_loss.other_losses = self._other_losses
@@ -126,12 +124,12 @@ class Sharer(Auditor):
         caps, used = self._caps(), self._own_risk().amounts()
         standing = self._standing_risk()
         wants, self._wants = self._wants, {}
-        knows_loss = self._has_caught_up and self._knows_the_day
+        knows_loss = self._reckoner.has_caught_up and self._knows_the_day
         if knows_loss and self._marker.is_balanced:
             now_ms = self.venue_time_ms
             loss = self._holdings.loss_today(now_ms)
             self._told_loss = now_ms // DAY_MS, loss - self._marker.assumed_loss_micros
-            self._reckoning = Reckoning(now_ms, loss, self._holdings.marks())
+            self._reckoner.reckon(now_ms)
         return Stake(
             limits=msgspec.to_builtins(self._own_limits),
             caps=caps,
@@ -142,7 +140,7 @@ class Sharer(Auditor):
             entries=(entries := self._outbox.next_batch()),
             is_all_told=len(entries) == len(self._outbox.waiting),
             loss=self._told_loss,
-            reckoning=self._reckoning,
+            reckoning=self._reckoner.latest,
             forgiven=self._daily_loss.forgiven,
             accounted_until=self._swept_at
             if self._read_from - self._swept_at > READ_LAG
@@ -165,12 +163,12 @@ class Sharer(Auditor):
             if entry.account == share.account:
                 self._hear_fill(entry)
             self._outbox.has_arrived(entry)
-        if self._synced and not self._has_caught_up:
+        if self._synced and not self._reckoner.is_watching:
             self._review_risk()
 
     def _check_the_loss(self) -> None:
         if self._share and not self._awaits_the_fleet:
-            self._catch_up_on_the_day(self._share)
+            self._follow_the_day(self._share)
         super()._check_the_loss()
 
     def _hear_fill(self, entry: Entry) -> None:
@@ -188,21 +186,17 @@ class Sharer(Auditor):
         while self._share and self._clock.is_set and self._undated:
             self._hear_fill(self._undated.pop(next(iter(self._undated))))
 
-    def _catch_up_on_the_day(self, share: Share) -> None:
-        """One that started later than others on the account has not seen all of today's loss."""
-        if self._has_caught_up or not (self._synced and self._knows_the_day):
-            return
-        if not self._marker.is_balanced or AWAITED in self._all_problems().values():
-            return  # or the moves that we missed would count twice, or not at all
-        self._has_caught_up, now_ms, stored = True, self.venue_time_ms, self._stored
-        if not (theirs := share.reckoning) or theirs.at_ms // DAY_MS != now_ms // DAY_MS:
-            return
-        if stored and stored.since_ms <= theirs.at_ms <= stored.at_ms + STORED_WITHIN_MS:
-            return  # this ledger was watching then, and has all that came after
-        loss = theirs.loss - self._holdings.gain_since(theirs.marks)
-        if not stored or loss > self._holdings.loss_today(now_ms):
-            self._holdings.set_loss_today(loss, now_ms)
-            self._must_publish = True
+    def _follow_the_day(self, share: Share) -> None:
+        is_marked = self._marker.is_balanced and AWAITED not in self._all_problems().values()
+        if not self._synced or self._is_blind:
+            self._reckoner.lose_sight()
+        elif self._knows_the_day and is_marked:  # or moves that we missed count twice, or never
+            self._reckoner.follow(share, self.venue_time_ms)
+
+    def _on_lost(self) -> None:
+        if self._share:
+            self._reckoner.lose_sight()
+        super()._on_lost()
 
     def _on_lapse(self) -> None:
         self._desk.minds_strangers = False

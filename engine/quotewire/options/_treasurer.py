@@ -18,11 +18,12 @@ from quotewire._risk.sharing import strictest
 from quotewire.events import Notice, PortfolioUpdated
 from quotewire.options._desk import Report, Resting, Status
 from quotewire.options._greeks import UnitRisks
-from quotewire.options._holdings import ZERO, Holdings
+from quotewire.options._holdings import Holdings
 from quotewire.options._keeper import Keeper
 from quotewire.options._marker import Marker
 from quotewire.options._markets import AWAITED, Markets
 from quotewire.options._model import MarketData, OptionLimits
+from quotewire.options._netting import ZERO
 from quotewire.options._terms import Contract, Instrument, trades_of
 from quotewire.options._worst_case import NOBODY, Others, WorstCase
 

@@ -14,8 +14,9 @@ from quotewire._core.clock import DAY_MS
 from quotewire._core.commitment import Commitment
 from quotewire._core.money import EXACT, from_micros, to_micros
 from quotewire.options._greeks import UnitRisks
-from quotewire.options._holdings import ZERO, Holdings
+from quotewire.options._holdings import Holdings
 from quotewire.options._model import OptionLimits, cap_on
+from quotewire.options._netting import ZERO
 from quotewire.options._outlook import Change, Lot, Outlook, Span
 from quotewire.options._terms import Contract, Trade, last_expiry_ms, trades_of
 

@@ -1,64 +1,19 @@
 """The rules of a fleet, on the virtual clock."""
 
-from contextlib import ExitStack
 from decimal import Decimal as D
-from functools import partial
 
 import pytest
 from msgspec import structs, to_builtins
 
 from fuzz import cast
-from fuzz.board import Board
-from fuzz.fleet_process import Process
-from fuzz.option_judge import account_of, true_profit
 from quotewire import events, polymarket
 from quotewire._host import strictest
 from quotewire.longshot import Limits
 from quotewire.options import OptionLimits
-from quotewire.testing import World
+from tests.engine.fleet.stage import CALL, PUT, lose_the_venue, on_subaccount, sides_quoted
 from tests.support import USDC
 
 WALLET = cast.MAKER.address
-
-
-class Scene:
-    def __init__(self, path, cleanup, kind):
-        self.venue = cast.new_venue(kind, rfqs_per_second=0, **{"rivals": 0} if "-" in kind else {})
-        self.world, self.board, self.processes = World(self.venue), Board(), []
-        self._path, self._cleanup, self._name = path, cleanup, kind.partition("-")[0]
-
-    def add(self, name, *, owner="wallet", wait=2, **settings):
-        if self._name == "longshot":
-            limits = {
-                key: settings.pop(key) * USDC for key in [*settings] if hasattr(Limits(), key)
-            }
-            settings["limits"] = Limits(**{"total": 100 * USDC} | limits)
-        ledger, venue = self._path / f"{len(self.processes)}.db", (self._name, self.venue)
-        process = Process(
-            self.world, self.board, venue, name=name, ledger=ledger, owner=owner, **settings
-        )
-        self._cleanup.callback(lambda: process.is_alive and process.books.close())
-        self.processes.append(process)
-        self.world.run(wait)
-        return process
-
-    def bet(self, dollars, *, asset="BTC", wait=1, minutes_ahead=30, way="up"):
-        at_ms = self.world.now.wall_ms + round(60_000 * minutes_ahead)
-        legs = [(self.venue.markets.window(asset, 60, at_ms), way)]
-        auction = self.venue.exchange.open_auction("0x" + "cc" * 20, dollars * USDC, 10_001, legs)
-        self.world.run(wait)
-        return auction
-
-    @property
-    def at_risk(self):
-        wallets = (cast.MAKER.address, cast.TAKER.address)
-        return sum(map(self.venue.exchange.liability_of, wallets)) / USDC
-
-
-@pytest.fixture
-def stage(tmp_path):
-    with ExitStack() as cleanup:
-        yield lambda kind="longshot-v2": Scene(tmp_path, cleanup, kind)
 
 
 def only_on(asset):
@@ -288,25 +243,6 @@ def test_a_combo_counts_once_and_without_a_gap_while_its_match_becomes_a_trade(s
     assert len(list(idle.books.database.fills("polymarket"))) == 1
 
 
-CALL, PUT = "BTC-20270119-100000-C", "BTC-20270119-100000-P"
-
-
-def on_subaccount(scene, number, holds=0, **limits):
-    venue = scene.venue
-    venue.market.pace, venue.requests_per_window = 0, 1000
-    account = structs.replace(cast.DERIVE_MAKER, subaccount_id=number)
-    if holds:
-        venue.accounts[account.wallet.lower(), number].trade(CALL, D(holds), venue.mark_of(CALL), 0)
-    settings = {"limits": structs.replace(cast.ROOMY, **limits), "requests_per_window": 1000}
-    return scene.add(str(number), owner=f"wallet {number}", account=account, wait=6, **settings)
-
-
-def sides_quoted(scene, instrument):
-    rfq = scene.venue.open_rfq([(instrument, "buy", D(1))])
-    scene.world.run(5)
-    return sorted(quote.side for quote in scene.venue.open_quotes() if quote.rfq is rfq)
-
-
 @pytest.mark.parametrize("limit", ["net_size", "net_delta", "net_vega", "shock_loss"])
 @pytest.mark.parametrize(("holds", "sides"), [(2, []), (0, ["buy", "sell"])])
 def test_a_stopped_members_positions_use_up_a_limit_that_it_never_had(stage, limit, holds, sides):
@@ -339,92 +275,6 @@ def test_a_member_back_from_a_crash_hears_of_fills_that_no_list_shows_yet(stage,
     away.start()
     scene.world.run(10)
     assert [abs(each.quantity) for each in away.maker.portfolio.positions] == [1]
-
-
-def test_a_restart_counts_once_the_loss_that_it_missed_and_another_member_saw(stage):
-    scene = stage("derive")
-    venue, limits = scene.venue, structs.replace(cast.ROOMY, daily_loss=D(10**6))
-    venue.market.pace, venue.requests_per_window = 0, 1000
-    account_of(venue).trade(CALL, D(-2), venue.mark_of(CALL), 0)
-    stays, away = (scene.add(n, wait=6, limits=limits, requests_per_window=1000) for n in "ab")
-    away.books.commit_here()
-    away.kill()
-    venue.move("BTC", percent=1)
-    scene.world.run(5)
-    away.start()
-    away.client.on_message = lambda text: "{}" if "ticker" in str(text) else text
-    scene.world.run(40)
-    losses = [each.maker.portfolio.today_micros / 1e6 for each in (stays, away)]
-    assert losses == pytest.approx([float(true_profit(venue))] * 2, abs=5)
-
-
-def short_two_calls(stage):
-    scene, limits = stage("derive"), structs.replace(cast.ROOMY, daily_loss=D(10**6))
-    scene.venue.market.pace, scene.venue.requests_per_window = 0, 1000
-    account_of(scene.venue).trade(CALL, D(-2), scene.venue.mark_of(CALL), 0)
-
-    def move(percent):
-        scene.venue.move("BTC", percent)
-        scene.world.run(3)
-
-    return scene, partial(scene.add, wait=6, limits=limits, requests_per_window=1000), move
-
-
-def is_todays_profit_true(scene, member):
-    truth = float(true_profit(scene.venue))
-    return member.maker.portfolio.today_micros / 1e6 == pytest.approx(truth, abs=5)
-
-
-@pytest.mark.parametrize("seen", [-1, 1])
-@pytest.mark.parametrize("unseen", [-2, 2])
-def test_a_replacement_carries_on_from_the_last_marks_of_the_one_that_stopped_last(
-    stage, seen, unseen
-):
-    scene, add, move = short_two_calls(stage)
-    first, last = add("first"), add("last")
-    move(3)
-    first.leave()
-    account_of(scene.venue).trade(CALL, D(1), scene.venue.mark_of(CALL), 0)
-    scene.world.run(70)
-    move(seen)
-    last.kill()
-    move(unseen)
-    assert is_todays_profit_true(scene, add("new"))
-
-
-@pytest.mark.parametrize("reboots", [False, True])
-def test_a_restart_takes_no_loss_from_a_member_that_stopped_earlier(stage, reboots):
-    scene, add, move = short_two_calls(stage)
-    stays, leaves = add("a"), add("b")
-    move(2)
-    leaves.leave()
-    account_of(scene.venue).trade(CALL, D(4), scene.venue.mark_of(CALL), 0)
-    scene.world.run(70)
-    move(1)
-    stays.leave()
-    stays.seat += "'" * reboots
-    stays.start()
-    scene.world.run(8)
-    assert is_todays_profit_true(scene, stays)
-
-
-def test_an_accounts_loss_still_counts_while_its_member_is_back_without_the_venue(stage):
-    scene = stage("derive")
-    member = on_subaccount(scene, 1001, holds=-2, daily_loss=D(1500))
-    other = on_subaccount(scene, 2002, holds=-2, daily_loss=D(1500))
-    scene.venue.move("BTC", 0.6)  # about 650 on each account
-    scene.world.run(3)
-    member.leave()
-    member.start()
-    lose_the_venue(member)
-    scene.venue.move("BTC", 0.3)
-    scene.world.run(3)
-    assert other.maker.halted
-
-
-def lose_the_venue(process):
-    process.client.on_message = lambda message: "{}"
-    process.client.cut()
 
 
 def test_a_member_without_the_venue_gives_up_its_part_of_the_rfqs(stage):

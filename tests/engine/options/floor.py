@@ -7,11 +7,13 @@ from msgspec import structs
 
 from fuzz import cast
 from fuzz.option_judge import account_of
-from quotewire import events
+from quotewire import Snapshot, events
 from quotewire.options import MarketData, Model
 from quotewire.testing import World
 
 CALL, PUT = "BTC-100000-C", "BTC-100000-P"
+LOW, HIGH = "BTC-80000-C", "BTC-81000-C"
+SPREAD = {LOW: 5, HIGH: -5}  # a move of 1% is worth about 4,700 on each leg, and 50 on both
 
 
 class Floor:
@@ -89,3 +91,23 @@ def spoil_marks(floor, mark):
 def profit(floor):
     portfolio = floor.maker.portfolio
     return (portfolio.realised_micros + portfolio.unrealised_micros) / 1e6
+
+
+def mute(floor, kind):
+    name = floor.named(kind)
+    is_its = lambda text: name in str(text) and "position" not in str(text)  # noqa: E731
+    floor.client.on_message = lambda text: "{}" if is_its(text) else text
+
+
+def unmute(floor):
+    floor.client.on_message = lambda text: text
+
+
+def today(floor):
+    return floor.maker.portfolio.today_micros / 1e6
+
+
+def restart(floor, *, muting=None):
+    start, floor.run = floor.run, lambda _: muting and mute(floor, muting)
+    floor.start(snapshot=Snapshot(portfolio=floor.maker.portfolio))
+    floor.run = start

@@ -6,35 +6,21 @@ from functools import cache
 import pytest
 from msgspec import structs
 
+from fuzz import cast
 from fuzz.option_judge import account_of, true_profit
-from quotewire import Commitment, Portfolio, Snapshot
-from quotewire.options._holdings import Holding, Holdings
-from quotewire.options._listed import Listed
-from quotewire.options._terms import Contract
-from tests.engine.options.floor import CALL, Floor, profit, spoil_marks
-
-LOW, HIGH = "BTC-80000-C", "BTC-81000-C"
-SPREAD = {LOW: 5, HIGH: -5}  # a move of 1% is worth about 4,700 on each leg, and 50 on both
-
-
-def mute(floor, kind):
-    name = floor.named(kind)
-    is_its = lambda text: name in str(text) and "position" not in str(text)  # noqa: E731
-    floor.client.on_message = lambda text: "{}" if is_its(text) else text
-
-
-def unmute(floor):
-    floor.client.on_message = lambda text: text
-
-
-def today(floor):
-    return floor.maker.portfolio.today_micros / 1e6
-
-
-def restart(floor, *, muting=None):
-    start, floor.run = floor.run, lambda _: muting and mute(floor, muting)
-    floor.start(snapshot=Snapshot(portfolio=floor.maker.portfolio))
-    floor.run = start
+from tests.engine.options.floor import (
+    CALL,
+    HIGH,
+    LOW,
+    SPREAD,
+    Floor,
+    mute,
+    profit,
+    restart,
+    spoil_marks,
+    today,
+    unmute,
+)
 
 
 @pytest.mark.parametrize("percent", [-1, 1])
@@ -95,20 +81,6 @@ def test_an_absurd_listed_mark_is_not_believed_after_a_restart(name):
     assert (floor.maker.halted, today(floor)) == (None, pytest.approx(0, abs=1))
 
 
-@pytest.mark.parametrize("percent", [-2, 2])
-def test_a_position_closed_by_hand_is_booked_as_of_when_the_list_first_showed_that(name, percent):
-    floor = Floor(name, daily_loss=D(1500))
-    floor.fill(floor.ask((LOW, 2)), "buy")
-    floor.trade_elsewhere(LOW, -2)
-    floor.run(35)
-    floor.venue.move("BTC", percent)
-    floor.run(3)
-    assert ("may have been reached" in (floor.maker.why_not_quoting or "")) == (percent < 0)
-    floor.run(200)
-    assert (floor.positions(), floor.maker.why_not_quoting) == ({}, None)
-    assert today(floor) == pytest.approx(float(true_profit(floor.venue)), abs=10)
-
-
 def test_a_null_list_is_empty_once_all_that_we_hold_has_expired():
     def expiring(floor):
         floor.run(8 * 3600 - 60)
@@ -122,33 +94,6 @@ def test_a_null_list_is_empty_once_all_that_we_hold_has_expired():
     )
     floor.run(300)
     assert (floor.positions(), profit(floor), floor.maker.why_not_quoting) == ({}, 200, None)
-
-
-@pytest.mark.parametrize("more", [0, 1])
-def test_a_trade_by_hand_in_what_we_quote_counts_from_when_it_is_first_listed(name, more):
-    floor = Floor(name, daily_loss=D(3000))
-    floor.ask((LOW, "0.1"))
-    floor.trade_elsewhere(LOW, 2)
-    floor.run(30)
-    floor.venue.move("BTC", -2)
-    floor.run(2)
-    assert floor.venue.open_quotes() == []
-    floor.trade_elsewhere(LOW, more)
-    floor.run(200)
-    assert floor.maker.halted.startswith("daily_loss")
-    assert today(floor) == pytest.approx(float(true_profit(floor.venue)), abs=20)
-
-
-def test_a_loss_that_only_the_list_of_positions_shows_stops_quoting():
-    floor = Floor("derive", daily_loss=D(3000))
-    rfq = floor.ask((LOW, 2))
-    quote, snapshot = floor.quotes(rfq)["buy"], Snapshot(quotes=floor.maker.resting_quotes)
-    floor.venue.habits.list_lag = 100
-    floor.client.kill()
-    floor.venue._trade(quote)
-    floor.venue.move("BTC", -3)
-    floor.start(snapshot=structs.replace(snapshot, portfolio=floor.maker.portfolio))
-    assert (floor.maker.fills, floor.quotes(floor.ask("ETH-3000-C"))) == ((), {})
 
 
 def test_a_ticker_that_is_stuck_hides_no_other_legs_move(name):
@@ -192,16 +137,6 @@ def test_an_unsettled_expiry_stops_all_quoting_and_then_goes_by_any_index(name):
     assert (bool(floor.maker.halted), today(floor)) == (True, pytest.approx(-10_000, abs=5))
 
 
-def test_a_late_fill_starts_the_wait_for_a_difference_afresh():
-    notices, contract = [], Contract("x", "BTC", 2**50, 1.0)
-    holdings = Holdings(Portfolio(at_ms=0), (), lambda _: contract, notices.append)
-    holdings.reconcile([Listed("x", D(1))], 100_000, ["x"], is_timed=True)
-    first = Commitment(id="1", at_ms=90_000, liability_micros=0, legs=("buy x 1 @ 5",))
-    holdings.fill(first, 250_000, is_ours=True, fee=D(0), is_exact=True)
-    holdings.reconcile([Listed("x", D(2))], 250_000, ["x"], is_timed=True)
-    assert (holdings.quantity("x"), holdings.doubts("x")) == (1, [2])
-
-
 @pytest.mark.parametrize(("has_data", "mark"), [(True, "120000"), (False, "180000")])
 def test_a_perpetuals_listed_mark_must_be_near_its_index(has_data, mark):
     floor = Floor("derive", {"BTC-PERP": -1}, daily_loss=D(1000))
@@ -210,14 +145,22 @@ def test_a_perpetuals_listed_mark_must_be_near_its_index(has_data, mark):
     assert (floor.maker.halted, floor.maker.portfolio.today_micros) == (None, 0)
 
 
-@pytest.mark.parametrize("is_listed", [False, True])
-def test_a_first_mark_that_was_wrong_makes_no_gain(is_listed):
-    holdings = Holdings(None, (), None, print)
-    holdings.held["x"] = Holding(D(3), D(5000))
-    holdings.revalue("x", D(1), is_listed=True)
-    for mark in (5000, 3000, 4000):
-        holdings.revalue("x", D(mark), is_listed=is_listed)
-    assert holdings.today_micros == -3000 * 10**6
+@pytest.mark.parametrize("data_returns", [False, True])
+def test_a_first_mark_that_was_wrong_makes_no_gain(name, data_returns):
+    floor = Floor(name, {CALL: 3})
+    floor.client.kill()
+    floor.venue.sends_market_data = False
+    run, floor.run = floor.run, lambda _: None
+    floor.start()
+    floor.run = run
+    spoil_marks(floor, "1")
+    unmute(floor)
+    floor.client.on_http_reply = lambda _, reply: reply
+    floor.venue.sends_market_data = data_returns
+    floor.run(35)
+    floor.venue.move("BTC", -1)
+    floor.run(35)
+    assert today(floor) == pytest.approx(float(true_profit(floor.venue)), abs=10)
 
 
 @pytest.mark.parametrize("has_data", [True, False])
@@ -262,37 +205,29 @@ def test_a_loss_that_the_list_hides_and_a_ticker_shows_pauses(name):
     assert floor.maker.why_not_quoting.startswith("daily_loss may have been reached")
 
 
-@pytest.mark.parametrize("percent", [-1, 1])
-def test_a_hedge_that_is_closed_by_hand_is_booked_as_one_though_a_leg_is_silent(name, percent):
-    floor = Floor(name, SPREAD, daily_loss=D(1000))
-    mute(floor, LOW)
-    floor.run(40)
-    for kind, quantity in SPREAD.items():
-        floor.trade_elsewhere(kind, -quantity)
-    floor.venue.move("BTC", percent)
-    floor.run(240)
-    assert (floor.positions(), floor.maker.halted, abs(today(floor)) < 100) == ({}, None, True)
-
-
-@pytest.mark.parametrize("percent", [-1, 1])
-@pytest.mark.parametrize(("held", "by_hand"), [(5, -5), (5, 5), (0, 5)])
-@pytest.mark.parametrize("restarts", [False, True])
-def test_a_trade_by_hand_that_is_in_doubt_at_midnight_leaves_yesterday_out(
-    name, held, by_hand, percent, restarts
-):
-    floor = Floor(name, {LOW: held}, lambda floor: floor.run(86_400 - 56))
-    floor.ask((LOW, "0.1"))
-    floor.trade_elsewhere(LOW, by_hand)
-    floor.run(33)
-    floor.venue.move("BTC", percent)
-    floor.run(20)
-    at_midnight = float(true_profit(floor.venue))
-    if restarts:
+@pytest.mark.parametrize("silent", ["BTC-80000-C", "BTC-81000-C", None])
+@pytest.mark.parametrize("is_by_hand", [False, True])
+def test_a_hedge_is_no_loss_though_a_leg_has_never_had_data(name, silent, is_by_hand):
+    floor = Floor(name, daily_loss=D(1000))
+    if not is_by_hand:
         floor.client.kill()
-    floor.venue.move("BTC", 0.5)
-    if restarts:
-        restart(floor)
-    floor.run(170)
-    truth = float(true_profit(floor.venue))
-    assert floor.maker.portfolio.disputes == {}
-    assert (profit(floor), today(floor)) == pytest.approx((truth, truth - at_midnight), abs=20)
+        floor.maker = cast.new_maker(floor.venue, **floor.options)
+        floor.client = floor.world.add(floor.maker)
+    floor.venue.sends_market_data = bool(silent)
+    if silent:
+        mute(floor, silent)
+    for kind, quantity in SPREAD.items():
+        floor.trade_elsewhere(kind, quantity)
+    for percent in (0, 2, -3, 2, 0):
+        floor.venue.move("BTC", percent)
+        floor.run(65)
+        assert (floor.maker.halted, abs(today(floor)) < 400) == (None, True)
+
+
+def test_a_silent_leg_brings_none_of_yesterdays_last_moves_into_the_day(name):
+    floor = Floor(name, {LOW: 5, HIGH: D("0.1")}, lambda floor: floor.run(86_400 - 50))
+    mute(floor, HIGH)
+    floor.run(34)
+    floor.venue.move("BTC", -1)
+    floor.run(60)
+    assert today(floor) == pytest.approx(0, abs=10)

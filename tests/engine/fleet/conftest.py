@@ -1,0 +1,11 @@
+from contextlib import ExitStack
+
+import pytest
+
+from tests.engine.fleet.stage import Scene
+
+
+@pytest.fixture
+def stage(tmp_path):
+    with ExitStack() as cleanup:
+        yield lambda kind="longshot-v2": Scene(tmp_path, cleanup, kind)
