@@ -24,6 +24,7 @@ from quotewire.options._today import Today
 
 _LAG_MS = 1000 * READ_LAG
 _ADOPTION_STANDS_AFTER_MS = 5 * _LAG_MS
+_UNCLEAR_FOR_MS = 5 * _LAG_MS  # while several amounts would fit every read
 
 
 class _Adoption(Struct):
@@ -56,6 +57,8 @@ class Holdings(Netting):
         self.since_ms = stored.since_ms
         self.unreadable: dict[str, str] = {}  # by underlying, or "" for all of them: why
         self._inherited: Container[str] = ()  # whose loss so far another member has counted
+        self._whole_since_ms: int | None = None  # every list has been readable since then
+        self._sees_openings = False
         self._gaps: dict[str, Gap] = {}
         self._adoptions: dict[str, _Adoption] = {}
         self._recent: dict[str, list[_Recent]] = {}
@@ -132,10 +135,12 @@ class Holdings(Netting):
             row, [dispute.amount], {dispute.amount}, at_ms, {dispute.amount: guess}, dispute.mark
         )
 
-    def _worse(self, name: str, amount: Decimal, cost: Decimal | None, mark: Decimal) -> Decimal:
-        """A new position may have lost since it was opened. A gain may be from another day."""
+    def _start_of(self, name: str, amount: Decimal, cost: Decimal | None, mark: Decimal) -> Decimal:
+        """Where a new position counts from. Unless we saw it opened, a gain may be an old one."""
         if not cost or name in self._had or name in self._inherited:
             return mark
+        if self._sees_openings:
+            return cost
         return max(mark, cost) if amount > 0 else min(mark, cost)
 
     def reckoning(self, now_ms: int) -> tuple[int, Marks]:
@@ -163,14 +168,14 @@ class Holdings(Netting):
         """Returns what the position has gained since its last mark."""
         if gap := self._gaps.get(name):
             cost = None if name in self.held else gap.row.average_price
-            gap.revalue(mark, lambda amount: self._worse(name, amount, cost, mark), self._today)
+            gap.revalue(mark, lambda amount: self._start_of(name, amount, cost, mark), self._today)
         if (holding := self.held.get(name)) is None:
             return ZERO
         start = mark if holding.mark is None else holding.mark
         if holding.mark is None and (adoption := self._adoptions.get(name)):
             if adoption.awaits_a_mark:
                 adoption.price = holding.average_price = mark
-            start = self._worse(name, holding.quantity, holding.average_price, mark)
+            start = self._start_of(name, holding.quantity, holding.average_price, mark)
             adoption.first_mark = start
         holding.mark, gain = mark, EXACT.multiply(holding.quantity, EXACT.subtract(mark, start))
         self._today.add(gain)
@@ -250,6 +255,9 @@ class Holdings(Netting):
             for fill in self._before_start:
                 self._remember(fill, fill.at_ms, is_counted=False)
             self._before_start = []
+        is_whole = is_timed and not self.unreadable
+        self._whole_since_ms = (self._whole_since_ms or read_ms) if is_whole else None
+        self._sees_openings = read_ms - (self._whole_since_ms or read_ms) > _LAG_MS
         if is_timed:
             self.forget_old_fills(read_ms)
         # The legs of a hedge wait together, or half of it would be booked.
@@ -301,7 +309,8 @@ class Holdings(Netting):
         offset = next(filter(gap.offsets.__contains__, offsets))  # with the least lag
         if recent:  # it may never be quiet for long
             is_lag = ZERO in offsets or not all(it.is_counted for it in recent)
-            is_due = waited_ms > _LAG_MS and not is_lag
+            patience_ms = _LAG_MS if len(gap.offsets) == 1 else _UNCLEAR_FOR_MS
+            is_due = waited_ms > patience_ms and not is_lag
         else:  # one read is not enough to undo what we hold
             is_due = waited_ms > _LAG_MS if is_unsure else waited_ms > 0 or name not in self.held
         if is_due:

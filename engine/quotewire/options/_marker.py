@@ -16,6 +16,7 @@ from quotewire.options._terms import Contract
 NEAR_EXPIRY_MS = 60_000  # a mark from then on will do until the settlement
 READS_FOR_A_SETTLEMENT = 3
 DAY_ENDS_MS = 2500
+USUAL_VOLATILITY = 0.6
 
 
 class Marker:
@@ -40,6 +41,7 @@ class Marker:
         self._given_up: dict[
             str, Decimal
         ] = {}  # by underlying: what those are down from their best
+        self._anchors: dict[str, Tick] = {}  # each one's last mark from the venue, with its index
         self.note_trade(holdings.held)
 
     @property
@@ -81,6 +83,7 @@ class Marker:
             books.setdefault(contract.underlying, []).append(contract)
         self._marked_at_ms = {n: self._marked_at_ms.get(n, now_ms) for n in self._holdings.held}
         self._indices = {n: it for n, it in self._indices.items() if n in names}
+        self._anchors = {n: it for n, it in self._anchors.items() if n in names}
         self._unchecked &= names
         self._given_up = {key: it for key, it in self._given_up.items() if key in books}
         self._carried = {key: it for key, it in self._carried.items() if key in books}
@@ -118,7 +121,7 @@ class Marker:
         if not problems or AWAITED in problems:
             return not problems
         is_days_end = now_ms % DAY_MS >= DAY_MS - DAY_ENDS_MS  # or the last moves are tomorrow's
-        can_move_on = all(each.name in self._markets.last_good for each in contracts)
+        can_move_on = all(each.name in self._anchors for each in contracts)
         return underlying in self._newly_listed or (is_days_end and can_move_on)
 
     def _latest_index(self, underlying: str, ticks: dict[str, Tick]) -> float | None:
@@ -136,17 +139,23 @@ class Marker:
 
     def _mark_together(self, underlying: str, contracts: list[Contract], now_ms: int) -> set[str]:
         markets, holdings, marked = self._markets, self._holdings, set[str]()
-        names = (each.name for each in contracts)
-        ticks = {n: markets.latest[n] for n in names if not markets.problem(n, to_value=True)}
-        index, listed = self._latest_index(underlying, ticks), self._take_listed(contracts)
         live = {each.name for each in contracts if not each.has_expired(now_ms)}
+        ticks = {
+            n: markets.latest[n] for n in sorted(live) if not markets.problem(n, to_value=True)
+        }
+        # What has expired is worth what it was, however its data goes on.
+        valued = [each for each in contracts if each.name in live or self._was_missed(each, now_ms)]
+        index, listed = self._latest_index(underlying, ticks), self._take_listed(valued)
         if live.isdisjoint(listed.keys() - ticks):  # else they stand for all, being of one moment
             listed = {name: mark for name, mark in listed.items() if name not in ticks}
+        self._anchors |= ticks
+        for contract in (each for each in contracts if each.name in listed.keys() - ticks):
+            self._anchor(contract, listed[contract.name], index)
         marks, carried, by_list = dict[str, Decimal](), ZERO, ZERO
-        for contract in contracts:
+        for contract in valued:
             name, quantity = contract.name, holdings.quantity(contract.name)
-            tick = ticks.get(name) or (markets.last_good.get(name) if name in live else None)
-            if index and name not in ticks and self._was_missed(contract, now_ms):
+            tick = self._anchors.get(name)
+            if index and self._was_missed(contract, now_ms):
                 value = black(contract.is_call, index, contract.strike, 0, 1)[0]
                 marks[name] = Decimal(f"{value:.4f}")
                 marked.add(name)
@@ -161,6 +170,15 @@ class Marker:
         marked.update(ticks, listed)
         self._marked_at_ms |= dict.fromkeys(marked, now_ms)
         return marked
+
+    def _anchor(self, contract: Contract, mark: Decimal, index: float | None) -> None:
+        """For a listed mark. The volatility only sets how far it moves, so a rough one will do."""
+        self._anchors.pop(contract.name, None)
+        if index:
+            known = self._markets.last_good.get(contract.name)
+            volatility = known.volatility if known else USUAL_VOLATILITY
+            tick = Tick(index, index, volatility, 1, mark, 0, 0, None, True, False)
+            self._anchors[contract.name] = tick
 
     def _revalue(self, underlying: str, marks: dict[str, Decimal], listed_only: set[str]) -> None:
         """A gain on marks that only the list has given may be a wrong one put right.

@@ -11,6 +11,7 @@ from quotewire.options._holdings import Holdings
 from quotewire.options._listed import Listed
 from quotewire.options._terms import Contract
 from tests.engine.options.floor import (
+    CALL,
     LOW,
     SPREAD,
     Floor,
@@ -153,3 +154,28 @@ def test_a_hedge_that_is_closed_and_reopened_by_hand_is_never_half_booked(name, 
         floor.venue.move("BTC", 1)
     floor.run(200)
     assert (floor.maker.halted, abs(today(floor)) < 300) == (None, True)
+
+
+@pytest.mark.parametrize("percent", [-1, 1])
+@pytest.mark.parametrize("is_quoted", [False, True])
+def test_a_hedge_opened_by_hand_is_no_loss_for_a_move_before_it_is_listed(name, percent, is_quoted):
+    floor = Floor(name, daily_loss=D(1000))
+    floor.ask((LOW if is_quoted else CALL, "0.1"), wait=150)
+    for kind, quantity in SPREAD.items():
+        floor.trade_elsewhere(kind, quantity)
+    floor.venue.move("BTC", percent)
+    floor.run(200)
+    truth = pytest.approx(float(true_profit(floor.venue)), abs=5)
+    assert (floor.maker.halted, today(floor)) == (None, truth)
+
+
+def test_a_leg_with_no_data_since_a_restart_follows_the_index_once_the_list_drops_it(name):
+    floor = Floor(name, SPREAD, daily_loss=D(1000))
+    floor.client.kill()
+    restart(floor, muting=LOW)
+    floor.run(40)
+    for kind, quantity in SPREAD.items():
+        floor.trade_elsewhere(kind, -quantity)
+    floor.venue.move("BTC", 1)
+    floor.run(240)
+    assert (floor.positions(), floor.maker.halted, abs(today(floor)) < 300) == ({}, None, True)

@@ -231,3 +231,18 @@ def test_a_silent_leg_brings_none_of_yesterdays_last_moves_into_the_day(name):
     floor.venue.move("BTC", -1)
     floor.run(60)
     assert today(floor) == pytest.approx(0, abs=10)
+
+
+def test_data_that_goes_on_after_an_expiry_moves_no_mark(name):
+    def expiring(floor):
+        floor.venue.habits.settlement_delay = 500
+        floor.run(8 * 3600 - 20)
+        floor.call, venue = floor.venue.list_option("BTC", 0, 80_000, "C"), floor.venue
+        account_of(venue).trade(floor.call, D(5), venue.mark_of(floor.call), 0)
+
+    floor = Floor(name, prepare=expiring, daily_loss=D(1000))
+    floor.run(15)
+    fields = {"index": 99_000, "forward": 99_000, "mark": 19_000, "volatility": "0.5"}
+    assert floor.maker._markets.note(floor.maker._contract_named(floor.call), None, **fields)
+    floor.maker._review_risk()
+    assert floor.maker.halted is None
