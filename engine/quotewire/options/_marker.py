@@ -17,6 +17,7 @@ NEAR_EXPIRY_MS = 60_000  # a mark from then on will do until the settlement
 READS_FOR_A_SETTLEMENT = 3
 DAY_ENDS_MS = 2500
 USUAL_VOLATILITY = 0.6
+SAME_MOMENT = 0.0002  # of the index: how near a listed mark must be to the one in the data
 
 
 class Marker:
@@ -149,8 +150,8 @@ class Marker:
         if live.isdisjoint(listed.keys() - ticks):  # else they stand for all, being of one moment
             listed = {name: mark for name, mark in listed.items() if name not in ticks}
         self._anchors |= ticks
-        for contract in (each for each in contracts if each.name in listed.keys() - ticks):
-            self._anchor(contract, listed[contract.name], index)
+        if index:
+            self._anchor(listed, ticks, index)
         marks, carried, by_list = dict[str, Decimal](), ZERO, ZERO
         for contract in valued:
             name, quantity = contract.name, holdings.quantity(contract.name)
@@ -171,14 +172,16 @@ class Marker:
         self._marked_at_ms |= dict.fromkeys(marked, now_ms)
         return marked
 
-    def _anchor(self, contract: Contract, mark: Decimal, index: float | None) -> None:
-        """For a listed mark. The volatility only sets how far it moves, so a rough one will do."""
-        self._anchors.pop(contract.name, None)
-        if index:
-            known = self._markets.last_good.get(contract.name)
-            volatility = known.volatility if known else USUAL_VOLATILITY
-            tick = Tick(index, index, volatility, 1, mark, 0, 0, None, True, False)
-            self._anchors[contract.name] = tick
+    def _anchor(self, listed: dict[str, Decimal], ticks: dict[str, Tick], index: float) -> None:
+        """Pair listed marks with this index, unless the list and the data are of two moments."""
+        gaps = [abs(float(listed[name] - ticks[name].mark)) for name in listed.keys() & ticks]
+        if max(gaps, default=0) > SAME_MOMENT * index:
+            return
+        for name in listed.keys() - ticks - (set() if gaps else self._anchors.keys()):
+            known = self._markets.last_good.get(name)
+            volatility = known.volatility if known else USUAL_VOLATILITY  # a rough one will do
+            tick = Tick(index, index, volatility, 1, listed[name], 0, 0, None, True, False)
+            self._anchors[name] = tick
 
     def _revalue(self, underlying: str, marks: dict[str, Decimal], listed_only: set[str]) -> None:
         """A gain on marks that only the list has given may be a wrong one put right.

@@ -175,7 +175,7 @@ def test_an_absurd_mark_is_not_believed_from_the_list_either(name, mark, held, h
 
 @pytest.mark.parametrize("percent", [-1, 1])
 def test_a_listed_mark_is_not_set_against_a_ticker_from_before_the_move(name, percent):
-    floor = Floor(name, SPREAD, daily_loss=D(1000))
+    floor = Floor(name, SPREAD, lambda floor: floor.run(86_400 - 115), daily_loss=D(1000))
     valuation, fresh = floor.venue.valuation, floor.named(HIGH)
     mute(floor, LOW)
     floor.run(40)
@@ -191,6 +191,9 @@ def test_a_listed_mark_is_not_set_against_a_ticker_from_before_the_move(name, pe
     floor.run(30)
     floor.venue.move("BTC", percent)
     floor.run(35)
+    assert (floor.maker.halted, abs(today(floor)) < 100) == (None, True)
+    floor.venue._position_rows, floor.venue.valuation = list_positions, valuation
+    floor.run(60)  # through midnight, when the silent leg is moved on
     assert (floor.maker.halted, abs(today(floor)) < 100) == (None, True)
 
 
