@@ -14,6 +14,7 @@ import trio
 from fuzz import cast
 from quotewire.testing import CoincallVenue, PolymarketVenue
 from quotewire_runtime._tools.sim import SimServer
+from tests.runtime import forked
 
 SECRETS = {
     "MM_PRIVATE_KEY": "5ec2e7" + "a1" * 29,
@@ -108,10 +109,20 @@ class Desk:
 
     def run(self, *args, code=0, tracebacks=0, **options):
         command = [sys.executable, "-m", "quotewire_runtime", *args]
-        done = subprocess.run(command, capture_output=True, timeout=60, **self._options() | options)
+        if self._may_fork(args) and not options:
+            done = forked.run(args, self.path, self._options()["env"])
+        else:
+            options = self._options() | options
+            done = subprocess.run(command, capture_output=True, timeout=60, **options)
         assert done.returncode == code, done.stderr
         assert done.stderr.count("Traceback (most") == tracebacks, done.stderr
         return done
+
+    def _may_fork(self, args):
+        """Not if the test has changed what is imported, or what that reads."""
+        is_plain = self.env.keys() <= SECRETS.keys()
+        has_own_copy = (self.path / "quotewire_runtime").exists()
+        return bool(args) and args[0] in forked.COMMANDS and is_plain and not has_own_copy
 
     def start(self, *args, program=("-m", "quotewire_runtime"), **options):
         """Its stdout and stderr are appended to files."""

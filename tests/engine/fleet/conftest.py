@@ -8,4 +8,4 @@ from tests.engine.fleet.stage import Scene
 @pytest.fixture
 def stage(tmp_path):
     with ExitStack() as cleanup:
-        yield lambda kind="longshot-v2": Scene(tmp_path, cleanup, kind)
+        yield lambda kind="longshot-v2", at=0: Scene(tmp_path, cleanup, kind, at)

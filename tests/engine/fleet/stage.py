@@ -9,15 +9,19 @@ from fuzz.board import Board
 from fuzz.fleet_process import Process
 from quotewire.longshot import Limits
 from quotewire.testing import World
-from tests.support import USDC
+from tests.support import EPOCH_MS, USDC
 
 CALL, PUT = "BTC-20270119-100000-C", "BTC-20270119-100000-P"
 
 
 class Scene:
-    def __init__(self, path, cleanup, kind):
+    def __init__(self, path, cleanup, kind, at):
         self.venue = cast.new_venue(kind, rfqs_per_second=0, **{"rivals": 0} if "-" in kind else {})
-        self.world, self.board, self.processes = World(self.venue), Board(), []
+        self.world, self.board, self.processes = (
+            World(self.venue, wall_ms=EPOCH_MS + 1000 * at),
+            Board(),
+            [],
+        )
         self._path, self._cleanup, self._name = path, cleanup, kind.partition("-")[0]
 
     def add(self, name, *, owner="wallet", wait=2, **settings):

@@ -29,8 +29,8 @@ def test_a_restart_counts_once_the_loss_that_it_missed_and_another_member_saw(st
     assert losses == pytest.approx([float(true_profit(venue))] * 2, abs=5)
 
 
-def short_two_calls(stage):
-    scene, limits = stage("derive"), structs.replace(cast.ROOMY, daily_loss=D(10**6))
+def short_two_calls(stage, at=0):
+    scene, limits = stage("derive", at), structs.replace(cast.ROOMY, daily_loss=D(10**6))
     scene.venue.market.pace, scene.venue.requests_per_window = 0, 1000
     account_of(scene.venue).trade(CALL, D(-2), scene.venue.mark_of(CALL), 0)
 
@@ -104,8 +104,7 @@ def test_a_member_that_comes_back_follows_the_one_that_watched(stage, quantity, 
 
 
 def test_and_so_leaves_out_yesterdays_moves(stage):
-    scene, add, move = short_two_calls(stage)
-    scene.world.run(86_400 - 30)
+    scene, add, move = short_two_calls(stage, at=86_400 - 30)
     away, stays = add("a"), add("b")
     away.leave()
     move(2)

@@ -10,6 +10,7 @@ from fuzz.option_judge import account_of
 from quotewire import Snapshot, events
 from quotewire.options import MarketData, Model
 from quotewire.testing import World
+from tests.support import EPOCH_MS
 
 CALL, PUT = "BTC-100000-C", "BTC-100000-P"
 LOW, HIGH = "BTC-80000-C", "BTC-81000-C"
@@ -17,11 +18,14 @@ SPREAD = {LOW: 5, HIGH: -5}  # a move of 1% is worth about 4,700 on each leg, an
 
 
 class Floor:
-    """`held` is by kind, like {"BTC-100000-C": -5}. Other options are limits or the maker's own."""
+    """`held` is by kind, like {"BTC-100000-C": -5}. It starts `at` so many seconds after midnight.
 
-    def __init__(self, name, held=None, prepare=lambda floor: None, **options):
+    Other options are limits or the maker's own.
+    """
+
+    def __init__(self, name, held=None, prepare=lambda floor: None, *, at=0, **options):
         self.venue = venue = cast.new_venue(name, rfqs_per_second=0)
-        self.world = World(venue)
+        self.world = World(venue, wall_ms=EPOCH_MS + 1000 * at)
         venue.market.pace = 0
         for kind, quantity in (held or {}).items():
             self.trade_elsewhere(kind, quantity)

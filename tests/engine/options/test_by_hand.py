@@ -91,7 +91,7 @@ def test_a_hedge_that_is_closed_by_hand_is_booked_as_one_though_a_leg_is_silent(
 def test_a_trade_by_hand_that_is_in_doubt_at_midnight_leaves_yesterday_out(
     name, held, by_hand, percent, restarts
 ):
-    floor = Floor(name, {LOW: held}, lambda floor: floor.run(86_400 - 56))
+    floor = Floor(name, {LOW: held}, at=86_400 - 56)
     floor.ask((LOW, "0.1"))
     floor.trade_elsewhere(LOW, by_hand)
     floor.run(33)

@@ -33,7 +33,7 @@ def test_an_expiry_is_booked_at_the_venues_price(name):
 
 @pytest.mark.parametrize(("by_hand", "loss"), [(-8, 20_000), (1, 2000)])
 def test_an_expiry_is_booked_for_the_amount_that_the_venue_settled(name, by_hand, loss):
-    floor = Floor(name, prepare=lambda floor: floor.run(8 * 3600 - 60))
+    floor = Floor(name, at=8 * 3600 - 60)
     today, account = floor.venue.list_option("BTC", 0, 99_000, "C"), account_of(floor.venue)
     account.trade(today, D(-2), D(1000), floor.world.now.wall_ms)
     floor.run(40)
@@ -47,7 +47,7 @@ def test_an_expiry_is_booked_for_the_amount_that_the_venue_settled(name, by_hand
 
 
 def test_an_expiry_waits_for_a_fill_that_is_heard_of_late(name):
-    floor = Floor(name, prepare=lambda floor: floor.run(8 * 3600 - 60))
+    floor = Floor(name, at=8 * 3600 - 60)
     floor.maker._strategy = lambda _: [Price(bid=D(900), offer=D(1100))]
     today = floor.venue.list_option("BTC", 0, 99_000, "C")
     account_of(floor.venue).trade(today, D(-1), D(1000), floor.world.now.wall_ms)
@@ -65,7 +65,7 @@ def test_an_expiry_waits_for_a_fill_that_is_heard_of_late(name):
 
 
 def short_over_an_expiry(name):
-    floor = Floor(name, prepare=lambda floor: floor.run(8 * 3600 - 60))
+    floor = Floor(name, at=8 * 3600 - 60)
     today = floor.venue.list_option("BTC", 0, 99_000, "C")
     account_of(floor.venue).trade(today, D(-2), D(1000), floor.world.now.wall_ms)
     floor.run(40)

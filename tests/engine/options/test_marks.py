@@ -43,7 +43,7 @@ def test_half_of_a_hedges_move_is_no_loss(name, late, percent, restarts):
 
 
 def test_a_leg_that_is_late_at_midnight_brings_no_profit_into_the_day(name):
-    floor = Floor(name, SPREAD, lambda floor: floor.run(86_400 - 8), daily_loss=D(1000))
+    floor = Floor(name, SPREAD, at=86_400 - 8, daily_loss=D(1000))
     mute(floor, LOW)
     floor.venue.move("BTC", 1)
     floor.run(4)
@@ -175,7 +175,7 @@ def test_an_absurd_mark_is_not_believed_from_the_list_either(name, mark, held, h
 
 @pytest.mark.parametrize("percent", [-1, 1])
 def test_a_listed_mark_is_not_set_against_a_ticker_from_before_the_move(name, percent):
-    floor = Floor(name, SPREAD, lambda floor: floor.run(86_400 - 115), daily_loss=D(1000))
+    floor = Floor(name, SPREAD, at=86_400 - 115, daily_loss=D(1000))
     valuation, fresh = floor.venue.valuation, floor.named(HIGH)
     mute(floor, LOW)
     floor.run(40)
@@ -228,7 +228,7 @@ def test_a_hedge_is_no_loss_though_a_leg_has_never_had_data(name, silent, is_by_
 
 
 def test_a_silent_leg_brings_none_of_yesterdays_last_moves_into_the_day(name):
-    floor = Floor(name, {LOW: 5, HIGH: D("0.1")}, lambda floor: floor.run(86_400 - 50))
+    floor = Floor(name, {LOW: 5, HIGH: D("0.1")}, at=86_400 - 50)
     mute(floor, HIGH)
     floor.run(34)
     floor.venue.move("BTC", -1)
