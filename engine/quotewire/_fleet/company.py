@@ -56,16 +56,12 @@ class Company:
     def last_word_on(self, account: str) -> Post | None:
         """On its loss: from whoever has watched it for longest, or else saw it last."""
         posts = [post for _, post in self._by_account.get(account, ()) if post.loss]
-        watcher = min(self.watchers(account), default=None, key=lambda each: each[0])
-        return watcher[1] if watcher else max(posts, key=_recency, default=None)
+        watcher = min(self.watchers(account), default=None, key=lambda it: it.watching_since or 0)
+        return watcher or max(posts, key=_recency, default=None)
 
-    def watchers(self, account: str) -> list[tuple[tuple[int, str], Post]]:
-        """Each with its rank, of which the lowest has watched for longest."""
-        return [
-            ((post.reckoning.since_ms, seat.id), post)
-            for seat, post in self._by_account.get(account, ())
-            if seat.id in self._in_touch and post.reckoning and post.reckoning.since_ms is not None
-        ]
+    def watchers(self, account: str) -> list[Post]:
+        seats = self._by_account.get(account, ())
+        return [it for seat, it in seats if seat.id in self._in_touch and it.watching_since]
 
     def pleas(self, limit: str) -> list[tuple[str, Plea]]:
         return [(seat.id, post.pleas[limit]) for seat, post in self.quoting if limit in post.pleas]

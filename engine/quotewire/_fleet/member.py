@@ -32,7 +32,7 @@ class Place(Struct, frozen=True):
 
 class _Desk:
     def __init__(self, seat: str, place: Place) -> None:
-        self.place, self._seat = place, seat
+        self.place = place
         self.appetites: dict[str, Appetite] = defaultdict(partial(Appetite, seat))
         place.maker._join()
         self.stake: Stake = place.maker._stake()
@@ -41,15 +41,11 @@ class _Desk:
         self.company = Company("", place.account, (), ())
         self.posted: Post | None = None  # as the store has it, perhaps from before a restart
 
-    def reckoning_to_follow(self) -> Reckoning | None:
-        """A senior's. Until we watch the account ourselves, the last word on it will do."""
-        account, ours = self.place.account, self.stake.reckoning
+    def their_reckoning(self) -> Reckoning | None:
+        account = self.place.account
         if (post := self.company.last_word_on(account)) is None or post.reckoning is None:
             return None
-        ranks = [rank for rank, _ in self.company.watchers(account)]
-        if ours and ours.since_ms is not None:
-            return post.reckoning if ranks and min(ranks) < (ours.since_ms, self._seat) else None
-        return post.reckoning if ranks else _ended(post.reckoning)
+        return post.reckoning if self.company.watchers(account) else _ended(post.reckoning)
 
 
 class Member:
@@ -225,7 +221,7 @@ class Member:
             is_whole=view.is_whole,
             profit_by_day=None if view.profit_by_day is None else view.profit_by_day.get(venue, {}),
             losses=company.losses(),
-            reckoning=desk.reckoning_to_follow(),
+            reckoning=desk.their_reckoning(),
             told_ms=self._told_ms(venue, desk),
             forgiven=max((it.forgiven for _, it in company.running if it.forgiven), default=None),
             part=sharers.index(self.seat),
@@ -238,7 +234,7 @@ class Member:
     def _told_ms(self, venue: str, desk: _Desk) -> int:
         """After a reboot our ledger has a new seat, and the old one bears our name."""
         earlier = (it.posts.get(venue) for it in self._seats.values() if it.name == self.name)
-        watching = [post for _, post in desk.company.watchers(desk.place.account)]
+        watching = desk.company.watchers(desk.place.account)
         posts = (it for it in (desk.posted, *earlier) if it and it not in watching)
         return max((it.reckoning.at_ms for it in posts if it.reckoning), default=0)
 

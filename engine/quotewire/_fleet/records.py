@@ -29,6 +29,10 @@ class Post(Struct, frozen=True, kw_only=True, omit_defaults=True):
     is_offline: bool = False  # from the venue
     forgiven: tuple[int, int] | None = None
 
+    @property
+    def watching_since(self) -> int | None:
+        return self.reckoning.since_ms if self.reckoning else None
+
     def standing_under(self, caps: Amounts) -> Amounts:
         """Positions that were never measured against a limit may take up all of it."""
         holds_positions = self.standing.get("size_total", 0) > 0

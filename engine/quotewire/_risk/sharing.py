@@ -88,7 +88,7 @@ class Share(Struct, frozen=True, kw_only=True, omit_defaults=True):
     is_whole: bool = False  # `entries` has every open fill, and not just those that changed
     profit_by_day: dict[int, int] | None = None  # of settled entries; None if unchanged
     losses: list[tuple[int, int]] = []  # each other account's `Stake.loss`
-    reckoning: Reckoning | None = None  # by another on our account, which we should follow
+    reckoning: Reckoning | None = None  # the others' last word on our account
     told_ms: int = 0  # when our ledger last gave the fleet its own
     forgiven: tuple[int, int] | None = None  # the most by any other that is running
     part: int = 0  # RFQs are split in `parts`, by a hash of their id

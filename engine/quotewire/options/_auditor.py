@@ -109,6 +109,7 @@ class Auditor(Treasurer):
         if rows is not None:  # a change is booked at the mark, so it waits a while for a fresh one
             is_timed = self._clock.is_set or self._read_at - self._first_read_at > READ_LAG
             holdings.reconcile(rows, read_ms, {*self._quoted_names(), *unmarked}, is_timed=is_timed)
+            self._marker.price_differences()
         elif holdings.has_started:
             holdings.forget_old_fills(read_ms)
         else:

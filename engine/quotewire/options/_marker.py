@@ -43,6 +43,7 @@ class Marker:
             str, Decimal
         ] = {}  # by underlying: what those are down from their best
         self._anchors: dict[str, Tick] = {}  # each one's last mark from the venue, with its index
+        self._just_marked: dict[str, Decimal] = {}
         self.note_trade(holdings.held)
 
     @property
@@ -97,7 +98,7 @@ class Marker:
             for each in missed
             if self._reads_unsettled[each.name] <= READS_FOR_A_SETTLEMENT
         }
-        unmarked = set(self._holdings.held)
+        unmarked, self._just_marked = set(self._holdings.held), {}
         for underlying, contracts in books.items():
             if underlying not in waiting and self._is_ready(underlying, contracts, now_ms):
                 unmarked -= self._mark_together(underlying, contracts, now_ms)
@@ -105,6 +106,11 @@ class Marker:
                 self._traded.discard(underlying)
         self.unsettled = {each.underlying for each in missed if each.name in unmarked}
         return unmarked
+
+    def price_differences(self) -> None:
+        """That a list has just shown. The next marks may be another list away."""
+        for name, mark in self._just_marked.items():
+            self._holdings.revalue(name, mark)
 
     def _missed(self, now_ms: int) -> list[Contract]:
         held = map(self._contract_named, self._holdings.held)
@@ -167,6 +173,7 @@ class Marker:
                 marks[name] = _moved_on(contract, tick, index, now_ms)
                 carried += quantity * (marks[name] - tick.mark)
         self._carried[underlying], self._by_list[underlying] = carried, by_list
+        self._just_marked |= marks
         self._revalue(underlying, marks, listed.keys() - ticks)
         marked.update(ticks, listed)
         self._marked_at_ms |= dict.fromkeys(marked, now_ms)

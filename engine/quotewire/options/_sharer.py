@@ -125,8 +125,9 @@ class Sharer(Auditor):
         standing = self._standing_risk()
         wants, self._wants = self._wants, {}
         knows_loss = self._reckoner.has_caught_up and self._knows_the_day
-        if knows_loss and self._marker.is_balanced:
-            now_ms = self.venue_time_ms
+        now_ms = self.venue_time_ms
+        self._reckoner.look(now_ms, sees_all=True)
+        if knows_loss and self._is_loss_sure:
             loss = self._holdings.loss_today(now_ms)
             self._told_loss = now_ms // DAY_MS, loss - self._marker.assumed_loss_micros
             self._reckoner.reckon(now_ms)
@@ -171,6 +172,16 @@ class Sharer(Auditor):
             self._follow_the_day(self._share)
         super()._check_the_loss()
 
+    @property
+    def _is_loss_sure(self) -> bool:
+        """Not while another member on the account can see what we cannot."""
+        if self._share is None or self._share.reckoning is None:
+            return super()._is_loss_sure
+        reckoner = self._reckoner
+        is_behind = not reckoner.is_watching or reckoner.has_just_woken(self.venue_time_ms)
+        is_led_blind = reckoner.is_following and self._all_problems()
+        return super()._is_loss_sure and not (is_behind or is_led_blind)
+
     def _hear_fill(self, entry: Entry) -> None:
         fill = entry.fill
         if self._book.is_booked(fill.id):
@@ -187,7 +198,9 @@ class Sharer(Auditor):
             self._hear_fill(self._undated.pop(next(iter(self._undated))))
 
     def _follow_the_day(self, share: Share) -> None:
-        is_marked = self._marker.is_balanced and AWAITED not in self._all_problems().values()
+        problems = self._all_problems()
+        is_marked = self._marker.is_balanced and AWAITED not in problems.values()
+        self._reckoner.look(self.venue_time_ms, sees_all=not problems)
         if not self._synced or self._is_blind:
             self._reckoner.lose_sight()
         elif self._knows_the_day and is_marked:  # or moves that we missed count twice, or never

@@ -218,6 +218,10 @@ class Treasurer(Keeper):
         if self._knows_the_day:
             self._holdings.loss_today(self.venue_time_ms)
 
+    @property
+    def _is_loss_sure(self) -> bool:
+        return self._marker.is_balanced
+
     def _check_the_loss(self) -> None:
         """One that may yet prove not to be real only pauses quoting."""
         daily_loss, was = self._daily_loss, self._daily_loss.obstacle
@@ -227,7 +231,7 @@ class Treasurer(Keeper):
         elif is_informed:
             daily_loss.forgiven_elsewhere = self._share.forgiven if self._share else None
             wins, losses = self._holdings.disputed_micros()
-            wins += self._marker.assumed_loss_micros if self._marker.is_balanced else MAX_STORED
+            wins += self._marker.assumed_loss_micros if self._is_loss_sure else MAX_STORED
             losses += self._marker.unseen_loss_micros
             if reason := daily_loss.check(self.venue_time_ms, wins, losses):
                 self._must_publish = True

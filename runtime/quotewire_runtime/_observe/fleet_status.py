@@ -1,5 +1,6 @@
 """A venue's status for a whole fleet, in the shape of one bot's, with a line for each member."""
 
+import math
 from collections import Counter, defaultdict
 from decimal import Decimal
 from typing import Any
@@ -206,10 +207,11 @@ def _liability(amounts: dict[str, int]) -> int:
 def _witnesses(venue: str, seats: list[roll.Attendee]) -> list[roll.Attendee]:
     """For each account, the member that is in touch and has watched it for longest."""
 
-    def merit(seat: roll.Attendee) -> tuple[bool, bool, bool, float]:
+    def merit(seat: roll.Attendee) -> tuple[bool, float, bool, bool, float]:
         held = seat.shown.get(venue, roll.Shown()).portfolio
         age = -held.since_ms if held and seat.is_in_touch else -seat.silence
-        return seat.is_in_touch, held is not None, not seat.is_retired, age
+        since_ms = seat.is_in_touch and seat.posts[venue].watching_since
+        return seat.is_in_touch, -(since_ms or math.inf), held is not None, not seat.is_retired, age
 
     by_account: dict[str, list[roll.Attendee]] = defaultdict(list)
     for seat in seats:

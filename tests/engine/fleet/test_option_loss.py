@@ -165,3 +165,42 @@ def test_an_accounts_loss_still_counts_while_its_member_is_back_without_the_venu
     scene.venue.move("BTC", 0.3)
     scene.world.run(3)
     assert other.maker.halted
+
+
+@pytest.mark.parametrize("percent", [-1, 1])
+@pytest.mark.parametrize("mishap", ["frozen", "silent", "cut"])
+def test_a_senior_that_misses_midnight_follows_its_junior(stage, percent, mishap):
+    scene, add, move = short_two_calls(stage, at=86_400 - 20)
+    limits = structs.replace(cast.ROOMY, daily_loss=D(500))
+    members = senior, _ = add("a"), add("b")
+    if mishap == "frozen":
+        senior.freeze()
+    elif mishap == "cut":
+        lose_the_venue(senior)
+    else:
+        senior.client.on_message = lambda text: "{}" if "ticker" in str(text) else text
+    move(percent)
+    scene.world.run(7)
+    for each in members:
+        each.client.call(each.maker.set_limits, limits)
+    senior.thaw()
+    senior.client.on_message = lambda text: text
+    scene.world.run(45)
+    today = [each.maker.portfolio.today_micros / USDC for each in members]
+    assert (today, senior.maker.halted) == (pytest.approx([0, 0], abs=5), None)
+
+
+@pytest.mark.parametrize("is_overnight", [False, True])
+def test_a_member_that_was_down_takes_the_word_of_one_that_stopped_since(stage, is_overnight):
+    scene, add, move = short_two_calls(stage, at=86_400 - 90 if is_overnight else 0)
+    away, stayed = add("a"), add("b")
+    away.leave()
+    if not is_overnight:
+        by_hand(scene, 2)
+    scene.world.run(70)
+    move(2)
+    scene.world.run(10)
+    stayed.leave()
+    away.start()
+    scene.world.run(70)
+    assert away.maker.portfolio.today_micros / USDC == pytest.approx(0, abs=5)

@@ -12,6 +12,7 @@ from quotewire.options._listed import Listed
 from quotewire.options._terms import Contract
 from tests.engine.options.floor import (
     CALL,
+    HIGH,
     LOW,
     SPREAD,
     Floor,
@@ -179,3 +180,15 @@ def test_a_leg_with_no_data_since_a_restart_follows_the_index_once_the_list_drop
     floor.venue.move("BTC", 1)
     floor.run(240)
     assert (floor.positions(), floor.maker.halted, abs(today(floor)) < 300) == ({}, None, True)
+
+
+def test_a_close_by_hand_is_priced_at_once_though_another_ticker_is_silent(name):
+    floor = Floor(name, {LOW: 5, HIGH: D("0.1")}, daily_loss=D(3000))
+    mute(floor, HIGH)
+    floor.run(30)
+    floor.trade_elsewhere(LOW, -5)
+    floor.run(30)
+    floor.venue.move("BTC", -1)
+    floor.run(200)
+    truth = pytest.approx(float(true_profit(floor.venue)), abs=5)
+    assert (floor.maker.halted, today(floor)) == (None, truth)

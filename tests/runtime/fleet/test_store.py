@@ -13,12 +13,14 @@ from quotewire import Commitment, Portfolio, events
 from quotewire._fleet.company import Company
 from quotewire._fleet.records import Clearance, Post, Report, Seat
 from quotewire._host import DAY_MS, Entry
+from quotewire._risk.sharing import Reckoning
 from quotewire_runtime._base.activity import Activity
 from quotewire_runtime._bot.corrections import retire_member
 from quotewire_runtime._ledger.database import Counted, Database
 from quotewire_runtime._ledger.fleet import copying, roll
 from quotewire_runtime._ledger.fleet.connection import Connection, FleetError
 from quotewire_runtime._ledger.fleet.seat import SeatAt, identify
+from quotewire_runtime._observe.fleet_status import _witnesses
 from tests.support import EPOCH_MS
 
 POSTS = {"longshot": Post(account="w", wallet="w", limits={"total": 2**60}, claim={"total": 5})}
@@ -226,6 +228,19 @@ def test_retiring_a_newcomer_leaves_the_fees_that_others_have_seen(db):
         SeatAt(db, name, name, ["derive"]).report(Report(seat=seat, entries={}), shown)
     roll.retire(db, "c")
     assert roll.attendees(db)[0].shown["derive"].portfolio.fees_micros == 60
+
+
+def test_status_goes_by_the_member_that_can_see_the_venue(db):
+    for name, since_ms, today in (("a", None, 0), ("b", 5, -400)):
+        post = holding(1, reckoning=Reckoning(9, -today, {}, since_ms))
+        shown = {
+            "derive": roll.Shown(
+                portfolio=Portfolio(at_ms=9, since_ms=since_ms or 0, today_micros=today)
+            )
+        }
+        seat = Seat(id=name, name=name, posts={"derive": post})
+        SeatAt(db, name, name, ["derive"]).report(Report(seat=seat, entries={}), shown)
+    assert [each.name for each in _witnesses("derive", roll.attendees(db))] == ["b"]
 
 
 def test_retire_names_a_process_that_it_has_to_keep(db, url):
