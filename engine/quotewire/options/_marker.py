@@ -39,9 +39,7 @@ class Marker:
         self._carried: dict[str, Decimal] = {}  # by underlying: what moving marks on has gained
         self._by_list: dict[str, Decimal] = {}  # and what the list's marks have, over fresh data's
         self._unchecked: set[str] = set()  # instruments that have had only the list's marks
-        self._given_up: dict[
-            str, Decimal
-        ] = {}  # by underlying: what those are down from their best
+        self._given_up: dict[str, Decimal] = {}  # by underlying: their fall from their best
         self._anchors: dict[str, Tick] = {}  # each one's last mark from the venue, with its index
         self._just_marked: dict[str, Decimal] = {}
         self.note_trade(holdings.held)
